@@ -1,0 +1,3 @@
+"""Sparse compression of expected solution operators with FEniCSx."""
+
+from mpi4py import MPI  # noqa: F401

@@ -1,0 +1,86 @@
+"""What a random field is, and what it may know of the mesh."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The fine cells of one rank. All but `x` and the callables' results is equal on all ranks.
+
+    Attributes:
+        x: Midpoints, shape (3, n). n may be 0.
+        lower: Lower corner of the whole domain's bounding box, shape (3,).
+        upper: Its upper corner. Equal to `lower` along an axis in which the mesh is flat.
+        spacing: The median width of a fine cell, (measure)^(1/dim).
+        dim: Topological dimension of the mesh.
+        gdim: Number of coordinates; a tensor coefficient is gdim x gdim.
+        zones: Physical name or tag of each cell group, and its tag.
+        zone: For a tag, the mask of the cells in that group, shape (n,).
+        evaluate: The values, shape (n,) or (n, gdim, gdim), of a realisation: a number, a
+            gdim x gdim matrix, a callable of `x`, a DOLFINx `Function`, or an array with one
+            entry per cell of the mesh file. Collective for a `Function`, else local.
+    """
+
+    x: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    spacing: float
+    dim: int
+    gdim: int
+    zones: Mapping[str | int, int]
+    zone: Callable[[int], np.ndarray]
+    evaluate: Callable[[Any], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A source of random numbers in which sample i depends on these attributes and i alone.
+
+    Attributes:
+        seed: The user's seed.
+        scramblings: Number of independent Sobol sequences. Sample i is point i // scramblings
+            of sequence i % scramblings.
+        branch: Tells apart the independent parts of a composite field.
+    """
+
+    seed: int
+    scramblings: int = 1
+    branch: tuple[int, ...] = ()
+
+    def child(self, part: int) -> "Stream":
+        """An independent stream."""
+        return replace(self, branch=(*self.branch, part))
+
+    def generator(self, index: int) -> np.random.Generator:
+        """Pseudo-random numbers for one sample."""
+        key = (len(self.branch), *self.branch, index)
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+type Sampler = Callable[[int], np.ndarray]
+
+
+class Field(ABC):
+    """A random coefficient. Its `repr` names its kind and parameters, the same in every run."""
+
+    @abstractmethod
+    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        """Prepare sampling and return the map from a sample's index to its values at the sites.
+
+        The values have shape (n,) or (n, gdim, gdim), and the caller does not change them.
+        """
+
+    @property
+    def count(self) -> int | None:
+        """The number of realisations of a finite ensemble, else None."""
+        return None
+
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        """The weights of a finite ensemble's realisations, or None if they are equal."""
+        return None
