@@ -1,0 +1,55 @@
+"""The paper's coefficient: independent uniform values on a Cartesian grid."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from lodfenics.fields.arguments import Lengths, choice, lengths, positive, store
+from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.grid import Box, cell_index, rounding
+from lodfenics.fields.points import SAMPLINGS, unit_points
+from lodfenics.memory import require
+
+
+@dataclass(frozen=True)
+class Uniform(Field):
+    """Independent, uniformly distributed values on the cells of a Cartesian grid.
+
+    The grid starts at the lower corner of the domain's bounding box. A midpoint on a grid line
+    belongs to the cell above it.
+
+    Attributes:
+        low: The smallest value, positive.
+        high: The largest value.
+        cell_size: The width of a grid cell (the paper's epsilon), or one width per axis.
+        sampling: "sobol" for scrambled Sobol points, or "random" for plain Monte Carlo. A grid
+            of more than 21,201 cells always gets pseudo-random numbers.
+    """
+
+    low: float
+    high: float
+    _: KW_ONLY
+    cell_size: Lengths
+    sampling: str = "sobol"
+
+    def __post_init__(self) -> None:
+        store(
+            self,
+            low=positive("low", self.low),
+            high=positive("high", self.high),
+            cell_size=lengths("cell_size", self.cell_size),
+        )
+        if self.low > self.high:
+            raise ValueError(f"low = {self.low} exceeds high = {self.high}. Swap them.")
+        choice("sampling", self.sampling, SAMPLINGS)
+
+    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        box = Box.around(sites)
+        width = box.per_axis("cell_size", self.cell_size)
+        shape = box.cover(width)
+        require(
+            24 * shape.prod(),
+            f"A Uniform field with {shape.prod():.3g} grid cells",
+            "Use a larger cell_size; it is in the units of the mesh.",
+        )
+        cells = cell_index(box.offsets() + rounding(sites), width, shape)
+        point = unit_points(int(shape.prod()), stream, self.sampling)
+        return lambda index: (self.low + (self.high - self.low) * point(index))[cells]
