@@ -1,0 +1,7 @@
+"""Mesh files: parse (`formats`), check (`prepare`), hand to DOLFINx (`distribute`)."""
+
+from lodfenics.meshfile.distribute import file_cells
+from lodfenics.meshfile.errors import MeshFileError, MeshFileNotFoundError, MeshFileWarning
+from lodfenics.meshfile.reader import read_mesh
+
+__all__ = ["MeshFileError", "MeshFileNotFoundError", "MeshFileWarning", "file_cells", "read_mesh"]

@@ -1,0 +1,153 @@
+"""Refuse cells on which finite elements make no sense. No tolerance is absolute."""
+
+import itertools
+
+import numpy as np
+
+from lodfenics.meshfile.contents import DIMENSION
+from lodfenics.meshfile.errors import MeshFileError
+from lodfenics.meshfile.rows import set_keys
+
+_EPSILON = float(np.finfo(np.float64).eps)
+# Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
+_FOLDED_COSINE = 0.999
+
+# For each corner that is looked at: the corner, then its neighbours in right-handed order.
+_FRAMES = {
+    "line": [(0, 1)],
+    "triangle": [(0, 1, 2)],
+    "tetra": [(0, 1, 2, 3)],
+    "quad": [(0, 1, 3), (1, 2, 0), (2, 3, 1), (3, 0, 2)],
+    "hexahedron": [
+        *[(0, 1, 3, 4), (1, 2, 0, 5), (2, 3, 1, 6), (3, 0, 2, 7)],
+        *[(4, 7, 5, 0), (5, 4, 6, 1), (6, 5, 7, 2), (7, 6, 4, 3)],
+    ],
+}
+_HEXAHEDRON_FACES = [
+    *[(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4)],
+    *[(1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+]
+
+
+def sub_entities(shape: str, dim: int) -> np.ndarray:
+    """The corners of a cell's entities of a lower dimension, one entity per row."""
+    if shape not in ("quad", "hexahedron"):
+        return np.array(list(itertools.combinations(range(DIMENSION[shape] + 1), dim + 1)))
+    if dim == 2:
+        return np.array(_HEXAHEDRON_FACES)
+    if dim == 1:
+        return np.array([(a, b) for a, *others in _FRAMES[shape] for b in others if a < b])
+    return np.arange(len(_FRAMES[shape]))[:, None]
+
+
+def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
+    """Refuse cells of zero measure, and quadrilaterals and hexahedra that are not convex.
+
+    Args:
+        points: Shape (nodes, 3).
+        shape: The cells' shape.
+        cells: Shape (cells, corners).
+    """
+    scaled = normalised(points)
+    rounding = 4 * _EPSILON * abs(scaled).max(axis=1)[cells].max(axis=1)
+    measures, errors = [], []
+    for corner, *others in _FRAMES[shape]:
+        edges = scaled[cells[:, others]] - scaled[cells[:, [corner]]]
+        lengths = np.linalg.norm(edges, axis=2)
+        # How far the measure moves if the corners move by their rounding error.
+        sensitivity = sum(np.delete(lengths, k, axis=1).prod(axis=1) for k in range(len(others)))
+        errors.append((rounding + 1e-13 * lengths.max(axis=1)) * sensitivity)
+        measures.append(_oriented_measure(edges))
+    measure, error = np.array(measures), np.array(errors)
+    size = np.linalg.norm(measure, axis=2)
+    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
+    _refuse(
+        points,
+        cells[repeats | (size <= error).all(axis=0)],
+        "cells of zero measure or with a repeated node",
+        "Remove them, or mend the geometry there and mesh it again.",
+    )
+    if len(measure) > 1:
+        largest = measure[size.argmax(axis=0), np.arange(len(cells))] / size.max(axis=0)[:, None]
+        _refuse(
+            points,
+            cells[((measure * largest).sum(axis=2) < -error).any(axis=0)],
+            "non-convex, twisted or inverted cells",
+            "Check the order of their nodes, or mesh the domain with triangles or tetrahedra.",
+        )
+
+
+def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
+    """Refuse overlapping intervals, branching facets and folds. Arguments as in `check_cells`.
+
+    Neighbours are folded if they lie on the same side of their facet, whatever their orientations.
+    """
+    scaled = normalised(points)
+    scaled -= scaled[0]
+    if shape == "line":
+        _refuse(
+            points,
+            cells[_overlapping(scaled, cells)],
+            "cells that overlap or are folded onto others",
+            "List each stretch of the line once, with its nodes in order.",
+        )
+    local = sub_entities(shape, DIMENSION[shape] - 1)
+    facets = cells[:, local].reshape(-1, local.shape[1])
+    keys = set_keys(facets)
+    order = np.argsort(keys)
+    keys = keys[order]
+    crowded = np.unique(keys[2:][keys[2:] == keys[:-2]])
+    _refuse(
+        points,
+        facets[order[np.searchsorted(keys, crowded)]],
+        "facets shared by more than two cells",
+        "The mesh overlaps itself or branches there. Mesh each part of the domain once.",
+    )
+    shared = np.flatnonzero(keys[1:] == keys[:-1])
+    pairs = np.array([order[shared], order[shared + 1]])
+    corners = scaled[facets[pairs[0]]]
+    inward = scaled[cells].mean(axis=1)[pairs // len(local)] - corners.mean(axis=1)
+    if corners.shape[1] == 2:
+        inward = np.cross(inward, corners[:, 1] - corners[:, 0])
+    elif corners.shape[1] > 2:
+        normal = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
+        inward = (inward * normal).sum(axis=2, keepdims=True)
+    limit = _FOLDED_COSINE * np.linalg.norm(inward, axis=2).prod(axis=0)
+    _refuse(
+        points,
+        facets[pairs[0, (inward[0] * inward[1]).sum(axis=1) > limit]],
+        "facets at which folded cells overlap their neighbours",
+        "Move the nodes there, or mesh the domain again.",
+    )
+
+
+def normalised(points: np.ndarray) -> np.ndarray:
+    """Scale the points, without rounding, so that their products cannot overflow or underflow."""
+    return np.ldexp(points, -np.frexp(abs(points).max())[1])
+
+
+def _oriented_measure(edges: np.ndarray) -> np.ndarray:
+    """The tangent, normal or determinant of each frame of edges, as a vector."""
+    if edges.shape[1] == 1:
+        return edges[:, 0]
+    normal = np.cross(edges[:, 0], edges[:, 1])
+    return normal if edges.shape[1] == 2 else (normal * edges[:, 2]).sum(axis=1, keepdims=True)
+
+
+def _overlapping(offsets: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The intervals that start inside another, if all lie on one straight line through 0."""
+    axis = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+    ends = np.sort((offsets @ axis)[cells], axis=1)
+    lengths = ends[:, 1] - ends[:, 0]
+    if np.linalg.norm(np.cross(offsets, axis), axis=1).max() > 1e-6 * lengths.min():
+        return np.empty(0, np.int64)
+    order = np.argsort(ends[:, 0])
+    reached = np.maximum.accumulate(ends[order, 1])[:-1]
+    later = order[1:]
+    return later[reached - ends[later, 0] > 1e-6 * lengths[later]]
+
+
+def _refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:
+    if len(culprits):
+        place = ", ".join(f"{value:.9g}" for value in points[culprits[0]].mean(axis=0))
+        raise MeshFileError(f"it has {what} ({len(culprits):,}, one near ({place})). {remedy}")

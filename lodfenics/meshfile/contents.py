@@ -1,0 +1,81 @@
+"""What a mesh file lists, whatever its format, before any check."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+# Shapes go by meshio's names, and corners come in the order of gmsh and VTK.
+DIMENSION = {
+    "vertex": 0,
+    "line": 1,
+    "triangle": 2,
+    "quad": 2,
+    "tetra": 3,
+    "hexahedron": 3,
+    "wedge": 3,
+    "pyramid": 3,
+}
+CORNERS = {
+    "vertex": 1,
+    "line": 2,
+    "triangle": 3,
+    "quad": 4,
+    "tetra": 4,
+    "hexahedron": 8,
+    "wedge": 6,
+    "pyramid": 5,
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one shape and order.
+
+    Attributes:
+        shape: A key of `DIMENSION`.
+        nodes: Shape (n, nodes per element), corners first.
+        positions: Shape (n,). These rise with the elements' places in the file.
+        members: Shape (m, 2). A row of `nodes` and the tag of a group that it belongs to.
+    """
+
+    shape: str
+    nodes: np.ndarray
+    positions: np.ndarray
+    members: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        """The topological dimension."""
+        return DIMENSION[self.shape]
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The nodes without those of higher order."""
+        return self.nodes[:, : CORNERS[self.shape]]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A parsed file.
+
+    Attributes:
+        points: Shape (nodes, 1 to 3). The blocks' nodes are rows of it.
+        blocks: The elements of all dimensions.
+        names: The name, dimension and tag of each named group.
+        notices: What the user should know about the parsing.
+    """
+
+    points: np.ndarray
+    blocks: list[Block]
+    names: list[tuple[str, int, int]] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+
+def memberships(rows: np.ndarray, tags: np.ndarray | int) -> np.ndarray:
+    """Pair rows with one tag each, or all with the same, as in `Block.members`."""
+    return np.column_stack(np.broadcast_arrays(rows, tags)).astype(np.int64)
+
+
+def stacked(parts: list[np.ndarray], width: int) -> np.ndarray:
+    """Join integer tables of one width. There may be none."""
+    return np.concatenate([np.empty((0, width), np.int64), *parts])

@@ -1,0 +1,102 @@
+"""Build a distributed DOLFINx mesh, with its tags, from arrays on rank 0."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.io.gmsh import MeshData, PhysicalGroup
+
+from lodfenics.meshfile.contents import DIMENSION, memberships
+from lodfenics.meshfile.prepare import Labels, Prepared
+from lodfenics.meshfile.rows import distinct_pairs, find_sets
+
+# DOLFINx's name for each shape, and its order of the corners.
+_CELLS = {
+    "line": ("interval", [0, 1]),
+    "triangle": ("triangle", [0, 1, 2]),
+    "quad": ("quadrilateral", [0, 1, 3, 2]),
+    "tetra": ("tetrahedron", [0, 1, 2, 3]),
+    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+_TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
+_SECOND_HALVES = "_lodfenics_second_halves"
+_FEW_CELLS_PER_RANK = 4
+
+
+def distribute(comm: MPI.Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
+    """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
+    name, order = _CELLS[labels.shape]
+    if prepared is None:
+        points, cells = np.empty((0, labels.gdim)), np.empty((0, len(order)), np.int64)
+    else:
+        points, cells = prepared.points, prepared.cells[:, order]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(labels.gdim,)))
+    mesh = dolfinx.mesh.create_mesh(
+        comm, cells, domain, points, _partitioner(comm, labels, len(cells))
+    )
+    setattr(mesh, _SECOND_HALVES, labels.second_halves)
+
+    tdim = DIMENSION[labels.shape]
+    tags = dict.fromkeys(_TAG_NAMES)
+    pairs = {dim: _entity_pairs(mesh, dim, rows) for dim, rows in labels.entities.items()}
+    if len(labels.cell_members):
+        pairs[tdim] = _cell_pairs(mesh, labels.cell_members)
+    for dim, table in pairs.items():
+        indices, values = np.ascontiguousarray(distinct_pairs(table).T, np.int32)
+        mesh.topology.create_connectivity(dim, tdim)
+        marked = dolfinx.mesh.meshtags(mesh, dim, indices, values)
+        marked.name = _TAG_NAMES[tdim - dim]
+        tags[marked.name] = marked
+    groups = {name: PhysicalGroup(*group) for name, group in labels.groups.items()}
+    return MeshData(mesh, physical_groups=groups, **tags)
+
+
+def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """For each owned cell, the index of the file's cell that it comes from. Local.
+
+    The file's cells of the highest dimension count from 0 in the order listed, each at its first
+    listing. Both triangles of a split quadrilateral have its index. For a mesh that `read_mesh`
+    did not make, this is `topology.original_cell_index`.
+    """
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    original = np.asarray(mesh.topology.original_cell_index[:owned], np.int64)
+    return original - np.searchsorted(getattr(mesh, _SECOND_HALVES, []), original, side="right")
+
+
+def _partitioner(comm: MPI.Comm, labels: Labels, held: int) -> Callable | None:
+    """DOLFINx's default, unless there are too few cells for a graph partitioner."""
+    if comm.size == 1 or labels.cell_count >= _FEW_CELLS_PER_RANK * comm.size:
+        return None
+    ranks = (np.arange(held) * comm.size // labels.cell_count).astype(np.int32)
+    return lambda *_: dolfinx.graph.adjacencylist(ranks.reshape(-1, 1))._cpp_object
+
+
+def _cell_pairs(mesh: dolfinx.mesh.Mesh, members: np.ndarray) -> np.ndarray:
+    """The pairs of local cell and tag. The mesh has no ghost cells."""
+    sources = file_cells(mesh)
+    members = members[np.argsort(members[:, 0])]
+    starts = np.searchsorted(members[:, 0], sources)
+    counts = np.searchsorted(members[:, 0], sources, side="right") - starts
+    rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    return memberships(np.repeat(np.arange(len(sources)), counts), members[rows, 1])
+
+
+def _entity_pairs(mesh: dolfinx.mesh.Mesh, dim: int, rows: np.ndarray) -> np.ndarray:
+    """The pairs of local entity and tag, ghosts included. Collective.
+
+    DOLFINx's `meshtags_from_entities` would keep one tag per entity.
+    """
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, 0)
+    vertices = topology.index_map(0)
+    nodes = np.empty(vertices.size_local + vertices.num_ghosts, np.int64)
+    inputs = np.asarray(mesh.geometry.input_global_indices)
+    nodes[topology.connectivity(topology.dim, 0).array] = inputs[mesh.geometry.dofmaps[0].ravel()]
+    corners = nodes[topology.connectivity(dim, 0).array].reshape(-1, rows.shape[1] - 1)
+    found = find_sets(rows[:, :-1], corners)
+    return memberships(found[found >= 0], rows[found >= 0, -1])

@@ -1,0 +1,20 @@
+"""What the mesh reader raises and warns."""
+
+EXPORT_AGAIN = "Export or copy the mesh again."
+
+
+class MeshFileError(ValueError):
+    """The file holds no usable mesh. The message names the file, the cause and a remedy."""
+
+
+class MeshFileNotFoundError(MeshFileError, FileNotFoundError):
+    """There is no file at the path."""
+
+
+class MeshFileWarning(UserWarning):
+    """The mesh was read, but something in the file was changed or left out."""
+
+
+def damaged(cause: str) -> MeshFileError:
+    """The error for a file that breaks the rules of its format."""
+    return MeshFileError(f"{cause}. {EXPORT_AGAIN}")
