@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lodfenics.meshfile.contents import DIMENSION
 from lodfenics.meshfile.errors import MeshFileError
@@ -11,9 +12,10 @@ from lodfenics.meshfile.rows import set_keys
 _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
 _FOLDED_COSINE = 0.999
+_NEAREST_CELLS = 8
 
 # For each corner that is looked at: the corner, then its neighbours in right-handed order.
-_FRAMES = {
+_FRAMES: dict[str, list[tuple[int, ...]]] = {
     "line": [(0, 1)],
     "triangle": [(0, 1, 2)],
     "tetra": [(0, 1, 2, 3)],
@@ -78,7 +80,7 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
 
 
 def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
-    """Refuse overlapping intervals, branching facets and folds. Arguments as in `check_cells`.
+    """Refuse overlaps, branching facets and folds. Arguments as in `check_cells`.
 
     Neighbours are folded if they lie on the same side of their facet, whatever their orientations.
     """
@@ -110,8 +112,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
     if corners.shape[1] == 2:
         inward = np.cross(inward, corners[:, 1] - corners[:, 0])
     elif corners.shape[1] > 2:
-        normal = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-        inward = (inward * normal).sum(axis=2, keepdims=True)
+        inward = (inward * _normal(corners)).sum(axis=2, keepdims=True)
     limit = _FOLDED_COSINE * np.linalg.norm(inward, axis=2).prod(axis=0)
     _refuse(
         points,
@@ -119,6 +120,19 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         "facets at which folded cells overlap their neighbours",
         "Move the nodes there, or mesh the domain again.",
     )
+    if DIMENSION[shape] == 2 and scaled[:, 2].any():
+        scaled = _laid_flat(scaled)
+    if DIMENSION[shape] == 3 or (DIMENSION[shape] == 2 and not scaled[:, 2].any()):
+        outer = np.ones(len(facets), bool)
+        outer[pairs] = False
+        rim = np.flatnonzero(outer.reshape(len(cells), -1).any(axis=1))
+        _refuse(
+            points,
+            cells[_covered(scaled, cells, local, rim)],
+            "cells that overlap others",
+            "Mesh each part of the domain once (in gmsh: `BooleanFragments`, or cut a hole for "
+            "each inclusion).",
+        )
 
 
 def normalised(points: np.ndarray) -> np.ndarray:
@@ -145,6 +159,44 @@ def _overlapping(offsets: np.ndarray, cells: np.ndarray) -> np.ndarray:
     reached = np.maximum.accumulate(ends[order, 1])[:-1]
     later = order[1:]
     return later[reached - ends[later, 0] > 1e-6 * lengths[later]]
+
+
+def _laid_flat(offsets: np.ndarray) -> np.ndarray:
+    """Turn points that lie in one plane through 0 into the xy plane. Others keep a height."""
+    turned = offsets @ np.linalg.svd(offsets, full_matrices=False)[2].T
+    if abs(turned[:, 2]).max() <= 1e-7 * abs(turned[:, 1]).max():
+        turned[:, 2] = 0
+    return turned
+
+
+def _covered(
+    points: np.ndarray, cells: np.ndarray, local: np.ndarray, rim: np.ndarray
+) -> np.ndarray:
+    """Those of the cells `rim` whose centre lies in one of the nearest other cells.
+
+    Where two parts without a fold overlap, the boundary of one runs through the other, so the
+    cells at the boundary are enough. `local` holds the corners of a cell's facets.
+    """
+    centres = points[cells].mean(axis=1)
+    tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
+    covered = np.zeros(len(rim), bool)
+    for other in tree.query(centres[rim], range(1, min(_NEAREST_CELLS, len(cells)) + 1))[1].T:
+        inside = np.flatnonzero(other != rim)
+        for facet in local:
+            corners = points[cells[other[inside]][:, facet]]
+            normal, middle = _normal(corners), corners.mean(axis=1)
+            height = ((centres[rim[inside]] - middle) * normal).sum(axis=1)
+            own = ((centres[other[inside]] - middle) * normal).sum(axis=1)
+            inside = inside[height * np.sign(own) >= -1e-9 * abs(own)]
+        covered[inside] = True
+    return rim[covered]
+
+
+def _normal(corners: np.ndarray) -> np.ndarray:
+    """A normal of each face, at its middle, or of each edge in the xy plane."""
+    if corners.shape[1] == 2:
+        return np.cross(corners[:, 1] - corners[:, 0], (0, 0, 1))
+    return np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
 
 
 def _refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from meshio._helpers import reader_map
 
 from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
+from lodfenics.meshfile.endless import finite_source
 from lodfenics.meshfile.errors import MeshFileError, damaged
 
 # Cell data that hold tags, in lower case, the most telling first.
@@ -42,8 +43,9 @@ def parse_with_meshio(path: Path, file_format: str) -> Contents:
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         warnings.catch_warnings(action="ignore"),
+        finite_source(path, file_format) as source,
     ):
-        mesh = reader_map[file_format](str(path))
+        mesh = reader_map[file_format](source)
     remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split())
     notices = [f"meshio reports: {remarks[:300]}"] if remarks else []
 

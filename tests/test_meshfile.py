@@ -1,0 +1,323 @@
+"""Valid gmsh files give the cells and groups that they list."""
+
+import itertools
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from msh_writer import FACET, TYPES, box, write_msh
+from scipy.spatial.transform import Rotation
+from support import ROOT
+
+from lodfenics.meshfile import MeshFileWarning, file_cells, read_mesh
+
+pytestmark = pytest.mark.filterwarnings("error::lodfenics.meshfile.MeshFileWarning")
+
+ENCODINGS = [*itertools.product(["2.1", "2.2", "4", "4.0", "4.1"], [False, True])]
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+HALVES = [("triangle", [(0, 1, 2), (0, 2, 3)], (1,))]
+
+
+def corners(mesh, dim, entities=None):
+    """The coordinates of entities, by default of the owned cells."""
+    if entities is None:
+        entities = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    return mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities)]
+
+
+def as_sets(coordinates):
+    return sorted(sorted(map(tuple, entity)) for entity in coordinates.tolist())
+
+
+def group(data, name):
+    dim, tag = data.physical_groups[name]
+    tags = data[1 + data.mesh.topology.dim - dim]
+    return as_sets(corners(data.mesh, dim, tags.find(tag)))
+
+
+def measure(mesh):
+    """The measure of simplices or parallelepipeds, from the edges at DOLFINx's first corner."""
+    dim, simplex = mesh.topology.dim, mesh.basix_cell().name in ("triangle", "tetrahedron")
+    x = corners(mesh, dim)
+    edges = x[:, ([1, 2, 3] if simplex else [1, 2, 4])[:dim]] - x[:, :1]
+    volumes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    return volumes.sum() / ([1, 1, 2, 6][dim] if simplex else 1)
+
+
+def assert_holds(data, points, blocks, names):
+    """The mesh has the blocks' cells, in their order, and each name selects its elements."""
+    tdim = data.mesh.topology.dim
+    cells = np.concatenate([rows for shape, rows, _ in blocks if TYPES[shape][1] == tdim])
+    ordered = corners(data.mesh, tdim)[np.argsort(file_cells(data.mesh))]
+    np.testing.assert_array_equal(np.sort(ordered, axis=1), np.sort(points[cells], axis=1))
+    assert data.physical_groups == names
+    for name, (dim, tag) in names.items():
+        rows = [rows for shape, rows, tags in blocks if TYPES[shape][1] == dim and tag in tags]
+        assert group(data, name) == as_sets(points[np.concatenate(rows)])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "mesh.msh"
+
+
+@pytest.mark.parametrize("shape", FACET)
+@pytest.mark.parametrize(("version", "binary"), ENCODINGS)
+def test_every_shape_in_every_version(path, shape, version, binary):
+    data = read_mesh(write_msh(path, *box(shape), version=version, binary=binary))
+    assert_holds(data, *box(shape))
+    assert data.mesh.geometry.dim == data.mesh.topology.dim == TYPES[shape][1]
+    assert measure(data.mesh) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"newline": "\r\n"},
+        {"newline": "\r"},
+        {"newline": " \n\n"},
+        {"encoding": "utf-8-sig"},
+        {"encoding": "utf-16"},
+        {"binary": True, "byte_order": ">"},
+    ],
+    ids=str,
+)
+def test_ways_to_save_the_file(tmp_path, options):
+    points, blocks, names = box("triangle")
+    names["Rivière d'été, 5 $"] = names.pop("left")
+    path = write_msh(tmp_path / "my mesh é.MSH", points, blocks, names, **options)
+    assert_holds(read_mesh(str(path)), points, blocks, names)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_legacy_code_page(path, binary):
+    write_msh(path, SQUARE, HALVES, {"Süd œ": (2, 1)}, encoding="cp1252", binary=binary)
+    with pytest.warns(MeshFileWarning, match="Windows-1252"):
+        assert read_mesh(path).physical_groups == {"Süd œ": (2, 1)}
+
+
+@pytest.mark.parametrize(("version", "binary"), ENCODINGS)
+def test_missing_groups_and_names(path, version, binary):
+    points, blocks, _ = box("triangle")
+    bare = [(shape, rows, ()) for shape, rows, _ in blocks]
+    data = read_mesh(write_msh(path, points, bare, version=version, binary=binary))
+    assert data[1:] == (None, None, None, None, {})
+    some = [blocks[0], *bare[1:4], blocks[4]]
+    data = read_mesh(write_msh(path, points, some, version=version, binary=binary))
+    assert measure(data.mesh) == pytest.approx(1)
+    assert data.cell_tags.values.tolist() == [2] * 4
+    assert data.facet_tags.values.tolist() == [1, 3, 1, 3]
+
+
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_cells_listed_twice_count_at_their_first_listing(path, version):
+    blocks = [("triangle", [(0, 2, 3)], (1, 3)), ("triangle", [(3, 2, 0), (0, 1, 2)], (2, 3))]
+    data = read_mesh(write_msh(path, SQUARE, blocks, version=version))
+    source = file_cells(data.mesh)
+    found = {tag: sorted(source[data.cell_tags.find(tag)]) for tag in (1, 2, 3)}
+    assert found == {1: [0], 2: [0, 1], 3: [0, 1]}
+    assert (np.diff(data.cell_tags.indices) >= 0).all()
+
+
+def test_ridges_peaks_and_negative_tags(path):
+    points, blocks, names = box("hexahedron")
+    names |= {"edge": (1, 1), "well": (0, 7)}
+    extra = [("line", np.array([(0, 1), (1, 2)]), (1,)), ("vertex", np.array([[13]]), (7,))]
+    data = read_mesh(write_msh(path, points, [*blocks, (*extra[0][:2], (-1,)), extra[1]], names))
+    assert_holds(data, points, blocks + extra, names)
+
+
+def test_orphan_nodes_and_huge_gaps_in_node_tags(path):
+    points = [*SQUARE, (np.nan, 0, 5)]
+    mesh = read_mesh(write_msh(path, points, HALVES, node_tags=[10**15, 0, 7, 10**12, 3])).mesh
+    assert (len(mesh.geometry.x), mesh.geometry.dim, measure(mesh)) == (4, 2, 1)
+
+
+@pytest.mark.parametrize(("version", "binary"), [("2.2", False), ("2.2", True), ("4.1", False)])
+def test_quadrilaterals_among_triangles_are_split(path, version, binary):
+    points = [*SQUARE, (2, 0), (2, 1), (3, 0), (3, 1)]
+    blocks = [
+        ("triangle", [(1, 4, 5)], (1,)),
+        ("quad", [(0, 1, 2, 3)], (2,)),
+        ("triangle", [(1, 5, 2)], (1,)),
+        ("quad", [(4, 6, 7, 5)], (3,)),
+    ]
+    with pytest.warns(MeshFileWarning, match="split into two"):
+        data = read_mesh(write_msh(path, points, blocks, version=version, binary=binary))
+    source = file_cells(data.mesh)
+    found = {tag: sorted(source[data.cell_tags.find(tag)]) for tag in (1, 2, 3)}
+    assert found == {1: [0, 2], 2: [1, 1], 3: [3, 3]}
+    assert measure(data.mesh) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("fourth", [(0, 1), (0.5, 0.5)], ids=["square", "straight corner"])
+def test_the_split_does_not_depend_on_the_numbering(path, fourth):
+    points, results = [*SQUARE[:3], fourth, (2, 0)], []
+    for shift, step in itertools.product(range(4), (1, -1)):
+        blocks = [("quad", [np.roll(range(4), shift)[::step]], ()), ("triangle", [(1, 4, 2)], ())]
+        with pytest.warns(MeshFileWarning, match="split"):
+            results.append(as_sets(corners(read_mesh(write_msh(path, points, blocks)).mesh, 2)))
+    assert all(result == results[0] for result in results)
+
+
+@pytest.mark.parametrize(
+    ("shape", "given", "extra", "expected"),
+    [
+        ("line3", [(0, 0), (1, 0)], 1, 1),
+        ("triangle6", SQUARE[:3], 3, 1 / 2),
+        ("quad8", SQUARE, 4, 1),
+        ("tetra10", [*SQUARE[:3], (0, 0, 1)], 6, 1 / 6),
+    ],
+)
+def test_second_order_cells_keep_their_corners(path, shape, given, extra, expected):
+    points = [*given, *[(0.3, 0.2, 0.1)] * extra]
+    with pytest.warns(MeshFileWarning, match="reduced to their corners"):
+        mesh = read_mesh(write_msh(path, points, [(shape, [range(len(points))], ())])).mesh
+    assert (len(mesh.geometry.x), mesh.geometry.dim) == (len(given), TYPES[shape][1])
+    assert measure(mesh) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("shape", FACET)
+@pytest.mark.parametrize(("size", "shift"), [(1e-6, 0), (1e5, 0), (1e-2, 1e6), (1e-30, 0)])
+@pytest.mark.parametrize("tilted", [False, True])
+def test_any_size_place_and_plane(path, shape, size, shift, tilted):
+    points, blocks, names = box(shape)
+    dim = TYPES[shape][1]
+    points = size * (Rotation.from_rotvec([0.3, 1.1, 0.7]).apply(points) if tilted else points)
+    points[:, :dim] += shift
+    data = read_mesh(write_msh(path, points, blocks, names))
+    assert_holds(data, points, blocks, names)
+    assert data.mesh.geometry.dim == (3 if tilted else dim)
+    assert measure(data.mesh) / size**dim == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("heights", "gdim"), [([0, 1e-16, 0, 0], 2), ([5] * 4, 3), ([0, 1, 0, 0], 3)]
+)
+def test_only_zero_coordinates_are_dropped(path, heights, gdim):
+    mesh = read_mesh(write_msh(path, np.column_stack([SQUARE, heights]), HALVES)).mesh
+    assert mesh.geometry.dim == gdim
+
+
+@pytest.mark.parametrize("shape", ["triangle", "quad", "tetra", "hexahedron"])
+def test_thin_cells_are_valid(path, shape):
+    points, blocks, _ = box(shape, 4)
+    mesh = read_mesh(write_msh(path, points * (1e4, 1e-3, 1) + (0, 5e6, 0), blocks)).mesh
+    assert len(file_cells(mesh)) == sum(len(rows) for _, rows, _ in blocks[3:])
+
+
+def test_periodic_and_unknown_sections_are_skipped(path):
+    text = write_msh(path, SQUARE, HALVES).read_text()
+    periodic = "$Periodic\n1\n1 2 1\n0\n1\n2 1\n$EndPeriodic\n"
+    path.write_text(f"$Comments\n$Nodes\n$EndComments\n{text}{periodic}$Mine\nx\n$EndMine")
+    with pytest.warns(MeshFileWarning, match="mesh.msh: the periodic section is ignored"):
+        assert measure(read_mesh(path).mesh) == 1
+
+
+def test_partitions_and_parametric_nodes(path):
+    path.write_text(
+        "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"
+        "$Entities\n0 1 0 0\n1 0 0 0 2 0 0 1 5 0\n$EndEntities\n"
+        "$PartitionedEntities\n2\n0\n1 2 0 0\n1 1 1 2 1 2 1 0 0 1 5\n"
+        "2 1 1 1 1 0 0 0 1 0 0 1 5 0\n3 1 1 1 2 1 0 0 2 0 0 1 5 0\n$EndPartitionedEntities\n"
+        "$Nodes\n1 3 1 3\n1 2 1 3\n1\n2\n3\n0 0 0 0\n1 0 0 .5\n0.2D+01 0 0 1\n$EndNodes\n"
+        "$Elements\n3 3 1 3\n0 1 15 1\n1 2\n1 2 1 1\n2 1 2\n1 3 1 1\n3 2 3\n$EndElements\n"
+    )
+    data = read_mesh(path)
+    assert (measure(data.mesh), data.cell_tags.values.tolist(), data.facet_tags) == (
+        2,
+        [5, 5],
+        None,
+    )
+
+
+def test_version_2_0_names_have_no_dimension(path):
+    text = write_msh(path, SQUARE, HALVES, {"all of it": (2, 1)}, version="2").read_text()
+    path.write_text(text.replace('2 1 "', '1 "'))
+    assert read_mesh(path).physical_groups == {"all of it": (2, 1)}
+
+
+def test_tagged_elements_outside_the_mesh_are_left_out(path):
+    blocks = [*HALVES, ("line", [(0, 1), (1, 3), (2, 4)], (8,))]
+    with pytest.warns(MeshFileWarning, match=r"left out \(2, with tags \[8\]"):
+        data = read_mesh(write_msh(path, [*SQUARE, (5, 5)], blocks, {"side": (1, 8)}))
+    assert group(data, "side") == [[(0, 0, 0), (1, 0, 0)]]
+
+
+def test_one_name_for_two_groups(path):
+    blocks = [*HALVES, ("line", [(0, 1)], (8,))]
+    text = write_msh(path, SQUARE, blocks, {"pond": (1, 8), "lake": (2, 1)}).read_text()
+    path.write_text(text.replace("pond", "lake"))
+    with pytest.warns(MeshFileWarning, match="renamed"):
+        assert read_mesh(path).physical_groups == {"lake": (2, 1), "lake:1:8": (1, 8)}
+
+
+def test_likely_mistakes_get_a_notice(path):
+    with pytest.warns(MeshFileWarning, match="'river'.* no elements"):
+        read_mesh(write_msh(path, SQUARE, HALVES, {"river": (1, 4)}))
+    with pytest.warns(MeshFileWarning, match="coincide"):
+        read_mesh(write_msh(path, SQUARE * 2, [("triangle", [(0, 1, 2), (4, 6, 7)], ())]))
+    text = write_msh(path, SQUARE, [("line", [(0, 1)], (1,))]).read_text()
+    text = text.replace("\n0 1 0 0\n", "\n0 1 1 0\n")
+    path.write_text(text.replace("$EndEntities", "1 0 0 0 1 1 0 0 0\n$EndEntities"))
+    with pytest.warns(MeshFileWarning, match="model is 2D, but its cells are 1D"):
+        read_mesh(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "names"),
+    [
+        ("aquifer", 2003, "bedrock clay gravel hills lake river sand"),
+        ("aquifer_fine", 31499, "bedrock clay gravel hills lake river sand"),
+        ("plate", 246, "hole outer plate"),
+        ("block", 428, "bottom lower sides top upper"),
+    ],
+)
+def test_example_meshes(name, cells, names):
+    data = read_mesh(ROOT / "meshes" / f"{name}.msh")
+    assert sorted(file_cells(data.mesh)) == list(range(cells))
+    assert sorted(data.physical_groups) == names.split()
+
+
+def test_file_cells_of_another_mesh():
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 2)
+    np.testing.assert_array_equal(file_cells(mesh), mesh.topology.original_cell_index)
+
+
+def reoriented(shape, nodes, random):
+    """The same element with its nodes in another valid order."""
+    if shape not in ("quad", "hexahedron"):
+        return random.permutation(nodes)
+    layers = np.roll(nodes.reshape(-1, 4), random.integers(4), axis=1)
+    return layers[:: random.choice([1, -1]), :: random.choice([1, -1])].ravel()
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=100)
+@given(st.sampled_from(list(FACET)), st.sampled_from(ENCODINGS), st.integers(0, 2**32))
+def test_numbering_orientation_and_encoding_do_not_matter(tmp_path_factory, shape, encoding, seed):
+    random = np.random.default_rng(seed)
+    points, blocks, names = box(shape, 4)
+    dim = TYPES[shape][1]
+    if shape not in ("quad", "hexahedron"):
+        points += random.uniform(-0.03, 0.03, points.shape) * (points % 1 != 0)
+    numbers = random.permutation(len(points))
+    shuffled = [
+        (kind, [numbers[reoriented(kind, row, random)] for row in random.permutation(rows)], tags)
+        for kind, rows, tags in (blocks[k] for k in random.permutation(len(blocks)))
+    ]
+    moved = points[np.argsort(numbers)]
+    path = tmp_path_factory.getbasetemp() / "shuffled.msh"
+    node_tags = 1 + random.choice(10**9, len(points), replace=False)
+    version, binary = encoding
+    write_msh(path, moved, shuffled, names, version=version, binary=binary, node_tags=node_tags)
+    data = read_mesh(path)
+    assert_holds(data, moved, shuffled, names)
+    cells = np.concatenate([rows for _, rows, _ in blocks[3:]])
+    assert as_sets(corners(data.mesh, dim)) == as_sets(points[cells])
+    assert measure(data.mesh) == pytest.approx(1, rel=1e-12)
