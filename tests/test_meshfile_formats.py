@@ -75,6 +75,19 @@ def test_xdmf_with_compressed_or_missing_data(tmp_path):
     assert_refused(path, r"a\.h5 is missing")
 
 
+@pytest.mark.parametrize("data_format", ["HDF", "XML"])
+def test_mixed_xdmf_with_points_and_second_order_cells(tmp_path, data_format):
+    points = [(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)]
+    cells = [("vertex", [[2]]), ("line3", [(0, 1, 3)]), ("triangle6", [range(6)])]
+    mesh = meshio.Mesh(points, cells, cell_data={"gmsh:physical": [[7], [8], [9]]})
+    mesh.write(path := tmp_path / "a.xdmf", data_format=data_format)
+    with pytest.warns(MeshFileWarning, match="reduced to their corners"):
+        data = read_mesh(path)
+    assert measure(data.mesh) == pytest.approx(0.5)
+    assert [tags.values.tolist() for tags in data[1:4]] == [[9], [8], [7]]
+    assert as_sets(corners(data.mesh, 0, data.ridge_tags.find(7))) == [[(0, 1, 0)]]
+
+
 def test_names_from_sets(tmp_path):
     sets = {"sand": [np.array([1])], "all": [np.array([0, 1])]}
     meshio.Mesh(POINTS, TRIANGLES, cell_sets=sets).write(path := tmp_path / "a.inp")

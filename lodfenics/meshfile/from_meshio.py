@@ -47,8 +47,11 @@ def parse_with_meshio(path: Path, file_format: str) -> Contents:
     ):
         mesh = reader_map[file_format](source)
     remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split())
-    notices = [f"meshio reports: {remarks[:300]}"] if remarks else []
+    return contents_of(mesh, [f"meshio reports: {remarks[:300]}"] if remarks else [])
 
+
+def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
+    """The cells, tags and names of a meshio mesh. Further notices join the given ones."""
     shapes = [_shape(cells) for cells in mesh.cells]
     key = _tag_array(mesh, notices)
     members: list[list[np.ndarray]] = [[] for _ in shapes]
