@@ -62,7 +62,7 @@ def expand(correlation: Correlation, lengths: tuple[float, ...], terms: int) -> 
         block_values, block_vectors = _eigenpairs(_block(kernel, rules, waves), terms)
         rows.append(numbers[np.ix_(*waves)].ravel())
         values.append(block_values)
-        vectors.append(block_vectors)
+        vectors.append(sparse.coo_array(block_vectors))
 
     # Symmetry makes eigenvalues of different blocks equal. The blocks' order decides then.
     eigenvalues = np.concatenate(values)
@@ -70,7 +70,7 @@ def expand(correlation: Correlation, lengths: tuple[float, ...], terms: int) -> 
     kept = np.concatenate([np.sort(order[group]) for group in _clusters(eigenvalues[order])])
     kept = kept[:terms]
     modes = sparse.block_diag(vectors, format="csr")[np.argsort(np.concatenate(rows))][:, kept]
-    return Expansion(eigenvalues[kept], shape, sparse.csr_array(modes))
+    return Expansion(eigenvalues[kept], shape, modes)
 
 
 def _cosines_per_parity(lengths: np.ndarray, size: int) -> np.ndarray:
