@@ -1,6 +1,7 @@
 """The few MPI patterns that the package uses."""
 
 import builtins
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -69,3 +70,32 @@ def exchange(comm: MPI.Comm, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]
     sent = np.ascontiguousarray(np.concatenate(outgoing))
     comm.Alltoallv([sent, lengths * width], [received, incoming * width])
     return np.split(received, np.cumsum(incoming)[:-1])
+
+
+def route(
+    comm: MPI.Comm, owners: np.ndarray, *columns: np.ndarray
+) -> tuple[list[np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+    """Send row i of each column to rank `owners[i]`.
+
+    Returns the columns that arrived here, and a collective function that takes one answer per
+    arrived row and returns the answers to this rank's rows, in their order.
+    """
+    if comm.size == 1:
+        return list(columns), lambda answers: answers
+    order = np.argsort(owners, kind="stable")
+    cuts = np.searchsorted(owners[order], np.arange(1, comm.size))
+    arrived = [exchange(comm, np.split(column[order], cuts)) for column in columns]
+    sources = np.cumsum([len(part) for part in arrived[0]])[:-1]
+
+    def reply(answers: np.ndarray) -> np.ndarray:
+        received = np.concatenate(exchange(comm, np.split(answers, sources)))
+        result = np.empty_like(received)
+        result[order] = received
+        return result
+
+    return [np.concatenate(parts) for parts in arrived], reply
+
+
+def ranks_on_machine(comm: MPI.Comm) -> int:
+    """The largest number of ranks that share one machine, and so its memory."""
+    return max(Counter(comm.allgather(MPI.Get_processor_name())).values())

@@ -1,0 +1,14 @@
+"""Static condensation along the hierarchy's binary tree, and the way back down.
+
+A node of the tree is a range of fine cells. Eliminating its interior dofs leaves its *update*,
+
+    [ S    g ]
+    [ g^T  -s ],
+
+over its boundary dofs and one extra unknown for a constant source q. With boundary values u, the
+last row times (u, -q) is the solution's integral over the node. With non-zero boundary data there
+are three extras: the Dirichlet lift, the flux and the source, with the values (1, -1, -q).
+
+*Pieces* are subtrees on one rank, which compiled kernels handle whole. The dofs that pieces share
+are the *skeleton*, and the nodes above the pieces are the *top*.
+"""

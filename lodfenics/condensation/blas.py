@@ -1,0 +1,85 @@
+"""SciPy's BLAS and LAPACK, callable from numba on parts of arrays, without copies.
+
+Matrices are addresses with a leading dimension, in Fortran's order: the upper triangle of a C array
+is "L" here. The routines are bound by name, not by pointer, so that numba can cache the callers.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+L, N, R, T = (ord(letter) for letter in "LNRT")
+
+kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    binding.add_symbol(f"lodfenics_{name}", address)
+    return types.ExternalFunction(f"lodfenics_{name}", types.void(*[types.intp] * arguments))
+
+
+_gemm, _symm = _routine("blas", "dgemm", 13), _routine("blas", "dsymm", 12)
+_syrk, _trsm = _routine("blas", "dsyrk", 10), _routine("blas", "dtrsm", 11)
+_potrf = _routine("lapack", "dpotrf", 5)
+
+
+@intrinsic
+def _ref(_: Any, value: Any) -> Any:
+    """The address of a copy on the stack: a double for a float, and else a 32-bit integer."""
+    stored = types.float64 if isinstance(value, types.Float) else types.int32
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        slot = cgutils.alloca_once_value(builder, context.cast(builder, arguments[0], value, stored))
+        return builder.ptrtoint(slot, context.get_value_type(types.intp))
+
+    return types.intp(value), generate
+
+
+@kernel
+def at(array: np.ndarray) -> int:
+    """The address of an array, which must stay alive while it is in use."""
+    return int(np.intp(array.ctypes.data))
+
+
+# fmt: off
+@numba.njit("void(i8, i8, i8, i8, i8, f8, i8, i8, i8, i8, f8, i8, i8)", cache=True)
+def gemm(ta: int, tb: int, m: int, n: int, k: int, alpha: float, a: int, lda: int,
+         b: int, ldb: int, beta: float, c: int, ldc: int) -> None:
+    """C = alpha op(A) op(B) + beta C."""
+    _gemm(_ref(ta), _ref(tb), _ref(m), _ref(n), _ref(k), _ref(alpha), a, _ref(lda),
+          b, _ref(ldb), _ref(beta), c, _ref(ldc))
+
+
+@numba.njit("void(i8, i8, i8, i8, i8)", cache=True)
+def symm(m: int, n: int, a: int, b: int, c: int) -> None:
+    """C = A B, for a symmetric m x m matrix A and contiguous matrices."""
+    _symm(_ref(L), _ref(L), _ref(m), _ref(n), _ref(1.0), a, _ref(m), b, _ref(m),
+          _ref(0.0), c, _ref(m))
+
+
+@numba.njit("void(i8, i8, i8, i8, i8)", cache=True)
+def syrk(n: int, k: int, a: int, lda: int, c: int) -> None:
+    """C = -A A^T, for a contiguous C."""
+    _syrk(_ref(L), _ref(N), _ref(n), _ref(k), _ref(-1.0), a, _ref(lda), _ref(0.0), c, _ref(n))
+
+
+@numba.njit("void(i8, i8, i8, f8, i8, i8, i8, i8)", cache=True)
+def trsm(ta: int, m: int, n: int, alpha: float, a: int, lda: int, b: int, ldb: int) -> None:
+    """B = alpha B op(A)^-1, for a lower triangular A."""
+    _trsm(_ref(R), _ref(L), _ref(ta), _ref(N), _ref(m), _ref(n), _ref(alpha), a, _ref(lda),
+          b, _ref(ldb))
+# fmt: on
+
+
+@numba.njit("i8(i8, i8, i8)", cache=True)
+def potrf(n: int, a: int, lda: int) -> int:
+    """A = L L^T in place. Returns 0 if A is positive definite."""
+    info = np.zeros(1, np.int32)
+    _potrf(_ref(L), _ref(n), a, _ref(lda), at(info))
+    return info[0]

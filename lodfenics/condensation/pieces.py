@@ -1,0 +1,180 @@
+"""One rank's pieces: condense them for a coefficient, and expand boundary values into them."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from lodfenics import elements
+from lodfenics.boundary import Boundary
+from lodfenics.condensation import passes, subtrees
+from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.levels import NEVER
+from lodfenics.parallel import total
+
+_LEAF_SIZES = {
+    "interval": 8,
+    "triangle": 32,
+    "quadrilateral": 16,
+    "tetrahedron": 64,
+    "hexahedron": 32,
+}
+
+# A piece, the indices of some columns, and their values on its rows, shape (rest, columns).
+type Values = Iterable[tuple[Node, np.ndarray, np.ndarray]]
+
+
+class Pieces:
+    """Keeps the factors down to `level`, or down to the fine dofs if `nodal` is set."""
+
+    def __init__(
+        self, grid: Grid, boundary: Boundary, skeleton: Skeleton, level: int, *, nodal: bool = False
+    ) -> None:
+        self._grid, self._boundary, self._skeleton = grid, boundary, skeleton
+        self.extras = 3 if boundary.driven else 1
+        offsets = [grid.levels.offsets(coarse) for coarse in range(level + 1)]
+        self._sizes = [len(starts) - 1 for starts in offsets]
+        self._ancestors = np.array(
+            [np.searchsorted(starts, offsets[-1][:-1], side="right") - 1 for starts in offsets]
+        )
+        nodes = self._divide(offsets)
+        roots = np.flatnonzero(nodes["parent"] < 0)
+        self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
+        self._labels = self._label(nodes, roots)
+        corner_slots = np.empty(grid.dofs.shape, np.int16)
+        slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.extras, corner_slots)
+        store = np.zeros(subtrees.allot(nodes, NEVER if nodal else level))
+        self._forest = passes.Forest(nodes, slots, store)
+
+        none = np.zeros((0, 0))
+        weights = boundary.values[grid.dofs] if boundary.driven else none
+        inflow = none if boundary.inflow is None else boundary.inflow
+        self._elements = passes.Elements(none, grid.loads, corner_slots, weights, inflow)
+        self._scales = np.zeros(len(nodes))
+        self._constant, self._units = np.zeros(0, np.intp), np.zeros(0)
+        widest = np.zeros(nodes["depth"].max(initial=0) + 1, np.int64)
+        np.maximum.at(widest, nodes["depth"], nodes["pivots"] + nodes["rest"])
+        self._path_rows, self._scratch = int(widest.sum()), np.zeros(0)
+
+    def _divide(self, offsets: list[np.ndarray]) -> np.ndarray:
+        grid = self._grid
+        splits = np.full(len(grid.dofs), NEVER, np.int16)
+        for level, starts in reversed(list(enumerate(offsets))):
+            splits[starts[(starts >= grid.start) & (starts < grid.end)] - grid.start] = level
+        nodes = np.zeros(2 * len(grid.dofs), subtrees.NODE)
+        count = subtrees.divide(
+            np.array([*(piece.start for piece in self._skeleton.local), grid.end]) - grid.start,
+            grid.levels.depths(np.arange(grid.start, grid.end)),
+            splits,
+            _LEAF_SIZES[grid.cell],
+            nodes,
+        )
+        nodes = nodes[:count][::-1].copy()
+        for link in ("parent", "left"):
+            nodes[link] = np.where(nodes[link] < 0, -1, count - 1 - nodes[link])
+        nodes["cell"] = np.searchsorted(offsets[-1], nodes["start"] + grid.start, side="right") - 1
+        return nodes
+
+    def _label(self, nodes: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """Number the local dofs in the order of their elimination, and set the nodes' pivots."""
+        skeleton = self._skeleton
+        inner = np.flatnonzero((skeleton.labels < 0) & ~self._boundary.fixed)
+        first, last = (ends[inner] - self._grid.start for ends in (skeleton.first, skeleton.last))
+        root = roots[np.searchsorted(nodes["end"][roots], first, side="right")]
+        eliminator = subtrees.eliminators(nodes, root, first, last)
+        nodes["pivots"] = np.bincount(eliminator, minlength=len(nodes))
+        nodes["label"] = np.cumsum(nodes["pivots"]) - nodes["pivots"]
+        labels = np.where(skeleton.labels < 0, -1, len(inner) + skeleton.labels).astype(np.int32)
+        labels[inner[np.lexsort((first, eliminator))]] = np.arange(len(inner))
+        self._inner = len(inner)
+        return labels
+
+    @cached_property
+    def _unit_elements(self) -> passes.Elements:
+        return self._elements._replace(stiffness=self._grid.integrate(elements.stiffness))
+
+    def condense(self, coefficient: np.ndarray) -> None:
+        """Eliminate inside all pieces, for a number or a matrix on each cell. Local."""
+        forest, count = self._forest, len(coefficient)
+        if count == 0:
+            return
+        if coefficient.ndim > 1:
+            tensors = coefficient.reshape(count, -1)
+            stiffness = self._grid.integrate(elements.tensor_stiffness, tensors)
+            cells, coefficient = self._elements._replace(stiffness=stiffness), np.ones(count)
+            self._scales[:] = 0
+        else:
+            cells, coefficient = self._unit_elements, np.array(coefficient)
+            passes.constant_roots(forest.nodes, coefficient, self._scales)
+        constant = np.flatnonzero(self._scales)
+        if not np.array_equal(constant, self._constant):
+            self._constant = constant
+            self._units = np.empty(np.square(forest.nodes["rest"][constant]).sum())
+            passes.condense_units(forest, cells, constant, np.ones(count), self._units)
+        passes.condense(forest, cells, coefficient, constant, self._units)
+
+    def update(self, piece: Node) -> np.ndarray:
+        """A view of a local piece's update. Only the upper triangle is valid."""
+        node = self._forest.nodes[self._roots[piece]]
+        start, rest = int(node["update"]), int(node["rest"])
+        return self._forest.store[start : start + rest**2].reshape(rest, rest)
+
+    def integrals(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+        """Integrate over the cells of some levels. Collective.
+
+        Args:
+            values: Of the functions on the local pieces. A column that a piece lacks is 0 there.
+            groups: The columns in order, as pairs (level, number of columns). Levels descend.
+
+        Returns:
+            For each group an array of shape (cells of its level, its columns).
+        """
+        levels, widths = np.array(groups).T
+        ends = np.cumsum([self._sizes[level] * width for level, width in groups])
+        starts = [start + np.arange(w) for start, w in zip([0, *ends[:-1]], widths, strict=True)]
+        columns = passes.Columns(
+            np.repeat(levels, widths),
+            np.concatenate(starts),
+            np.repeat(widths, widths),
+            self._ancestors,
+            np.zeros(ends[-1]),
+        )
+        for piece, indices, on_piece in values:
+            self._expand(piece, indices, on_piece, columns, np.zeros(0))
+        parts = np.split(total(self._grid.comm, columns.result), ends[:-1])
+        return [p.reshape(self._sizes[k], w) for p, (k, w) in zip(parts, groups, strict=True)]
+
+    def nodal_values(self, values: Values) -> np.ndarray:
+        """One function's value at each local dof, with 0 at the Dirichlet dofs."""
+        result = np.zeros(self._inner + self._skeleton.size + 1)
+        everywhere = np.array([NEVER])
+        columns = passes.Columns(everywhere, everywhere, everywhere, self._ancestors, np.zeros(0))
+        for piece, indices, on_piece in values:
+            if len(indices):
+                labels = self._skeleton.piece_labels(piece)
+                result[self._inner + labels] = on_piece[: len(labels), 0]
+                self._expand(piece, indices, on_piece, columns, result)
+        return result[self._labels]
+
+    def _expand(
+        self,
+        piece: Node,
+        indices: np.ndarray,
+        values: np.ndarray,
+        columns: passes.Columns,
+        nodal: np.ndarray,
+    ) -> None:
+        if len(self._scratch) < self._path_rows * len(indices):
+            self._scratch = np.empty(self._path_rows * len(indices))
+        passes.expand(
+            self._forest,
+            self._roots[piece],
+            self._scales,
+            2 if self._boundary.driven else 1,
+            np.ascontiguousarray(values),
+            indices.astype(np.intp, copy=False),
+            columns,
+            self._scratch,
+            nodal,
+        )

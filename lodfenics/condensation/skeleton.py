@@ -1,0 +1,160 @@
+"""The pieces, the nodes above them, and the dofs that they share. The same on all ranks."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.levels import NEVER
+
+
+@dataclass(eq=False)
+class Node:
+    """A range of fine cells.
+
+    Attributes:
+        start: First position.
+        end: One past the last position.
+        depth: Distance from the root.
+        owner: The rank of its first cell.
+        shared: Whether it has cells on other ranks too.
+        split: First level on which it is divided, if that is one of the skeleton's, else `NEVER`.
+        children: Two nodes, or none for a piece.
+        pieces: The indices of the pieces that it consists of.
+        pivots: The labels of the skeleton dofs that it eliminates.
+    """
+
+    start: int
+    end: int
+    depth: int
+    owner: int
+    shared: bool
+    split: int = NEVER
+    children: list["Node"] = field(default_factory=list)
+    pieces: range = range(0)
+    pivots: range = range(0)
+
+
+class Skeleton:
+    """Cuts the mesh into pieces: each in one cell of `level`, on one rank, and of bounded size.
+
+    Skeleton dofs are labelled in the order of their elimination. For each level up to `level`,
+    dofs that lie in the same cells have consecutive labels.
+
+    Attributes:
+        pieces: The pieces, by position.
+        top: The other nodes, children before parents.
+        root: The whole domain.
+        offsets: First position of each piece, and then the number of fine cells.
+        incidence: Which labels each piece has, shape (pieces, labels).
+        labels: The label of each local dof, or -1.
+        first: For each local dof, the first position of a cell that has it.
+        last: Likewise the last.
+    """
+
+    def __init__(self, grid: Grid, fixed: np.ndarray, level: int, piece_size: int) -> None:
+        """Collective. `fixed` marks the local Dirichlet dofs, which are left out."""
+        self.level_offsets = [grid.levels.offsets(coarse) for coarse in range(level + 1)]
+        self.pieces: list[Node] = []
+        self.top: list[Node] = []
+        self.root = self._divide(grid, piece_size)
+        self.offsets = np.array([piece.start for piece in self.pieces] + [grid.levels.cells])
+        self.local = [piece for piece in self.pieces if piece.owner == grid.comm.rank]
+
+        self.first = np.full(len(fixed), grid.levels.cells)
+        self.last = np.zeros(len(fixed), np.int64)
+        positions = np.arange(grid.start, grid.end)
+        for corner in grid.dofs.T.astype(np.intp):
+            np.minimum.at(self.first, corner, positions)
+            np.maximum.at(self.last, corner, positions)
+        grid.combine(self.first, np.minimum)
+        grid.combine(self.last, np.maximum)
+        shared = (self._piece_at(self.first) != self._piece_at(self.last)) & ~fixed
+
+        cell, corner = np.nonzero(shared[grid.dofs])
+        keys = grid.vertices[grid.dofs[cell, corner]] * len(self.pieces)
+        keys = np.unique(keys + self._piece_at(cell + grid.start))
+        keys = np.sort(np.concatenate(grid.comm.allgather(keys)))
+        vertex, piece = np.divmod(keys, len(self.pieces))
+        vertices, starts, dof = np.unique(vertex, return_index=True, return_inverse=True)
+        labels = self._label(piece, dof, starts)
+        self.size = len(vertices)
+        self.incidence = sparse.csr_array(
+            (np.ones(len(keys), bool), (piece, labels[dof])), shape=(len(self.pieces), self.size)
+        )
+        self.labels = np.full(len(fixed), -1)
+        self.labels[shared] = labels[np.searchsorted(vertices, grid.vertices[shared])]
+
+    def _divide(self, grid: Grid, piece_size: int) -> Node:
+        splits = {
+            position: level
+            for level, offsets in reversed(list(enumerate(self.level_offsets)))
+            for position in offsets.tolist()
+        }
+        bounds = grid.bounds.tolist()
+
+        def build(start: int, end: int, depth: int) -> Node:
+            owner = bisect_right(bounds, start) - 1
+            node, first = Node(start, end, depth, owner, end > bounds[owner + 1]), len(self.pieces)
+            cut = grid.levels.cut(start, end) if end - start > 1 else -1
+            if cut in splits or node.shared or end - start > piece_size:
+                node.split = splits.get(cut, NEVER)
+                node.children = [build(start, cut, depth + 1), build(cut, end, depth + 1)]
+            (self.top if node.children else self.pieces).append(node)
+            node.pieces = range(first, len(self.pieces))
+            return node
+
+        return build(0, grid.levels.cells, 0)
+
+    def _piece_at(self, positions: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.offsets, positions, side="right") - 1
+
+    def _label(self, piece: np.ndarray, dof: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Label the dofs of the sorted (dof, piece) pairs, and set the nodes' pivots."""
+        if len(starts) == 0:
+            return starts
+        first, last = piece[starts], np.maximum.reduceat(piece, starts)
+        eliminator = np.empty(len(starts), np.int64)
+        pending = {self.root: np.arange(len(starts))}
+        for index, node in reversed(list(enumerate(self.top))):
+            inside, (left, right) = pending.pop(node), node.children
+            eliminator[inside] = index
+            pending[left] = inside[last[inside] < right.pieces.start]
+            pending[right] = inside[first[inside] >= right.pieces.start]
+        ends = np.cumsum(np.bincount(eliminator, minlength=len(self.top))).tolist()
+        for node, start, end in zip(self.top, [0, *ends[:-1]], ends, strict=True):
+            node.pivots = range(start, end)
+
+        # A sum of random numbers over a dof's cells stands for the set of these cells.
+        tokens = np.random.default_rng(0).integers(2**63, size=len(self.pieces), dtype=np.uint64)
+        keys = [eliminator]
+        for level in range(len(self.level_offsets)):
+            cell = self.cells_of_pieces(level)[piece]
+            new = np.append(True, (cell[1:] != cell[:-1]) | (dof[1:] != dof[:-1]))
+            keys.append(np.add.reduceat(tokens[cell] * new, starts))
+        return np.argsort(np.lexsort(keys[::-1]))
+
+    def cells_of_pieces(self, level: int) -> np.ndarray:
+        """The cell of a level that each piece lies in."""
+        return np.searchsorted(self.level_offsets[level], self.offsets[:-1], side="right") - 1
+
+    def cells(self, level: int) -> list[Node]:
+        """The nodes that are the cells of a level, in their order."""
+        above = [node for node in self.top if node.split <= level]
+        nodes = [child for node in above for child in node.children if child.split > level]
+        return sorted(nodes, key=lambda node: node.start) or [self.root]
+
+    def piece_labels(self, piece: Node) -> np.ndarray:
+        """The ascending labels on the boundary of a piece."""
+        start, end = self.incidence.indptr[piece.pieces.start : piece.pieces.start + 2]
+        return self.incidence.indices[start:end]
+
+    def boundaries(self) -> dict[Node, np.ndarray]:
+        """The ascending labels on the boundary of every node."""
+        result = {piece: self.piece_labels(piece) for piece in self.pieces}
+        for node in self.top:
+            left, right = node.children
+            result[node] = np.union1d(result[left], result[right])[len(node.pivots) :]
+        return result

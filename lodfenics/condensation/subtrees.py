@@ -1,0 +1,182 @@
+"""Symbolic analysis inside the pieces: their nodes, fronts and storage. Done once."""
+
+import numba
+import numpy as np
+
+from lodfenics.hierarchy.levels import NEVER
+
+# Nodes are listed children first, so that node i has the subtree first..i and the right child i-1.
+NODE = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            *("start", "end"),  # Its range of local cells.
+            *("first", "left", "parent"),  # Nodes, or -1.
+            "depth",  # Below its piece's root.
+            "split",  # First level on which it is divided.
+            "cell",  # The cell of the operator's level that it starts in.
+            *("label", "pivots"),  # The first dof that it eliminates, and their number.
+            "rest",  # Rows of its update.
+            *("slots", "panel", "update", "integral"),  # Offsets in the arrays of these names.
+        )
+    ]
+)
+
+
+@numba.njit(cache=True)
+def divide(
+    offsets: np.ndarray, depths: np.ndarray, splits: np.ndarray, leaf_size: int, nodes: np.ndarray
+) -> int:
+    """Fill in the tree's shape, in reverse order, and return the number of nodes.
+
+    Args:
+        offsets: First local cell of each piece, and then the number of cells.
+        depths: Depth of the cut before each cell.
+        splits: First level on which a cell of the hierarchy starts at each cell, or `NEVER`.
+        leaf_size: Up to so many cells are assembled at once.
+        nodes: Room for the result.
+    """
+    count = 0
+    pending = [(offsets[i], offsets[i + 1], -1) for i in range(len(offsets) - 1)]
+    while pending:
+        start, end, parent = pending.pop()
+        node = nodes[count]
+        node.start, node.end, node.parent, node.left = start, end, parent, -1
+        node.depth = 0 if parent < 0 else nodes[parent].depth + 1
+        if parent >= 0:
+            nodes[parent].left = count
+        cut = start + 1
+        for position in range(start + 2, end):
+            if depths[position] < depths[cut]:
+                cut = position
+        node.split = splits[cut] if cut < end else NEVER
+        if end - start > leaf_size or node.split < NEVER:
+            pending.append((start, cut, count))
+            pending.append((cut, end, count))
+        count += 1
+    return count
+
+
+@numba.njit(cache=True)
+def eliminators(
+    nodes: np.ndarray, roots: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """For each dof, the least node below its root that holds its cells `first` to `last`."""
+    result = roots.copy()
+    for dof in range(len(roots)):
+        while nodes[result[dof]].left >= 0:
+            left = nodes[result[dof]].left
+            if last[dof] < nodes[left].end:
+                result[dof] = left
+            elif first[dof] >= nodes[left].end:
+                result[dof] -= 1
+            else:
+                break
+    return result
+
+
+@numba.njit(cache=True)
+def analyse(
+    nodes: np.ndarray, labels: np.ndarray, extras: int, corner_slots: np.ndarray
+) -> np.ndarray:
+    """Find each node's front. Sets `first`, `rest` and `slots`, and returns all nodes' slots.
+
+    Args:
+        nodes: With their shape and pivots.
+        labels: Of each cell's dofs, ascending in the order of elimination; -1 for Dirichlet dofs.
+        extras: Number of rows after the dofs.
+        corner_slots: Receives the position of each cell's dofs in its leaf's front, or -1.
+    """
+    # A node's range holds the labels of its boundary until its parent turns them into slots.
+    slots, used = np.empty(labels.size + 64, np.int32), 0
+    for index in range(len(nodes)):
+        node = nodes[index]
+        if node.left < 0:
+            node.first = index
+            front = _leaf_front(labels[node.start : node.end], corner_slots[node.start : node.end])
+        else:
+            left, right = nodes[node.left], nodes[index - 1]
+            node.first = left.first
+            front = _unite(
+                slots[left.slots : left.slots + left.rest],
+                slots[right.slots : right.slots + right.rest],
+                extras,
+            )
+        node.slots, node.rest = used, len(front) - node.pivots + extras
+        used += node.rest
+        if used > len(slots):
+            slots = np.concatenate((slots, np.empty(used, np.int32)))
+        for i in range(node.rest):
+            known = node.parent >= 0 and i < node.rest - extras
+            slots[node.slots + i] = front[node.pivots + i] if known else i
+    return slots[:used].copy()
+
+
+@numba.njit(cache=True)
+def _leaf_front(labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
+    front, size = np.empty(labels.size, np.int32), 0
+    for label in labels.ravel():
+        position = _position(front, size, label)
+        if label >= 0 and (position == size or front[position] != label):
+            for i in range(size, position, -1):
+                front[i] = front[i - 1]
+            front[position] = label
+            size += 1
+    for cell in range(labels.shape[0]):
+        for corner in range(labels.shape[1]):
+            label = labels[cell, corner]
+            corner_slots[cell, corner] = _position(front, size, label) if label >= 0 else -1
+    return front[:size]
+
+
+@numba.njit(cache=True)
+def _position(front: np.ndarray, size: int, label: int) -> int:
+    position = 0
+    for i in range(size):
+        position += front[i] < label
+    return position
+
+
+@numba.njit(cache=True)
+def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
+    """The union of two ascending lists of labels, which are replaced by their slots in it."""
+    front = np.empty(len(left) + len(right), np.int32)
+    left_end, right_end = len(left) - extras, len(right) - extras
+    i = j = size = 0
+    while i < left_end or j < right_end:
+        from_left = j == right_end or (i < left_end and left[i] <= right[j])
+        from_right = i == left_end or (j < right_end and right[j] <= left[i])
+        front[size] = left[i] if from_left else right[j]
+        if from_left:
+            left[i] = size
+            i += 1
+        if from_right:
+            right[j] = size
+            j += 1
+        size += 1
+    for extra in range(extras):
+        left[left_end + extra] = right[right_end + extra] = size + extra
+    return front[:size]
+
+
+def allot(nodes: np.ndarray, deepest: int) -> int:
+    """Set the nodes' offsets in one array of floats, and return its length.
+
+    The panels of nodes divided on a level up to `deepest` are kept, and so are the roots' updates.
+    Other updates share a place by depth and side, and other panels share a single one.
+    """
+    roots, kept = nodes["parent"] < 0, nodes["split"] <= deepest
+    reached = roots | kept[nodes["parent"]]
+    index = np.arange(len(nodes))
+    place = 2 * nodes["depth"] + (nodes["parent"] == index + 1)
+    used = 0
+    for name, sizes, places in (
+        ("panel", nodes["pivots"] * (nodes["pivots"] + nodes["rest"]), (index + 1) * kept),
+        ("update", nodes["rest"] ** 2, np.where(roots, place.max(initial=0) + 1 + index, place)),
+        ("integral", nodes["rest"], (index + 1) * reached),
+    ):
+        room = np.zeros(places.max(initial=0) + 1, np.int64)
+        np.maximum.at(room, places, sizes)
+        nodes[name] = used + (np.cumsum(room) - room)[places]
+        used += int(room.sum())
+    return used

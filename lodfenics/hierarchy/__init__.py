@@ -1,0 +1,1 @@
+"""From a user's mesh to nested partitions of a fine mesh, and their Haar basis."""

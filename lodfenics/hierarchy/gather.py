@@ -1,0 +1,78 @@
+"""Collect a distributed DOLFINx mesh and its tags on rank 0."""
+
+import warnings
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+from dolfinx.io.gmsh import MeshData
+
+from lodfenics.arguments import LodWarning
+from lodfenics.hierarchy.reference import CELLS, reference
+from lodfenics.meshfile import file_cells
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A whole mesh, numbered as DOLFINx's ranks have it.
+
+    Attributes:
+        cell: Name of the cell type.
+        points: Coordinates, shape (vertices, gdim).
+        cells: Vertices of each cell.
+        file_cells: Index of each cell in the mesh file.
+        cell_tags: Rows (cell, tag).
+        facet_tags: Rows (vertices..., tag).
+    """
+
+    cell: str
+    points: np.ndarray
+    cells: np.ndarray
+    file_cells: np.ndarray
+    cell_tags: np.ndarray
+    facet_tags: np.ndarray
+
+
+def gather(data: MeshData) -> Gathered | None:
+    """The mesh on rank 0, and None on the others. Collective."""
+    mesh, comm = data.mesh, data.mesh.comm
+    cell = mesh.topology.cell_name()
+    if cell not in CELLS:
+        raise ValueError(f"The mesh has {cell} cells. Supported are: {', '.join(CELLS)}.")
+    kind, cell_map = reference(cell), mesh.topology.index_map(mesh.topology.dim)
+    if cell_map.size_global == 0:
+        raise ValueError("The mesh has no cells.")
+    corners, nodes = kind.children.shape[1], mesh.geometry.dofmaps[0]
+    if nodes.shape[1] > corners and comm.rank == 0:
+        warnings.warn("Curved cells are taken as straight, by their corners.", LodWarning, 3)
+    node_map = mesh.geometry.index_map()
+    node_index = np.append(np.arange(*node_map.local_range), node_map.ghosts)
+
+    cell_tags = np.zeros((0, 2), np.int64)
+    if (tags := _checked(data.cell_tags, kind.dim, "cell_tags")) is not None:
+        cell_tags = np.column_stack([cell_map.local_to_global(tags.indices), tags.values])
+    facet_tags = np.zeros((0, kind.facets.shape[1] + 1), np.int64)
+    if (tags := _checked(data.facet_tags, kind.dim - 1, "facet_tags")) is not None:
+        mesh.topology.create_connectivity(kind.dim - 1, kind.dim)
+        mesh.topology.create_connectivity(kind.dim, kind.dim - 1)
+        on_facets = dolfinx.mesh.entities_to_geometry(mesh, kind.dim - 1, tags.indices)
+        if len(on_facets):
+            vertices = node_index[on_facets[:, : kind.facets.shape[1]]]
+            facet_tags = np.column_stack([vertices, tags.values])
+
+    parts = comm.gather(
+        (
+            mesh.geometry.x[: node_map.size_local, : mesh.geometry.dim].astype(float),
+            node_index[nodes[: cell_map.size_local, :corners]],
+            file_cells(mesh),
+            cell_tags.astype(np.int64),
+            facet_tags.astype(np.int64),
+        )
+    )
+    return None if parts is None else Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _checked(tags: dolfinx.mesh.MeshTags | None, dim: int, name: str) -> dolfinx.mesh.MeshTags:
+    if tags is not None and tags.dim != dim:
+        raise ValueError(f"{name} must mark entities of dimension {dim}, not {tags.dim}.")
+    return tags

@@ -1,0 +1,194 @@
+"""The fine mesh and its levels, as the numerical code sees them."""
+
+import hashlib
+from dataclasses import fields
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from lodfenics import elements
+from lodfenics.hierarchy import haar
+from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
+from lodfenics.hierarchy.levels import Levels
+from lodfenics.hierarchy.reference import reference
+from lodfenics.hierarchy.refine import refine
+from lodfenics.memory import require
+from lodfenics.parallel import ranks_on_machine, route, together, total
+
+_BYTES_PER_CORNER = 170  # Peak of refining, and of DOLFINx's mesh and spaces, per cell and corner.
+
+
+def require_room(comm: MPI.Comm, cell: str, cells: int, refinements: int) -> None:
+    """Refuse a fine mesh that would not fit in memory. Collective."""
+    kind, sharing = reference(cell), ranks_on_machine(comm)
+    count = cells * 2.0 ** min(kind.dim * refinements, 900)
+    with together(comm):
+        require(
+            count * kind.children.shape[1] * _BYTES_PER_CORNER * sharing / comm.size,
+            f"A fine mesh of {count:.3g} cells (refinements={refinements})",
+            "Use fewer refinements, or ranks on more machines.",
+        )
+
+
+class Grid:
+    """One rank's range of fine cells. Arrays over cells are ordered by position.
+
+    Attributes:
+        levels: The partitions and their tree.
+        bounds: First position of each rank, and then the number of fine cells.
+        mesh: The DOLFINx mesh.
+        space: Its P1/Q1 space.
+        cell_index: DOLFINx's local index of each cell.
+        dofs: Local dofs of each cell, shape (n, k).
+        points: Coordinates of each local dof, shape (dofs, gdim).
+        vertices: Each local dof's global number, which does not depend on the ranks.
+        loads: Integrals of the nodal functions over each cell, shape (n, k).
+        facets: The rows of `Coarse.facets` for these cells.
+        groups: The (dimension, tag) of each physical name.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        cell: str,
+        coarse: Coarse,
+        refinements: int,
+        groups: dict[str, tuple[int, int]],
+    ) -> None:
+        """Refine `coarse`, which all ranks pass, and keep only this rank's share. Collective."""
+        self.cell, self.kind, self.groups = cell, reference(cell), groups
+        self.levels = Levels(self.kind, refinements, *coarse.tree.T.copy())
+        self.bounds = self.levels.partition(comm.size)
+        self.start, self.end = map(int, self.bounds[comm.rank : comm.rank + 2])
+        self.mesh, self.facets = refine(comm, cell, coarse, refinements, self.start, self.end)
+        self.comm: MPI.Comm = self.mesh.comm
+        self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
+        self.cell_index = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
+        self.dofs = self.space.dofmap.list[self.cell_index]
+        dof_map, geometry = self.space.dofmap.index_map, self.mesh.geometry
+        node = np.zeros(dof_map.size_local + dof_map.num_ghosts, np.int32)
+        node[self.dofs] = geometry.dofmaps[0][self.cell_index]
+        self.points = geometry.x[node, : geometry.dim]
+        self.vertices = geometry.input_global_indices[node]
+        with together(comm):
+            self.loads = self.integrate(elements.load)
+        self.measures = self.loads.sum(axis=1)
+
+        self.lower, self.upper = np.zeros(3), np.zeros(3)
+        self.lower[: geometry.dim] = coarse.points.min(axis=0)
+        self.upper[: geometry.dim] = coarse.points.max(axis=0)
+        widths = elements.integrate(elements.load, cell, coarse.points, coarse.cells).sum(axis=1)
+        self.spacing = float(np.median(widths) ** (1 / self.kind.dim) / 2**refinements)
+        self.zone_tags = np.unique(coarse.zones[:, 1]).tolist()
+        tagged = coarse.facets[:, 3] != UNTAGGED_BOUNDARY
+        self.facet_tags = np.unique(coarse.facets[tagged, 2]).tolist()
+        self.file_cell_count = int(coarse.file_cells.max()) + 1
+        self.part_count = int(coarse.parts.max()) + 1
+        self.fingerprint = _fingerprint(coarse)
+
+        self.inputs = slice(self.start // self.levels.brood, -(-self.end // self.levels.brood))
+        self.file_cells = coarse.file_cells[self.inputs].copy()
+        self.parts = coarse.parts[self.inputs].copy()
+        here = (coarse.zones[:, 0] >= self.inputs.start) & (coarse.zones[:, 0] < self.inputs.stop)
+        self.zones = coarse.zones[here] - [self.inputs.start, 0]
+        self._slices = [
+            np.array_split(getattr(coarse, field.name), comm.size)[comm.rank].copy()
+            for field in fields(coarse)
+        ]
+        self._steps: list[haar.Step] = []
+
+    def coarse(self) -> Coarse | None:
+        """The input mesh on rank 0, and None on the others. Collective."""
+        slices = self.comm.gather(self._slices)
+        return None if slices is None else Coarse(*map(np.concatenate, zip(*slices, strict=True)))
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        """The DG0 space. Collective on first use."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
+    def midpoints(self) -> np.ndarray:
+        """Shape (3, n), read-only because users' callables see it."""
+        result = np.zeros((3, len(self.dofs)))
+        for corner in self.dofs.T:
+            result[: self.points.shape[1]] += self.points[corner].T
+        result /= self.dofs.shape[1]
+        result.flags.writeable = False
+        return result
+
+    def integrate(self, form: elements.Form, constants: np.ndarray | None = None) -> np.ndarray:
+        """The element tensors of a form on all cells."""
+        return elements.integrate(form, self.cell, self.points, self.dofs, constants=constants)
+
+    def inherit(self, values: np.ndarray) -> np.ndarray:
+        """Per fine cell, the entry of its input cell, given entries for the `inputs`."""
+        return values[np.arange(self.start, self.end) // self.levels.brood - self.inputs.start]
+
+    def counts(self, level: int) -> np.ndarray:
+        """How many of this rank's fine cells lie in each cell of a level."""
+        return np.diff(np.clip(self.levels.offsets(level), self.start, self.end))
+
+    def ancestors(self, level: int) -> np.ndarray:
+        """The cell of a level that each fine cell lies in."""
+        counts = self.counts(level)
+        return np.repeat(np.arange(len(counts)), counts)
+
+    def parents(self, level: int) -> np.ndarray:
+        """The parent of each cell of a level."""
+        offsets = self.levels.offsets
+        return np.searchsorted(offsets(level - 1), offsets(level)[:-1], side="right") - 1
+
+    def sum_over(self, level: int, values: np.ndarray) -> np.ndarray:
+        """Sum one value per fine cell over each cell of a level. Collective."""
+        counts = self.counts(level)
+        result, here = np.zeros(len(counts)), counts > 0
+        if len(values):
+            result[here] = np.add.reduceat(values, (np.cumsum(counts) - counts)[here])
+        return total(self.comm, result)
+
+    def haar(self, level: int) -> list[haar.Step]:
+        """The Haar basis up to a level. Collective on first use."""
+        for new in range(len(self._steps), level + 1):
+            measures = self.sum_over(new, self.measures)
+            self._steps.append(
+                haar.next_step(measures, self.parents(new)) if new else haar.first_step(measures)
+            )
+        return self._steps[: level + 1]
+
+    def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
+        """Reduce one value per local dof over the ranks that share it, in place. Collective."""
+        dof_map = self.space.dofmap.index_map
+        owned = dof_map.size_local
+        (dofs, sent), reply = route(self.comm, dof_map.owners, dof_map.ghosts, values[owned:])
+        dofs = dofs - dof_map.local_range[0]
+        operation.at(values, dofs, sent)
+        values[owned:] = reply(values[dofs])
+        return values
+
+    def cell_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
+        """The DG0 function with one given value per fine cell. Collective."""
+        function = fem.Function(self.cell_space, name=name)
+        function.x.array[self._cell_dofs] = values
+        return function
+
+    @cached_property
+    def _cell_dofs(self) -> np.ndarray:
+        return self.cell_space.dofmap.list[self.cell_index, 0].astype(np.intp)
+
+    def nodal_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
+        """The P1/Q1 function with one given value per local dof. Collective."""
+        function = fem.Function(self.space, name=name)
+        function.x.array[:] = values
+        function.x.scatter_forward()
+        return function
+
+
+def _fingerprint(coarse: Coarse) -> str:
+    digest = hashlib.sha256()
+    for array in (coarse.points, coarse.cells, coarse.tree, coarse.zones, coarse.facets):
+        digest.update(np.ascontiguousarray(array))
+    return digest.hexdigest()[:16]

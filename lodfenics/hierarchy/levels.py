@@ -1,0 +1,133 @@
+"""Nested partitions of the fine cells, and the binary tree that they are part of.
+
+Fine cells have a global *position*. The children of input cell i are the positions from
+i * 2^(dim * refinements) on, and every cell of every level is a range of positions.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from lodfenics.hierarchy.reference import Reference
+
+NEVER = 10_000  # Stands for the level of something that happens on none.
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The same on all ranks. The arrays have one entry per input cell.
+
+    Attributes:
+        kind: The cell type.
+        refinements: Number of uniform refinements from the input mesh to the fine one.
+        breaks: Depth in the binary tree of the cut just before the cell.
+        opens: First level on which a cell of the hierarchy starts with this one.
+        alone: First level on which it is a cell of the hierarchy by itself.
+    """
+
+    kind: Reference
+    refinements: int
+    breaks: np.ndarray
+    opens: np.ndarray
+    alone: np.ndarray
+
+    @property
+    def brood(self) -> int:
+        """Number of fine cells in an input cell."""
+        return 2 ** (self.kind.dim * self.refinements)
+
+    @property
+    def cells(self) -> int:
+        """Number of fine cells."""
+        return len(self.opens) * self.brood
+
+    @cached_property
+    def depth(self) -> int:
+        """The finest level."""
+        deepest = int(self.opens[self.opens < NEVER].max())
+        spare = self.refinements - self.kind.bubble
+        return int(self.alone.max()) + spare if spare >= 0 else deepest
+
+    def size(self, level: int) -> int:
+        """Number of cells of a level."""
+        return int(self._shares(level).sum())
+
+    def offsets(self, level: int) -> np.ndarray:
+        """First position of each cell of a level, and then the number of fine cells."""
+        shares = self._shares(level)
+        cell = np.repeat(np.arange(len(shares)), shares)
+        child = np.arange(len(cell)) - (np.cumsum(shares) - shares)[cell]
+        return np.append(cell * self.brood + child * (self.brood // shares[cell]), self.cells)
+
+    def _shares(self, level: int) -> np.ndarray:
+        """How many cells of the level start in each input cell."""
+        spare = max(self.refinements - self.kind.bubble, 0)
+        steps = np.clip(level - self.alone.astype(np.int64), 0, spare)
+        return (self.opens <= level) * 2 ** (self.kind.dim * steps)
+
+    def depths(self, positions: np.ndarray) -> np.ndarray:
+        """Depth in the binary tree of the cut just before each position."""
+        result = self.breaks[positions // self.brood].astype(np.int32)
+        for step in range(self.refinements):
+            child = positions >> (self.kind.dim * (self.refinements - 1 - step))
+            child &= 2**self.kind.dim - 1
+            inner = child > 0
+            result[inner] = self._input_depth + 3 * step + self.kind.breaks[child[inner] - 1]
+        return result
+
+    @cached_property
+    def _input_depth(self) -> int:
+        return int(self.breaks.max()) + 1
+
+    def cut(self, start: int, end: int) -> int:
+        """Where the tree divides one of its ranges of two or more fine cells."""
+        if end - start > self.brood:
+            first = start // self.brood + 1
+            return (first + int(self.breaks[first : end // self.brood].argmin())) * self.brood
+        stride = self.brood
+        while stride >= end - start:
+            stride >>= self.kind.dim
+        child = start // stride % 2**self.kind.dim
+        gaps = self.kind.breaks[child : child + (end - start) // stride - 1]
+        return start + (int(gaps.argmin()) + 1) * stride
+
+    def partition(self, ranks: int) -> np.ndarray:
+        """First position of each rank: even shares, cut along the coarsest cells that allow it."""
+        ideal = np.arange(ranks + 1) * self.cells // ranks
+        bounds = np.full(ranks + 1, -self.cells)
+        for level in range(self.depth + 1):
+            uneven = np.abs(bounds - ideal) > 0.02 * self.cells / ranks
+            if not uneven.any():
+                break
+            offsets = self.offsets(level)
+            nearest = offsets[np.searchsorted(offsets[:-1] + offsets[1:], 2 * ideal)]
+            bounds[uneven] = nearest[uneven]
+        return np.maximum.accumulate(bounds)
+
+
+@numba.njit(cache=True)
+def group(cuts: np.ndarray, reach: np.ndarray, dim: int) -> np.ndarray:
+    """Turn `dim` bisections at a time into a level; a part stays whole if a half has no bubble.
+
+    Args:
+        cuts: As `bisect` returns them.
+        reach: A range of input cells [a, b) has an interior fine vertex if reach[a] < b.
+        dim: Topological dimension.
+
+    Returns:
+        The rows `breaks`, `opens` and `alone` of `Levels`.
+    """
+    result = np.full((3, len(reach)), NEVER, np.int32)
+    breaks, opens, alone = result[0], result[1], result[2]
+    breaks[0] = opens[0] = alone[0] = 0
+    for row in range(len(cuts)):
+        start, cut, end, parent = cuts[row]
+        breaks[cut] = 0 if parent < 0 else breaks[cuts[parent, 1]] + 1
+        possible = reach[start] < cut and reach[cut] < end
+        if possible and (parent < 0 or opens[cuts[parent, 1]] < NEVER):
+            opens[cut] = breaks[cut] // dim + 1
+        alone[start] = opens[cut] if cut - start == 1 else NEVER
+        alone[cut] = opens[cut] if end - cut == 1 else NEVER
+    return result

@@ -1,0 +1,126 @@
+"""Turn what a user gives as a coefficient or source into one value per fine cell."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from lodfenics.fields.base import Sites
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.points import values_at, values_in_cells
+from lodfenics.parallel import route, together
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The user's mesh, and DOLFINx's global index in it of each of a grid's `inputs`."""
+
+    mesh: dolfinx.mesh.Mesh
+    cells: np.ndarray
+
+
+def sites(grid: Grid, origin: Origin | None) -> Sites:
+    """The grid as random fields see it."""
+
+    def zone(tag: int) -> np.ndarray:
+        mask = np.zeros(len(grid.file_cells), bool)
+        mask[grid.zones[grid.zones[:, 1] == tag, 0]] = True
+        return grid.inherit(mask)
+
+    names = {name: tag for name, (dim, tag) in grid.groups.items() if dim == grid.kind.dim}
+    return Sites(
+        x=grid.midpoints,
+        lower=grid.lower,
+        upper=grid.upper,
+        spacing=grid.spacing,
+        dim=grid.kind.dim,
+        gdim=grid.points.shape[1],
+        zones={**names, **{tag: tag for tag in grid.zone_tags}},
+        zone=zone,
+        evaluate=lambda realisation: evaluate(grid, origin, realisation),
+    )
+
+
+def evaluate(grid: Grid, origin: Origin | None, given: Any) -> np.ndarray:
+    """The values at the midpoints, shape (n,) or (n, gdim, gdim). See `Sites.evaluate`."""
+    count, gdim = len(grid.dofs), grid.points.shape[1]
+    if isinstance(given, fem.Function):
+        shape = given.ufl_shape
+        if shape not in ((), (gdim, gdim)):
+            raise ValueError(f"A Function must be scalar or {gdim} x {gdim}, not of shape {shape}.")
+        return real(sample_function(grid, origin, given)).reshape(count, *shape)
+    if isinstance(given, fem.Constant):
+        given = given.value
+    if callable(given):
+        return call(given, grid.midpoints, gdim)
+    values = real(given)
+    if values.shape in ((), (gdim, gdim)):
+        return np.broadcast_to(values, (count, *values.shape))
+    if values.shape not in ((grid.file_cell_count,), (grid.file_cell_count, gdim, gdim)):
+        raise ValueError(
+            f"An array of shape {values.shape} is neither a {gdim} x {gdim} matrix nor has it one "
+            f"value or matrix for each of the mesh's {grid.file_cell_count} cells."
+        )
+    return grid.inherit(values[grid.file_cells])
+
+
+def call(function: Any, x: np.ndarray, gdim: int | None = None) -> np.ndarray:
+    """A user's function at points of shape (3, n). It may give matrices if `gdim` is set."""
+    count = x.shape[1]
+    if count == 0:
+        return np.zeros(0)
+    values = real(function(x.copy()))
+    if values.shape in ((), (count,), (1, count)):
+        return np.broadcast_to(values, (1, count))[0]
+    if gdim is not None:
+        if values.shape in ((gdim * gdim, count), (gdim, gdim, count)):
+            return values.reshape(gdim, gdim, count).transpose(2, 0, 1)
+        if values.shape in ((gdim, gdim), (count, gdim, gdim)):
+            return np.broadcast_to(values, (count, gdim, gdim))
+    matrices = f", or ({gdim}, {gdim}, n) for matrices" if gdim else ""
+    raise ValueError(
+        f"For x of shape (3, n) a callable must return shape (n,){matrices}, but for n = {count} "
+        f"it returned shape {values.shape}."
+    )
+
+
+def real(given: Any) -> np.ndarray:
+    """Real numbers as an array of floats."""
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf":
+        kind = "complex numbers" if values.dtype.kind == "c" else type(given).__name__
+        raise TypeError(f"Expected real numbers, a callable of x or a Function, not {kind}.")
+    return values.astype(float, copy=False)
+
+
+def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -> np.ndarray:
+    """A Function on any mesh at the midpoints, shape (n, components). Collective."""
+    mesh, points = function.function_space.mesh, grid.midpoints.T
+    if mesh._cpp_object is grid.mesh._cpp_object:
+        return values_in_cells(function, points, grid.cell_index)
+    if origin is not None and mesh._cpp_object is origin.mesh._cpp_object:
+        start = mesh.topology.index_map(grid.kind.dim).local_range[0]
+        cells = grid.inherit(origin.cells)
+        owners = np.searchsorted(grid.comm.allgather(start), cells, side="right") - 1
+        (cells, points), reply = route(grid.comm, owners, cells, points)
+        with together(grid.comm):
+            values = values_in_cells(function, points, cells - start)
+        return reply(values)
+    what = "The Function is defined on another mesh, and the point"
+    if mesh.comm.size == 1:
+        with together(grid.comm):
+            return values_at(function, points, what)
+    if MPI.Comm.Compare(mesh.comm, grid.comm) == MPI.UNEQUAL:
+        raise ValueError(
+            "The Function's mesh is spread over other ranks than the hierarchy's. Create both on "
+            "the same communicator."
+        )
+    for rank in range(grid.comm.size):
+        found = values_at(function, grid.comm.bcast(points, rank), what)
+        if rank == grid.comm.rank:
+            values = found
+    return values

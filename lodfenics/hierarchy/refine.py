@@ -1,0 +1,106 @@
+"""Uniform refinement of one rank's share of the input mesh.
+
+DOLFINx's own refinement numbers cells and vertices by rank and release, has no parent map for
+some cell types, and wears tetrahedra thin. Here child j of cell i is cell i * 2^dim + j, and the
+vertices' numbers do not depend on the ranks either.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from lodfenics import elements
+from lodfenics.hierarchy.coarse import Coarse
+from lodfenics.hierarchy.reference import Reference, reference
+from lodfenics.parallel import route
+
+
+@dataclass(frozen=True)
+class _Share:
+    """Cells from `first` on, whose entries index `numbers` (global, ascending) and `points`."""
+
+    first: int
+    cells: np.ndarray
+    numbers: np.ndarray
+    points: np.ndarray
+    facets: np.ndarray
+
+
+def refine(
+    comm: MPI.Comm, cell: str, coarse: Coarse, refinements: int, start: int, end: int
+) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
+    """The fine mesh, of which this rank owns the positions [start, end). Collective.
+
+    A cell's `original_cell_index` is its position. Also returns the rows of `Coarse.facets` for
+    this rank's fine cells, which they count from `start`.
+    """
+    kind, vertices = reference(cell), len(coarse.points)
+    share = _Share(0, coarse.cells, np.arange(vertices), coarse.points, coarse.facets)
+    owned_points = np.array_split(coarse.points, comm.size)[comm.rank]
+    for remaining in range(refinements, -1, -1):
+        brood = 2 ** (kind.dim * remaining)
+        share = _restrict(share, start // brood, -(-end // brood) if end > start else start // brood)
+        if remaining:
+            share, owned_points, vertices = _split(comm, kind, share, vertices)
+
+    def stay(*_: Any) -> Any:
+        ranks = np.full((len(share.cells), 1), comm.rank, np.int32)
+        return dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+    domain = elements.domain(cell, coarse.points.shape[1])
+    partitioner = stay if comm.size > 1 else None
+    mesh = dolfinx.mesh.create_mesh(
+        comm, share.numbers[share.cells], domain, owned_points, partitioner
+    )
+    return mesh, share.facets
+
+
+def _restrict(share: _Share, start: int, end: int) -> _Share:
+    """Keep the cells [start, end)."""
+    skip = start - share.first
+    facets = share.facets[(share.facets[:, 0] >= skip) & (share.facets[:, 0] < skip + end - start)]
+    facets[:, 0] -= skip
+    cells = share.cells[skip : skip + end - start]
+    return _Share(start, cells, share.numbers, share.points, facets)
+
+
+def _split(
+    comm: MPI.Comm, kind: Reference, share: _Share, vertices: int
+) -> tuple[_Share, np.ndarray, int]:
+    """Refine once. Also returns this rank's block of all vertices, and how many there are."""
+    # A new vertex is known by the least vertex that it is the centre of, and the one opposite.
+    rows = np.arange(len(share.cells))
+    keys = np.empty((len(rows), len(kind.centres)), np.int64)
+    for column, centre in enumerate(kind.centres):
+        around = share.cells[:, centre]
+        least = around.argmin(axis=1)
+        ends = share.numbers[around[rows, least]], share.numbers[around[rows, -1 - least]]
+        keys[:, column] = ends[0] * vertices + ends[1]
+    keys, inverse = np.unique(keys, return_inverse=True)
+    inverse = inverse.reshape(len(rows), len(kind.centres))
+    points = np.empty((len(keys), share.points.shape[1]))
+    for column, centre in enumerate(kind.centres):
+        # Summing opposite vertices first rounds alike from both sides of a face.
+        pairs = [
+            share.points[share.cells[:, centre[i]]] + share.points[share.cells[:, centre[-1 - i]]]
+            for i in range((len(centre) + 1) // 2)
+        ]
+        points[inverse[:, column]] = sum(pairs) / (2 * len(pairs))
+
+    owners = keys // vertices * comm.size // vertices
+    (asked, asked_points), reply = route(comm, owners, keys, points)
+    _, first, rank = np.unique(asked, return_index=True, return_inverse=True)
+    counts = comm.allgather(len(first))
+    numbers = reply(rank + sum(counts[: comm.rank]))
+
+    pieces = kind.facet_children[share.facets[:, 1]]
+    facets = np.repeat(share.facets, pieces.shape[1], axis=0)
+    facets[:, 0] = facets[:, 0] * 2**kind.dim + pieces[..., 0].ravel()
+    facets[:, 1] = pieces[..., 1].ravel()
+    cells = inverse[:, kind.children].reshape(-1, share.cells.shape[1])
+    finer = _Share(share.first * 2**kind.dim, cells, numbers, points, facets)
+    return finer, asked_points[first], sum(counts)

@@ -1,0 +1,1 @@
+"""From one realisation's condensed cells to its entries in the Haar basis."""

@@ -1,0 +1,208 @@
+"""`method="localized"`: the paper's product T S^-1 T^T of localized bases."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodfenics.arguments import LodWarning
+from lodfenics.condensation.dense_top import DenseTop
+from lodfenics.condensation.pieces import Values
+from lodfenics.methods.correctors import Correctors
+from lodfenics.methods.inverse import Inverter
+from lodfenics.methods.patches import Patches, find_patches
+from lodfenics.methods.problem import Problem
+from lodfenics.parallel import together
+
+MAX_STEPS = 400
+_LARGEST_WHOLE_PATCH = 600  # A larger patch that is the whole domain uses the tree's factors.
+_PROBES = 6  # Random combinations of a level's functions on which the distance is measured.
+_MARGIN = 0.7  # Of the tolerance, for the probes' own scatter.
+_GUESS = 1.0  # Of the tolerance: what `Correctors.remaining` must show before the first check.
+
+
+@dataclass(frozen=True)
+class Block:
+    """One level's basis functions b, which are not normalised.
+
+    Attributes:
+        transfer: Their Haar coefficients up to the level's reach, shape (n, functions).
+        stiffness: Their products a(b_i, b_j).
+        inverse: Its approximate inverse.
+    """
+
+    transfer: np.ndarray
+    stiffness: np.ndarray
+    inverse: np.ndarray
+
+
+class Localized:
+    """Computes samples. Construction and all methods are collective.
+
+    Attributes:
+        blocks: The last realisation's basis, for each level up to the cross's `coarse`.
+        correctors: Of the levels that have patches. The coarser levels' patch is the whole domain.
+    """
+
+    def __init__(
+        self, problem: Problem, patches: str | None, steps: int | None, *, nodal: bool = False
+    ) -> None:
+        """Without `steps`, iterate to the tolerance. Without `patches`, do not localize at all."""
+        self._problem, self._steps = problem, steps
+        cross, comm = problem.cross, problem.grid.comm
+        self.tolerance = 2.0**-cross.level / 4
+        self.blocks: list[Block] = []
+        self.correctors: dict[int, Correctors] = {}
+        problem.require_bubbles()
+        layouts = self._local_levels(patches) if patches else {}
+        with together(comm):
+            self._inverter = Inverter(steps, problem.options)
+        problem.allocate({cell for layout in layouts.values() for cell in layout.cells}, nodal=nodal)
+        for level, layout in sorted(layouts.items()):
+            assert isinstance(problem.top, DenseTop)
+            self.correctors[level] = Correctors(
+                comm,
+                layout,
+                problem.steps[level],
+                problem.top.updates,
+                problem.pieces.extras,
+                problem.options,
+            )
+        self._first_local = min(layouts, default=cross.coarse + 1)
+        self._probes = [self._choose_probes(level) for level in range(cross.coarse + 1)]
+        self._sources = [problem.sources(*probes) for probes in enumerate(self._probes)]
+
+    def _local_levels(self, kind: str) -> dict[int, Patches]:
+        problem, layouts, spare = self._problem, {}, self._problem.spare
+        for level in range(problem.cross.coarse, -1, -1):
+            layout = find_patches(problem.skeleton.cells(level), problem.boundaries, kind)
+            if layout.whole and not 0 < layout.sizes.sum() <= _LARGEST_WHOLE_PATCH:
+                break
+            spare -= layout.bytes(problem.cross.width(level))
+            if spare < 0:
+                if problem.grid.comm.rank == 0:
+                    warnings.warn(
+                        f"The patches of level {level} do not fit in memory, so the levels up to "
+                        "it are solved on the whole domain, without localization.",
+                        LodWarning,
+                        stacklevel=2,
+                    )
+                break
+            layouts[level] = layout
+        return layouts
+
+    def _choose_probes(self, level: int) -> np.ndarray:
+        """P with E[P P^T] = I: the level's columns that are also computed without localization."""
+        width = self._problem.cross.width(level)
+        if level >= self._first_local and self._steps is not None:
+            return np.zeros((width, 0))
+        if level < self._first_local or width <= _PROBES + 2:
+            return np.eye(width)
+        signs = np.random.default_rng(level).choice([-1.0, 1.0], (width, _PROBES))
+        if level == 0:
+            signs[:, 0] = 1.0  # A positive source shows the operator's norm.
+        return signs / np.sqrt(_PROBES)
+
+    def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
+        """A realisation's vector (see `Cross`), and its relative distance from the exact one.
+
+        The distance is a Frobenius norm on the probes, over a lower bound of the operator's
+        norm. With a fixed number of steps it is not measured, and NaN.
+        """
+        problem = self._problem
+        problem.factor(coefficient)
+        solutions, response = problem.solve(self._sources)
+        with together(problem.grid.comm):
+            self.blocks = self._global_blocks(solutions)
+        for correctors in self.correctors.values():
+            correctors.start()
+        if self._steps is None:
+            vector, distance = self._iterate(solutions)
+        else:
+            for level, correctors in self.correctors.items():
+                while correctors.steps < self._steps and not correctors.finished:
+                    correctors.step()
+                self.blocks.append(self._local_block(level))
+            vector, distance = self._product(), np.nan
+        problem.cross.response(vector)[:] = response
+        return vector, distance
+
+    def _iterate(self, solutions: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        """Step until the measured distance is within the tolerance, or no step is left."""
+        norm = max(
+            (np.linalg.norm(solution, axis=0) / np.linalg.norm(probes, axis=0)).max()
+            for solution, probes in zip(solutions, self._probes, strict=True)
+        )
+        goal, built = _GUESS * self.tolerance, {}
+        while True:
+            for level, correctors in self.correctors.items():
+                while correctors.remaining(norm) > goal and correctors.steps < MAX_STEPS:
+                    correctors.step()
+                if built.get(level) != correctors.steps:
+                    built[level] = correctors.steps
+                    self.blocks[level : level + 1] = [self._local_block(level)]
+            vector = self._product()
+            distance = self._problem.grid.comm.bcast(self._distance(vector, solutions) / norm)
+            open_levels = [c for c in self.correctors.values() if c.steps < MAX_STEPS]
+            guess = max((correctors.remaining(norm) for correctors in open_levels), default=0.0)
+            if not distance > _MARGIN * self.tolerance or guess < 1e-9 * self.tolerance:
+                return vector, distance
+            goal = guess * 0.7 * _MARGIN * self.tolerance / distance
+
+    def _distance(self, vector: np.ndarray, solutions: list[np.ndarray]) -> float:
+        cross, squares = self._problem.cross, 0.0
+        for level, panel in enumerate(cross.panels(vector)):
+            error = np.square(panel @ self._probes[level] - solutions[level][cross.start(level) :])
+            squares += 2 * error.sum() - error[: cross.width(level)].sum()
+        return float(np.sqrt(squares))
+
+    def _global_blocks(self, solutions: list[np.ndarray]) -> list[Block]:
+        """The levels without localization: b = A^-1 f, with f such that b projects to phi."""
+        cross, blocks = self._problem.cross, []
+        self._global_sources = []
+        for level in range(self._first_local):
+            columns = np.hstack([part[: cross.row_length(level)] for part in solutions[: level + 1]])
+            size, start = cross.sizes[level], cross.start(level)
+            sources = np.linalg.solve(columns[:size], np.eye(size)[:, start:])
+            stiffness = (sources[start:] + sources[start:].T) / 2
+            blocks.append(Block(columns @ sources, stiffness, self._inverter.invert(stiffness)))
+            self._global_sources.append(sources)
+        return blocks
+
+    def _local_block(self, level: int) -> Block:
+        problem, cross = self._problem, self._problem.cross
+        assert isinstance(problem.top, DenseTop)
+        values, stiffness = self.correctors[level].on_cells()
+        groups = [(cross.reach(level), cross.width(level))]
+        (transfer,) = problem.coefficients(problem.top.descend(level, values), groups)
+        with together(problem.grid.comm):
+            return Block(transfer, stiffness, self._inverter.invert(stiffness))
+
+    def _product(self) -> np.ndarray:
+        """The kept blocks of T S^-1 T^T, where T is block lower triangular."""
+        cross = self._problem.cross
+        vector = np.zeros(cross.length)
+        for level, panel in enumerate(cross.panels(vector)):
+            rows = slice(cross.start(level), cross.row_length(level))
+            for block in self.blocks[: level + 1]:
+                transfer = block.transfer[rows]
+                panel += transfer @ (block.inverse @ transfer[: cross.width(level)].T)
+        return vector
+
+    def values(self, level: int, index: int) -> Values:
+        """One basis function of the last realisation on the pieces."""
+        problem, cross = self._problem, self._problem.cross
+        if level < self._first_local:
+            parts = np.split(self._global_sources[level][:, [index]], cross.sizes[:level])
+            return problem.values(np.sum([problem.sources(*p) for p in enumerate(parts)], axis=0))
+        assert isinstance(problem.top, DenseTop)
+        start = {
+            cell: (0 * functions[functions == index], values[:, functions == index])
+            for cell, (functions, values) in self.correctors[level].on_cells()[0].items()
+        }
+        return problem.top.descend(level, start)
+
+    def close(self) -> None:
+        """Release the solvers."""
+        for thing in (*self.correctors.values(), self._inverter, self._problem.top):
+            thing.close()

@@ -1,0 +1,144 @@
+"""The hyperbolic cross: which blocks of the matrix are kept, and how they are laid out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lodfenics.hierarchy.levels import Levels
+
+_DEFAULT_ENTRIES = 5_500_000
+
+
+def cut_of(truncation: Any, level: int) -> int:
+    """The cut that a user's `truncation` stands for on a level."""
+    if isinstance(truncation, Integral) and not isinstance(truncation, bool) and int(truncation) >= 0:
+        return min(int(truncation), 2 * level)
+    if not isinstance(truncation, str) or truncation not in ("standard", "relaxed"):
+        raise ValueError(
+            f'truncation must be "standard", "relaxed" or a whole number from 0 on, not '
+            f"{truncation!r}."
+        )
+    extra = 0 if truncation == "standard" else max(1, (level - 1).bit_length())
+    return min(level + extra, 2 * level)
+
+
+@dataclass(frozen=True)
+class Cross:
+    """Block (l, k) is kept where l + k <= cut.
+
+    By symmetry the columns of the levels up to `coarse` determine the matrix. Level k's *panel*
+    has those columns and the rows of levels k to `reach(k)`. A sample is one vector: all panels,
+    row by row, and then the Haar coefficients of the response to the boundary data.
+
+    Attributes:
+        sizes: Number of cells on each level up to L, which is also the number of Haar functions
+            up to that level.
+        cut: At most 2 L.
+    """
+
+    sizes: tuple[int, ...]
+    cut: int
+
+    @classmethod
+    def on(cls, levels: Levels, level: int | None, truncation: Any) -> "Cross":
+        """For a level, or else for the finest one with at most about 5 million entries."""
+        if level is not None:
+            return cls(tuple(map(levels.size, range(level + 1))), cut_of(truncation, level))
+        best = cls.on(levels, 0, truncation)
+        for finer in range(1, levels.depth + 1):
+            if (cross := cls.on(levels, finer, truncation)).entries > _DEFAULT_ENTRIES:
+                break
+            best = cross
+        return best
+
+    @property
+    def level(self) -> int:
+        """The paper's L."""
+        return len(self.sizes) - 1
+
+    @property
+    def coarse(self) -> int:
+        """The finest level whose basis functions are needed."""
+        return self.cut // 2
+
+    def reach(self, level: int) -> int:
+        """The finest level that is coupled to this one; negative if none is."""
+        return min(self.level, self.cut - level)
+
+    def start(self, level: int) -> int:
+        """Index of a level's first Haar function."""
+        return self.sizes[level - 1] if level > 0 else 0
+
+    def width(self, level: int) -> int:
+        """Number of a level's Haar functions."""
+        return self.sizes[level] - self.start(level)
+
+    def row_length(self, level: int) -> int:
+        """Number of entries in each of a level's rows."""
+        return self.start(self.reach(level) + 1)
+
+    @property
+    def entries(self) -> int:
+        """Number of entries in the kept blocks."""
+        return sum(self.width(k) * self.row_length(k) for k in range(self.level + 1))
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, int]]:
+        return [(self.row_length(k) - self.start(k), self.width(k)) for k in range(self.coarse + 1)]
+
+    @property
+    def length(self) -> int:
+        """Of a sample's vector."""
+        return sum(rows * columns for rows, columns in self._shapes) + self.sizes[-1]
+
+    def panels(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of the panels in a sample's vector."""
+        parts = np.split(vector, np.cumsum([rows * columns for rows, columns in self._shapes]))
+        return [part.reshape(shape) for part, shape in zip(parts[:-1], self._shapes, strict=True)]
+
+    def response(self, vector: np.ndarray) -> np.ndarray:
+        """A view of the response to the boundary data in a sample's vector."""
+        return vector[-self.sizes[-1] :]
+
+    def multiply(self, vector: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """A sample's matrix times Haar coefficients, shape (n,) or (n, columns)."""
+        result = np.zeros_like(coefficients)
+        for level, panel in enumerate(self.panels(vector)):
+            start, middle, end = self.start(level), self.sizes[level], self.row_length(level)
+            result[start:end] += panel @ coefficients[start:middle]
+            result[start:middle] += panel[middle - start :].T @ coefficients[middle:end]
+        return result
+
+    def matrix(self, vector: np.ndarray) -> sparse.csr_array:
+        """A sample's symmetric matrix. Every entry of a kept block is stored, also a zero."""
+        panels, levels = self.panels(vector), range(self.level + 1)
+        data, indices = np.empty(self.entries), np.empty(self.entries, np.int32)
+        lengths = np.repeat([*map(self.row_length, levels)], [*map(self.width, levels)])
+        indptr = np.append(0, np.cumsum(lengths))
+        for level in levels:
+            start, end = self.start(level), self.sizes[level]
+            span, shape = slice(indptr[start], indptr[end]), (end - start, self.row_length(level))
+            rows = data[span].reshape(shape)
+            indices[span].reshape(shape)[:] = np.arange(shape[1])
+            for k in range(min(level, self.reach(level) + 1)):
+                first = self.start(k)
+                rows[:, first : self.sizes[k]] = panels[k][start - first : end - first]
+            if level <= self.coarse:
+                rows[:, start:] = panels[level].T
+                rows[:, start:end] = (rows[:, start:end] + rows[:, start:end].T) / 2
+        if self.entries < 2**31:
+            indptr = indptr.astype(np.int32)
+        return sparse.csr_array((data, indices, indptr), shape=(self.sizes[-1],) * 2)
+
+    def vector(self, matrix: sparse.csr_array, response: np.ndarray) -> np.ndarray:
+        """The inverse of `matrix` and `response`."""
+        result = np.empty(self.length)
+        for level, panel in enumerate(self.panels(result)):
+            start = self.start(level)
+            panel[:] = matrix[start : self.sizes[level], start : self.row_length(level)].toarray().T
+        self.response(result)[:] = response
+        return result
