@@ -1,3 +1,92 @@
-"""Sparse compression of expected solution operators with FEniCSx."""
+"""Sparse compression of expected solution operators with FEniCSx.
 
-from mpi4py import MPI  # noqa: F401
+>>> import lodfenics as lod
+>>> hierarchy = lod.Hierarchy(lod.read_mesh("meshes/plate.msh"), refinements=2)
+>>> operator = lod.compress(hierarchy, lod.fields.Uniform(0.5, 10, cell_size=1 / 32), level=4)
+>>> mean = operator.apply(lambda x: x[0] > 0.5)
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOW_TO_GET_DOLFINX = (
+    "lodfenics needs DOLFINx 0.11 with petsc4py and mpi4py, but {cause}. On Linux x86-64, run "
+    '`pip install ".[dolfinx]"` in the lodfenics folder. Elsewhere, install fenics-dolfinx from '
+    "conda-forge, or use the Docker image dolfinx/dolfinx:v0.11.0."
+)
+
+try:
+    for _name in ("dolfinx", "petsc4py"):
+        if find_spec(_name) is None:
+            raise ImportError(f"{_name} is not installed")
+    from mpi4py import MPI  # noqa: F401  (DOLFINx and petsc4py rely on it to load the MPI library.)
+except ImportError as _error:
+    raise ImportError(_HOW_TO_GET_DOLFINX.format(cause=_error)) from None
+
+if TYPE_CHECKING:
+    from lodfenics import fields, plot
+    from lodfenics.accuracy.plain import monte_carlo
+    from lodfenics.accuracy.statistics import Errors
+    from lodfenics.arguments import LodWarning
+    from lodfenics.basis import AdaptedBasis
+    from lodfenics.compression import compress
+    from lodfenics.hierarchy.public import Hierarchy
+    from lodfenics.hierarchy.sources import Wells
+    from lodfenics.meshfile import read_mesh
+    from lodfenics.operators.public import ExpectedOperator, load
+    from lodfenics.output import probe, write
+    from lodfenics.sampling.coefficients import realisation
+
+__all__ = [
+    "AdaptedBasis",
+    "Errors",
+    "ExpectedOperator",
+    "Hierarchy",
+    "LodWarning",
+    "Wells",
+    "compress",
+    "fields",
+    "load",
+    "monte_carlo",
+    "plot",
+    "probe",
+    "read_mesh",
+    "realisation",
+    "write",
+]
+
+# Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
+_HOMES = {
+    "AdaptedBasis": "basis",
+    "Errors": "accuracy.statistics",
+    "ExpectedOperator": "operators.public",
+    "Hierarchy": "hierarchy.public",
+    "LodWarning": "arguments",
+    "Wells": "hierarchy.sources",
+    "compress": "compression",
+    "load": "operators.public",
+    "monte_carlo": "accuracy.plain",
+    "probe": "output",
+    "read_mesh": "meshfile",
+    "realisation": "sampling.coefficients",
+    "write": "output",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'lodfenics' has no attribute {name!r}")
+    try:
+        import_module("dolfinx")
+    except ImportError as error:
+        raise ImportError(_HOW_TO_GET_DOLFINX.format(cause=error)) from None
+    module = import_module(f"lodfenics.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

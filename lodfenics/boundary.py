@@ -40,7 +40,7 @@ class Boundary:
 
 
 def boundary_data(grid: Grid, dirichlet: Conditions | None, flux: Conditions | None) -> Boundary:
-    """Check and evaluate a user's conditions. Where groups meet, the later one holds. Collective."""
+    """Evaluate a user's conditions. Where groups meet, the later one holds. Collective."""
     fixed, values = np.zeros(len(grid.points), bool), np.zeros(len(grid.points))
     anchored = np.zeros(grid.part_count)
     selected = _select(grid, "dirichlet", dirichlet)
@@ -136,7 +136,7 @@ def _require_anchors(grid: Grid, anchored: np.ndarray) -> None:
     with together(grid.comm):
         loose = np.flatnonzero(anchored[grid.inherit(grid.parts)] == 0)
         if len(loose):
-            where = grid.midpoints[: grid.points.shape[1], loose[0]].tolist()
+            where = grid.where(loose[0])
             raise ValueError(
                 f"The problem is singular: the connected part of the mesh around x = {where} has "
                 "no Dirichlet facet. Add one of its facet groups to dirichlet={...}."

@@ -1,7 +1,6 @@
 """The few MPI patterns that the package uses."""
 
 import builtins
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -94,8 +93,3 @@ def route(
         return result
 
     return [np.concatenate(parts) for parts in arrived], reply
-
-
-def ranks_on_machine(comm: MPI.Comm) -> int:
-    """The largest number of ranks that share one machine, and so its memory."""
-    return max(Counter(comm.allgather(MPI.Get_processor_name())).values())

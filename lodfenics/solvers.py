@@ -1,5 +1,6 @@
 """PETSc KSP objects, set up from defaults and a user's `petsc_options`."""
 
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
@@ -15,7 +16,7 @@ type Options = Mapping[str, Any]
 SYSTEMS = ("patch", "stiffness", "skeleton")
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
-GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11, "ksp_atol": 0.0}
+GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 
 _serial_numbers = count()
 
@@ -33,7 +34,9 @@ def select(options: Options, system: str) -> dict[str, Any]:
     """The options for one kind of system: the plain keys, and those that start with its name."""
     prefixes = tuple(f"{name}_" for name in SYSTEMS)
     plain = {key: value for key, value in options.items() if not key.startswith(prefixes)}
-    own = {k.removeprefix(f"{system}_"): v for k, v in options.items() if k.startswith(f"{system}_")}
+    own = {
+        k.removeprefix(f"{system}_"): v for k, v in options.items() if k.startswith(f"{system}_")
+    }
     return plain | own
 
 
@@ -58,6 +61,7 @@ class Family:
         database = PETSc.Options(self._prefix)
         for key, value in self.options.items():
             database[key] = value
+        self._forget = weakref.finalize(self, _forget, self._prefix, list(self.options))
 
     def own(self, thing: Any) -> Any:
         """Have `close` destroy a PETSc object, and return it."""
@@ -77,8 +81,8 @@ class Family:
         with self._explained():
             ksp.matSolve(right_sides, solutions)
         reason = ksp.getConvergedReason()
-        capped = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        if reason < 0 and not (capped and "ksp_max_it" in self.options and self.system != "skeleton"):
+        may_stop = "ksp_max_it" in self.options and self.system in ("patch", "stiffness")
+        if reason < 0 and not (may_stop and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
             names = vars(PETSc.KSP.ConvergedReason)
             name = next((name for name, value in names.items() if value == reason), reason)
             raise ValueError(
@@ -101,6 +105,10 @@ class Family:
         """Destroy the solvers now: the garbage collector may do so on one rank alone, and hang."""
         while self._objects:
             self._objects.pop().destroy()
-        database = PETSc.Options(self._prefix)
-        for key in self.options:
-            del database[key]
+        self._forget()
+
+
+def _forget(prefix: str, keys: list[str]) -> None:
+    database = PETSc.Options(prefix)
+    for key in keys:
+        del database[key]

@@ -35,7 +35,9 @@ def _ref(_: Any, value: Any) -> Any:
     stored = types.float64 if isinstance(value, types.Float) else types.int32
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        slot = cgutils.alloca_once_value(builder, context.cast(builder, arguments[0], value, stored))
+        slot = cgutils.alloca_once_value(
+            builder, context.cast(builder, arguments[0], value, stored)
+        )
         return builder.ptrtoint(slot, context.get_value_type(types.intp))
 
     return types.intp(value), generate

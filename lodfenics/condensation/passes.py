@@ -90,7 +90,10 @@ def condense(
         _condense_range(forest, elements, coefficient, done, node.first)
         rest, scale = node.rest, coefficient[node.start]
         loads = rest - _load_rows(elements)
-        unit, update = _matrix(units, used, rest, rest), _matrix(forest.store, node.update, rest, rest)
+        unit, update = (
+            _matrix(units, used, rest, rest),
+            _matrix(forest.store, node.update, rest, rest),
+        )
         for row in range(np.uintp(loads)):
             for column in range(row, np.uintp(loads)):
                 update[row, column] = scale * unit[row, column]
@@ -162,7 +165,9 @@ def _assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, no
             if slot >= 0:
                 front[slot, flux] += inflow[cell, i]
                 for j in range(corners):
-                    front[slot, lift] += coefficient[cell] * stiffness[cell, i, j] * weights[cell, j]
+                    front[slot, lift] += (
+                        coefficient[cell] * stiffness[cell, i, j] * weights[cell, j]
+                    )
 
 
 @kernel
@@ -209,7 +214,9 @@ def expand(
         if going < arriving:
             sums.fill(0.0)
             for row in range(node.rest):
-                weight = store[node.integral + row] * (1.0 if row < node.rest - load_rows else shrink)
+                weight = store[node.integral + row] * (
+                    1.0 if row < node.rest - load_rows else shrink
+                )
                 for j in range(going, arriving):
                     sums[j] += weight * above[slots[row], j]
             for j in range(going, arriving):

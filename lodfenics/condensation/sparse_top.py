@@ -13,6 +13,7 @@ from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Skeleton
 from lodfenics.parallel import total
 
+PIECE_SIZE = {1: 1024, 2: 256, 3: 64}  # Fine cells, by dimension. More would fill the matrix.
 _BATCH = 16  # Columns per solve. Each rank holds them on the whole skeleton.
 
 

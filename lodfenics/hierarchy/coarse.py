@@ -50,7 +50,9 @@ def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np
     points = mesh.points[vertices]
     new_vertex = np.zeros(len(mesh.points), np.int64)
     new_vertex[vertices] = np.arange(len(vertices))
-    facets, graph = _facets(kind, cells, new_vertex[mesh.facet_tags[:, :-1]], mesh.facet_tags[:, -1])
+    facets, graph = _facets(
+        kind, cells, new_vertex[mesh.facet_tags[:, :-1]], mesh.facet_tags[:, -1]
+    )
 
     rounded = lattice(points)
     weights = np.maximum(elements.integrate(elements.load, mesh.cell, rounded, cells).sum(1), 1e-3)

@@ -15,8 +15,8 @@ from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import reference
 from lodfenics.hierarchy.refine import refine
-from lodfenics.memory import require
-from lodfenics.parallel import ranks_on_machine, route, together, total
+from lodfenics.memory import ranks_on_machine, require
+from lodfenics.parallel import route, together, total
 
 _BYTES_PER_CORNER = 170  # Peak of refining, and of DOLFINx's mesh and spaces, per cell and corner.
 
@@ -87,7 +87,7 @@ class Grid:
         self.facet_tags = np.unique(coarse.facets[tagged, 2]).tolist()
         self.file_cell_count = int(coarse.file_cells.max()) + 1
         self.part_count = int(coarse.parts.max()) + 1
-        self.fingerprint = _fingerprint(coarse)
+        self.fingerprint = fingerprint(coarse)
 
         self.inputs = slice(self.start // self.levels.brood, -(-self.end // self.levels.brood))
         self.file_cells = coarse.file_cells[self.inputs].copy()
@@ -98,6 +98,7 @@ class Grid:
             np.array_split(getattr(coarse, field.name), comm.size)[comm.rank].copy()
             for field in fields(coarse)
         ]
+        self._counts: dict[int, np.ndarray] = {}
         self._steps: list[haar.Step] = []
 
     def coarse(self) -> Coarse | None:
@@ -124,13 +125,28 @@ class Grid:
         """The element tensors of a form on all cells."""
         return elements.integrate(form, self.cell, self.points, self.dofs, constants=constants)
 
+    def assemble(self, vectors: np.ndarray) -> np.ndarray:
+        """Add element vectors, shape (n, k), at the local dofs. Local."""
+        return np.bincount(self.dofs.ravel(), vectors.ravel(), len(self.points)).astype(float)
+
+    def where(self, cell: int | np.integer) -> list[float]:
+        """A cell's midpoint, for messages."""
+        return [float(f"{x:.9g}") for x in self.points[self.dofs[cell]].mean(axis=0)]
+
+    def noise(self, width: int = 1) -> np.ndarray:
+        """Fixed pseudo-random numbers in [0, 1), shape (n, width), whatever the ranks."""
+        bits = np.random.PCG64(0).advance(self.start * width)
+        return np.random.Generator(bits).random((len(self.dofs), width))
+
     def inherit(self, values: np.ndarray) -> np.ndarray:
         """Per fine cell, the entry of its input cell, given entries for the `inputs`."""
         return values[np.arange(self.start, self.end) // self.levels.brood - self.inputs.start]
 
     def counts(self, level: int) -> np.ndarray:
         """How many of this rank's fine cells lie in each cell of a level."""
-        return np.diff(np.clip(self.levels.offsets(level), self.start, self.end))
+        if level not in self._counts:
+            self._counts[level] = np.diff(np.clip(self.levels.offsets(level), self.start, self.end))
+        return self._counts[level]
 
     def ancestors(self, level: int) -> np.ndarray:
         """The cell of a level that each fine cell lies in."""
@@ -172,11 +188,12 @@ class Grid:
     def cell_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
         """The DG0 function with one given value per fine cell. Collective."""
         function = fem.Function(self.cell_space, name=name)
-        function.x.array[self._cell_dofs] = values
+        function.x.array[self.cell_dofs] = values
         return function
 
     @cached_property
-    def _cell_dofs(self) -> np.ndarray:
+    def cell_dofs(self) -> np.ndarray:
+        """The DG0 dof of each cell."""
         return self.cell_space.dofmap.list[self.cell_index, 0].astype(np.intp)
 
     def nodal_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
@@ -187,7 +204,8 @@ class Grid:
         return function
 
 
-def _fingerprint(coarse: Coarse) -> str:
+def fingerprint(coarse: Coarse) -> str:
+    """A hash of a mesh with its tags and levels."""
     digest = hashlib.sha256()
     for array in (coarse.points, coarse.cells, coarse.tree, coarse.zones, coarse.facets):
         digest.update(np.ascontiguousarray(array))

@@ -70,3 +70,11 @@ def synthesise(steps: list[Step], coefficients: np.ndarray) -> np.ndarray:
         details = coefficients[step.merge.shape[0] : len(step.measures)]
         values = step.merge.T @ values + step.details.T @ details
     return values
+
+
+def matrix(steps: list[Step]) -> sparse.csr_array:
+    """The value of each Haar function on each of the last step's cells."""
+    values = sparse.csr_array((0, 0))
+    for step in steps:
+        values = sparse.vstack([values @ step.merge, step.details], format="csr")
+    return values

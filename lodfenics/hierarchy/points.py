@@ -12,18 +12,18 @@ from lodfenics.parallel import total
 _TOLERANCE = 1e-7  # In units of the cell's size.
 
 
-def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs (point, owned cell that holds it), for points of shape (n, 3). Local."""
+def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For points of shape (n, 3), the triples (point, owned cell, its nodal functions). Local."""
     dim = mesh.topology.dim
+    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     if len(owned) == 0 or len(points) == 0:
-        return np.zeros(0, np.int64), np.zeros(0, np.int32)
+        return np.zeros(0, np.int64), owned[:0], np.zeros((0, element.dim))
     padding = _TOLERANCE * np.ptp(mesh.geometry.x, axis=0).max()
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
     boxes = geometry.compute_collisions_points(tree, points.astype(mesh.geometry.x.dtype))
     point, cell = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
 
-    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell, : element.dim]].astype(float)
     target = points[point] - corners[:, 0]
     corners = corners - corners[:, :1]
@@ -37,7 +37,7 @@ def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.
     distance = np.abs(target - np.einsum("nk,nkg->ng", weights, corners)).max(axis=1)
     inside = weights.min(axis=1) >= -_TOLERANCE
     inside &= distance <= _TOLERANCE * np.abs(corners).max(axis=(1, 2))
-    return point[inside], cell[inside]
+    return point[inside], cell[inside], weights[inside]
 
 
 def count_hits(comm: MPI.Comm, points: np.ndarray, found: np.ndarray, what: str) -> np.ndarray:
@@ -54,7 +54,7 @@ def values_at(function: fem.Function, points: np.ndarray, what: str = "The point
     Where cells meet, the value is the mean of theirs.
     """
     mesh = function.function_space.mesh
-    point, cell = locate(mesh, points)
+    point, cell, _ = locate(mesh, points)
     hits = count_hits(mesh.comm, points, point, what)
     values = np.zeros((len(points), function.function_space.value_size))
     np.add.at(values, point, values_in_cells(function, points[point], cell))

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from lodfenics.fields.base import Sites
@@ -55,6 +56,8 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any) -> np.ndarray:
         return real(sample_function(grid, origin, given)).reshape(count, *shape)
     if isinstance(given, fem.Constant):
         given = given.value
+    elif isinstance(given, ufl.core.expr.Expr):
+        return _sample_expression(grid, on_fine_mesh(grid, origin, given))
     if callable(given):
         return call(given, grid.midpoints, gdim)
     values = real(given)
@@ -95,6 +98,48 @@ def real(given: Any) -> np.ndarray:
         kind = "complex numbers" if values.dtype.kind == "c" else type(given).__name__
         raise TypeError(f"Expected real numbers, a callable of x or a Function, not {kind}.")
     return values.astype(float, copy=False)
+
+
+def on_fine_mesh(grid: Grid, origin: Origin | None, expression: Any) -> Any:
+    """A UFL expression on any mesh as one on the fine mesh. Collective.
+
+    Functions on another mesh are replaced by their values at the fine cells' midpoints.
+    """
+    if isinstance(expression, ufl.classes.Condition):
+        expression = ufl.conditional(expression, 1.0, 0.0)
+    replacements = {}
+    for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
+        if all(domain is grid.mesh.ufl_domain() for domain in terminal.ufl_domains()):
+            continue
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            replacements[terminal] = ufl.SpatialCoordinate(grid.mesh)
+        elif isinstance(terminal, fem.Constant):
+            replacements[terminal] = fem.Constant(grid.mesh, terminal.value)
+        elif isinstance(terminal, fem.Function) and not _has_derivatives(expression):
+            space = fem.functionspace(grid.mesh, ("DG", 0, terminal.ufl_shape))
+            replacements[terminal] = moved = fem.Function(space)
+            cells = moved.x.array.reshape(-1, space.value_size)
+            cells[space.dofmap.list[grid.cell_index, 0]] = sample_function(grid, origin, terminal)
+        else:
+            raise ValueError(
+                "This UFL expression uses derivatives or cell geometry of another mesh. Write it "
+                "on the fine mesh, hierarchy.mesh, or interpolate it into a Function."
+            )
+    return ufl.replace(expression, replacements)
+
+
+def _has_derivatives(expression: Any) -> bool:
+    parts = ufl.corealg.traversal.unique_pre_traversal(expression)
+    return any(isinstance(part, ufl.classes.Derivative) for part in parts)
+
+
+def _sample_expression(grid: Grid, expression: Any) -> np.ndarray:
+    shape, gdim = expression.ufl_shape, grid.points.shape[1]
+    if shape not in ((), (gdim, gdim)):
+        raise ValueError(f"An expression must be scalar or {gdim} x {gdim}, not of shape {shape}.")
+    midpoint = grid.cell_space.element.interpolation_points
+    compiled = fem.Expression(expression, midpoint, comm=grid.comm)
+    return real(compiled.eval(grid.mesh, grid.cell_index)).reshape(len(grid.dofs), *shape)
 
 
 def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -> np.ndarray:

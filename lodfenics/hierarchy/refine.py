@@ -43,7 +43,9 @@ def refine(
     owned_points = np.array_split(coarse.points, comm.size)[comm.rank]
     for remaining in range(refinements, -1, -1):
         brood = 2 ** (kind.dim * remaining)
-        share = _restrict(share, start // brood, -(-end // brood) if end > start else start // brood)
+        share = _restrict(
+            share, start // brood, -(-end // brood) if end > start else start // brood
+        )
         if remaining:
             share, owned_points, vertices = _split(comm, kind, share, vertices)
 

@@ -57,7 +57,9 @@ class Localized:
         layouts = self._local_levels(patches) if patches else {}
         with together(comm):
             self._inverter = Inverter(steps, problem.options)
-        problem.allocate({cell for layout in layouts.values() for cell in layout.cells}, nodal=nodal)
+        problem.allocate(
+            {cell for layout in layouts.values() for cell in layout.cells}, nodal=nodal
+        )
         for level, layout in sorted(layouts.items()):
             assert isinstance(problem.top, DenseTop)
             self.correctors[level] = Correctors(
@@ -161,7 +163,9 @@ class Localized:
         cross, blocks = self._problem.cross, []
         self._global_sources = []
         for level in range(self._first_local):
-            columns = np.hstack([part[: cross.row_length(level)] for part in solutions[: level + 1]])
+            columns = np.hstack(
+                [part[: cross.row_length(level)] for part in solutions[: level + 1]]
+            )
             size, start = cross.sizes[level], cross.start(level)
             sources = np.linalg.solve(columns[:size], np.eye(size)[:, start:])
             stiffness = (sources[start:] + sources[start:].T) / 2
@@ -202,7 +206,12 @@ class Localized:
         }
         return problem.top.descend(level, start)
 
-    def close(self) -> None:
-        """Release the solvers."""
-        for thing in (*self.correctors.values(), self._inverter, self._problem.top):
+    def close_local(self) -> None:
+        """Release the solvers that `values` does not need."""
+        for thing in (*self.correctors.values(), self._inverter):
             thing.close()
+
+    def close(self) -> None:
+        """Release all solvers."""
+        self.close_local()
+        self._problem.top.close()

@@ -100,7 +100,8 @@ class PatchSolver:
                 shape = len(functions), self._orders[patch]
                 if shape not in self._blocks:
                     self._blocks[shape] = [
-                        self._wrap(room[: shape[0] * shape[1]].reshape(shape)) for room in self._room
+                        self._wrap(room[: shape[0] * shape[1]].reshape(shape))
+                        for room in self._room
                     ]
                 (given, right_sides), (found, solutions) = self._blocks[shape]
                 supports.gather(residual, starts, sizes, faces, functions, given)

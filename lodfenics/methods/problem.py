@@ -6,6 +6,7 @@ import numpy as np
 
 from lodfenics import solvers
 from lodfenics.boundary import Boundary
+from lodfenics.condensation import sparse_top
 from lodfenics.condensation.dense_top import DenseTop, dense_bytes
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
@@ -15,8 +16,7 @@ from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.truncation import Cross
 from lodfenics.parallel import total
 
-PIECE_SIZE = 8192  # Fine cells. Bounded so that the fronts inside a piece never matter for memory.
-SPARSE_PIECE_SIZE = {1: 1024, 2: 256, 3: 64}  # Larger pieces would make the sparse matrix dense.
+_PIECE_SIZE = 8192  # Fine cells. Bounded so that the fronts inside a piece never matter for memory.
 
 
 class Problem:
@@ -35,7 +35,7 @@ class Problem:
         """Collective. `memory` is the number of bytes that a rank may spend on dense blocks."""
         self.grid, self.boundary, self.cross, self.options = grid, boundary, cross, options
         self.steps = grid.haar(cross.level)
-        self.skeleton = Skeleton(grid, boundary.fixed, cross.coarse, PIECE_SIZE)
+        self.skeleton = Skeleton(grid, boundary.fixed, cross.coarse, _PIECE_SIZE)
         self.boundaries = self.skeleton.boundaries()
         needed, panels = dense_bytes(self.skeleton, self.boundaries)
         self.spare = memory - needed
@@ -59,7 +59,7 @@ class Problem:
         """Make room for the factors, and for the updates of the `kept` nodes. Collective."""
         grid, cross = self.grid, self.cross
         if self.spare < 0:
-            size = SPARSE_PIECE_SIZE[grid.kind.dim]
+            size = sparse_top.PIECE_SIZE[grid.kind.dim]
             self.skeleton = Skeleton(grid, self.boundary.fixed, cross.coarse, size)
         self.pieces = Pieces(grid, self.boundary, self.skeleton, cross.level, nodal=nodal)
         if self.spare < 0:
@@ -101,7 +101,9 @@ class Problem:
         cross, driven = self.cross, self.boundary.driven
         groups = [(cross.level, int(driven))]
         groups += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
-        response, *solutions = self.coefficients(self.values(np.hstack(sources), driven=driven), groups)
+        response, *solutions = self.coefficients(
+            self.values(np.hstack(sources), driven=driven), groups
+        )
         return solutions, response.sum(axis=1)
 
     def coefficients(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:

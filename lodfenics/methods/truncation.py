@@ -15,7 +15,11 @@ _DEFAULT_ENTRIES = 5_500_000
 
 def cut_of(truncation: Any, level: int) -> int:
     """The cut that a user's `truncation` stands for on a level."""
-    if isinstance(truncation, Integral) and not isinstance(truncation, bool) and int(truncation) >= 0:
+    if (
+        isinstance(truncation, Integral)
+        and not isinstance(truncation, bool)
+        and int(truncation) >= 0
+    ):
         return min(int(truncation), 2 * level)
     if not isinstance(truncation, str) or truncation not in ("standard", "relaxed"):
         raise ValueError(

@@ -1,0 +1,38 @@
+VENV := .venv
+BIN := $(CURDIR)/$(VENV)/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: install demo test lint bench clean
+
+install: $(VENV)/installed
+
+# A pyenv shim may be on the PATH and still fail, so each candidate is run.
+$(VENV)/installed: pyproject.toml constraints.txt
+	@for python in $(PYTHON) python3 python3.12 python3.13 python3.14 \
+			"$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.*/bin/python; do \
+		if "$$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+			test -x "$(BIN)/python" || "$$python" -m venv $(VENV); exit; \
+		fi; \
+	done; \
+	echo "lodfenics needs Python 3.12 or newer with venv. Install one, or name it: make PYTHON=..." >&2; \
+	exit 1
+	"$(BIN)/python" -m pip install --quiet --constraint constraints.txt --editable ".[dolfinx,test,lint]"
+	"$(BIN)/python" -m lodfenics.warm_up
+	@touch $@
+
+demo: install
+	mpirun -n 2 python demos/quickstart.py
+
+test: install
+	python -m pytest -q -n 2
+
+lint: install
+	ruff check .
+	ruff format --check .
+	mypy
+
+bench: install
+	python benchmarks/speed.py
+
+clean:
+	rm -rf $(VENV) results build *.egg-info

@@ -1,0 +1,1 @@
+"""How far an operator is from the truth: plain solves, and estimates built on them."""

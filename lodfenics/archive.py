@@ -1,0 +1,156 @@
+"""Versioned `.npz` files: written whole or not at all, and read without trusting them."""
+
+import json
+import math
+import os
+import socket
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from glob import escape
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+import psutil
+from numpy.lib import format as npy
+
+from lodfenics.memory import TooLargeError, require
+
+type PathLike = str | os.PathLike[str]
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """There is no such file."""
+
+
+class UnwritableError(OSError, ValueError):
+    """A file cannot be written. An older one of that name is untouched."""
+
+
+def as_path(path: Any, name: str = "path") -> Path:
+    """A user's path."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file name, not {type(path).__name__}.")
+    return Path(path)
+
+
+@contextmanager
+def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
+    """The real file behind a path, and a temporary name beside it that is gone afterwards."""
+    target = Path(os.path.realpath(path))
+    stem = f".{target.name[:100]}.{socket.gethostname()}."
+    partial = target.parent / f"{stem}{os.getpid()}.partial"
+    try:
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            raise OSError("it exists, and is not a writable file")
+        for left_over in target.parent.glob(f"{escape(stem)}*.partial"):  # From killed runs.
+            process = left_over.name.split(".")[-2]
+            if process.isdigit() and not psutil.pid_exists(int(process)):
+                left_over.unlink(missing_ok=True)
+        yield target, partial
+    except OSError as error:
+        raise UnwritableError(
+            f"Cannot write {path}: {error.strerror or error}. Choose a file in a folder that "
+            "exists, is writable and has room."
+        ) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def require_writable(path: Path) -> None:
+    """Raise now what writing the file would raise later, short of a full disk."""
+    with _beside(path) as (_, partial):
+        partial.write_bytes(b"\0")
+
+
+def write(
+    path: Path, kind: str, version: int, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Replace the file in one step, once all of the new one is on the disk."""
+    header = {"format": f"lodfenics {kind}", "version": version, "metadata": json.dumps(metadata)}
+    with _beside(path) as (target, partial):
+        with partial.open("wb") as file:
+            np.savez(file, **header, **arrays)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+
+
+class Damaged(Exception):
+    """Raised inside `reading` where the contents do not fit together."""
+
+
+class _Foreign(ValueError):
+    """A sound file that this release cannot use."""
+
+
+class Archive:
+    """An open file."""
+
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """The JSON object that describes the arrays."""
+        return dict(json.loads(str(self.array("metadata", "U"))))
+
+    def array(self, name: str, kind: str, *shape: int | None) -> np.ndarray:
+        """An array of NumPy's `kind`, with None for any length. Checked before it is allocated."""
+        member = self._file.getinfo(f"{name}.npy")
+        with self._file.open(member) as file:
+            old = npy.read_magic(file)[0] == 1
+            found, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                file
+            )
+            fits = len(found) == len(shape) and all(
+                wanted in (None, length) for wanted, length in zip(shape, found, strict=False)
+            )
+            if dtype.kind != kind or not fits:
+                raise Damaged(f"{name} has type {dtype} and shape {found}")
+            size = math.prod(found) * dtype.itemsize
+            stored = min(member.compress_size, os.path.getsize(str(self._file.filename)))
+            room = stored if member.compress_type == zipfile.ZIP_STORED else member.file_size
+            if file.tell() + size != member.file_size or size > room:
+                raise Damaged(f"{name} claims {size} bytes, which is not what the file holds")
+            require(size, f"The array {name} in {self._file.filename}", "Use a larger machine.")
+            file.seek(0)
+            array = npy.read_array(file, allow_pickle=False)
+        if kind == "f" and not np.isfinite(array).all():
+            raise Damaged(f"{name} holds numbers that are not finite")
+        return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+@contextmanager
+def reading(path: Path, kind: str, newest: int, remedy: str) -> Iterator[Archive]:
+    """Open a file of a kind. Whatever goes wrong in the block is reported as damage to it."""
+    if not path.is_file():
+        raise MissingFileError(f"There is no {kind} file {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as file:
+            archive = Archive(file)
+            found = str(archive.array("format", "U")) if "format.npy" in file.namelist() else ""
+            if found != f"lodfenics {kind}":
+                other = f", but a {found}" if found.startswith("lodfenics ") else ""
+                raise _Foreign(f"{path} is not a lodfenics {kind} file{other}. Check the path.")
+            if (version := int(archive.array("version", "i"))) > newest:
+                raise _Foreign(
+                    f"{path} has format version {version}, which is newer than the version "
+                    f"{newest} that this release reads. Upgrade lodfenics."
+                )
+            yield archive
+    except (_Foreign, TooLargeError):
+        raise
+    except PermissionError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}.") from error
+    except (
+        *(Damaged, zipfile.BadZipFile, zlib.error, TokenError, SyntaxError, EOFError, OSError),
+        *(ValueError, TypeError, LookupError, ArithmeticError, RuntimeError, AttributeError),
+    ) as error:
+        raise ValueError(
+            f"{path} is damaged, or not a lodfenics {kind} ({error}). {remedy}"
+        ) from error

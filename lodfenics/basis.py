@@ -1,0 +1,104 @@
+"""The paper's objects for one realisation."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from lodfenics.arguments import integer
+from lodfenics.boundary import Boundary, Conditions, boundary_data
+from lodfenics.fields import Ensemble
+from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, grid_of
+from lodfenics.methods.localized import Localized
+from lodfenics.methods.truncation import Cross
+from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.sampling.loop import compute
+from lodfenics.sampling.settings import Budget, Settings, make_problem
+
+
+class AdaptedBasis:
+    """The coefficient-adapted basis of one realisation, on the levels 0 to `level`. Collective.
+
+    `transform @ inverse @ transform.T` is the matrix that `compress` returns for this one
+    realisation with the same options and `truncation=2 * level`. With a fixed number of `steps`
+    this holds for the kept blocks of any truncation.
+
+    Args:
+        hierarchy: The fine mesh and its levels.
+        coefficient: A realisation; `lodfenics.realisation` draws one from a field.
+        level: The finest level.
+        method: `"exact"` gives the ideal basis, without localization.
+        patches: As for `compress`.
+        steps: As for `compress`.
+        dirichlet: As for `compress`. Only the keys matter, since basis functions vanish there.
+        petsc_options: As for `compress`.
+
+    Attributes:
+        stiffness: S^delta: the block-diagonal a(b_j, b_i) / (|||b_i||| |||b_j|||), on every rank.
+        inverse: R^delta: its approximate inverse.
+        transform: T^delta: the block lower triangular (b_j, phi_i) / |||b_j|||.
+        levels: The level of each row and column of these matrices.
+        energies: Each function's energy norm |||b_j|||.
+    """
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        coefficient: Any,
+        level: int,
+        *,
+        method: str = "localized",
+        patches: str = "vertex",
+        steps: int | None = None,
+        dirichlet: Conditions | None = None,
+        petsc_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._grid = grid = grid_of(hierarchy)
+        settings = Settings.checked(method, patches, steps, petsc_options)
+        self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
+        given = boundary_data(grid, dirichlet, None)
+        boundary = Boundary(given.fixed, np.zeros_like(given.values), None)
+        values = Coefficients(hierarchy, Ensemble([coefficient]), 0, 1).values(0)
+        problem = make_problem(grid, boundary, cross, settings, Budget.of(grid, grid.comm, 1))
+        self._engine = Localized(problem, None if method == "exact" else patches, steps, nodal=True)
+        self._pieces = problem.pieces
+        try:
+            with threadpool_limits(1):
+                compute(self._engine, values, 0)
+        finally:
+            self._engine.close_local()
+
+        blocks = self._engine.blocks
+        self.levels = np.repeat(np.arange(level + 1), [len(block.stiffness) for block in blocks])
+        self.energies = np.sqrt(np.concatenate([np.diag(block.stiffness) for block in blocks]))
+        up, down = sparse.diags_array(self.energies), sparse.diags_array(1 / self.energies)
+        self.stiffness = sparse.csr_array(down @ _diagonal([b.stiffness for b in blocks]) @ down)
+        self.inverse = sparse.csr_array(up @ _diagonal([b.inverse for b in blocks]) @ up)
+        # Up to its own level a function has the coefficients of its Haar function, by construction.
+        columns = [
+            sparse.vstack(
+                [
+                    sparse.eye_array(size, cross.width(k), k=-cross.start(k)),
+                    sparse.csr_array(block.transfer[size:]),
+                ]
+            )
+            for k, (size, block) in enumerate(zip(cross.sizes, blocks, strict=True))
+        ]
+        self.transform = sparse.csr_array(sparse.hstack(columns) @ down)
+
+    def function(self, level: int, index: int) -> fem.Function:
+        """b_phi in P1/Q1, for phi = `hierarchy.haar_function(level, index)`. Collective.
+
+        It is not normalised: its means over the level's cells are the values of phi.
+        """
+        if integer("level", level, 0) > self._cross.level:
+            raise ValueError(f"This basis ends on level {self._cross.level}, before level {level}.")
+        index = checked_index(index, self._cross.width(level), level)
+        values = self._pieces.nodal_values(self._engine.values(level, index))
+        return self._grid.nodal_function(values, "adapted")
+
+
+def _diagonal(blocks: list[np.ndarray]) -> sparse.csr_array:
+    return sparse.block_diag([sparse.csr_array(block) for block in blocks], format="csr")

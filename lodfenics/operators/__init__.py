@@ -1,0 +1,1 @@
+"""The result of a run: applying, reconstructing, storing and printing it."""

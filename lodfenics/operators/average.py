@@ -1,0 +1,62 @@
+"""The numbers of an operator, apart from its mesh."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from scipy import sparse
+
+from lodfenics.accuracy.statistics import Errors
+from lodfenics.methods.truncation import Cross
+
+
+@dataclass(frozen=True)
+class Average:
+    """The same on all ranks.
+
+    Attributes:
+        cross: Level and cut.
+        matrix: In the Haar basis.
+        response: Haar coefficients of E[u] for the source 0.
+        scatter: The `deviations` of the sample vectors; no rows if errors were not estimated.
+        errors: The estimates, if there are any.
+        info: How it was made, as JSON values.
+    """
+
+    cross: Cross
+    matrix: sparse.csr_array
+    response: np.ndarray
+    scatter: np.ndarray
+    errors: Errors | None
+    info: dict[str, Any]
+
+    def __str__(self) -> str:
+        cross, info = self.cross, self.info
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for heading in ("level", "cells", "functions", "coupled to", "entries", "largest entry"):
+            table.add_column(heading, justify="right")
+        for level, size in enumerate(cross.sizes):
+            first, last = self.matrix.indptr[[cross.start(level), size]]
+            table.add_row(
+                str(level),
+                f"{size:,}",
+                f"{cross.width(level):,}",
+                f"0-{cross.reach(level)}" if last > first else "none",
+                f"{last - first:,}",
+                f"{np.abs(self.matrix.data[first:last]).max(initial=0):.2e}",
+            )
+        console = Console(width=100, color_system=None, force_jupyter=False)
+        with console.capture() as text:
+            console.print(table)
+        return "\n".join(
+            [
+                f"Expected operator of level {cross.level} and cut {cross.cut}: "
+                f"{cross.entries:,} entries from {info['samples']:,} samples, "
+                f'method "{info["method"]}"',
+                *(line.rstrip() for line in text.get().replace("─", "-").splitlines()),
+                f"Relative errors in the operator norm: {self.errors or 'not estimated'}",
+            ]
+        )

@@ -1,0 +1,171 @@
+"""The operator file. docs/formats.md specifies it."""
+
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from lodfenics import archive
+from lodfenics.accuracy.statistics import Errors
+from lodfenics.archive import Archive, Damaged
+from lodfenics.boundary import Boundary
+from lodfenics.hierarchy import haar
+from lodfenics.hierarchy.coarse import Coarse
+from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
+from lodfenics.hierarchy.levels import Levels
+from lodfenics.hierarchy.reference import reference
+from lodfenics.methods.truncation import Cross
+from lodfenics.operators.average import Average
+from lodfenics.parallel import on_root
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file's checked contents.
+
+    Attributes:
+        average: The operator's numbers.
+        mesh: The metadata of the mesh: cell, refinements, groups and fingerprint.
+        coarse: The input mesh.
+        boundary: The arrays of the boundary data, by their names in the file.
+    """
+
+    average: Average
+    mesh: dict[str, Any]
+    coarse: Coarse
+    boundary: dict[str, np.ndarray]
+
+
+def save(path: Path, grid: Grid, boundary: Boundary, average: Average) -> None:
+    """Write the file from rank 0 of the mesh. Collective."""
+    comm, cross = grid.comm, average.cross
+    coarse: Any = grid.coarse()
+    steps = grid.haar(cross.level)
+    moments = [grid.sum_over(cross.level, axis * grid.measures) for axis in grid.midpoints]
+    inflow = np.zeros((0, grid.dofs.shape[1])) if boundary.inflow is None else boundary.inflow
+    fed = np.flatnonzero(inflow.any(axis=1))
+    parts: Any = comm.gather(
+        (
+            grid.vertices[boundary.fixed],
+            boundary.values[boundary.fixed],
+            grid.start + fed,
+            inflow[fed],
+        )
+    )
+
+    def write() -> None:
+        vertices, values, cells, vectors = map(np.concatenate, zip(*parts, strict=True))
+        vertices, first = np.unique(vertices, return_index=True)
+        arrays = {
+            **_csr_arrays("matrix", average.matrix),
+            **_csr_arrays("haar", haar.matrix(steps)),
+            "response": average.response,
+            "deviations": average.scatter,
+            "cell_measures": steps[-1].measures,
+            "cell_centres": np.transpose(moments / steps[-1].measures).copy(),
+            **{f"mesh_{field.name}": getattr(coarse, field.name) for field in fields(coarse)},
+            "dirichlet_vertices": vertices,
+            "dirichlet_values": values[first],
+            "inflow_cells": cells,
+            "inflow_vectors": vectors,
+        }
+        metadata = {
+            "sizes": cross.sizes,
+            "cut": cross.cut,
+            "mesh": {
+                "cell": grid.cell,
+                "refinements": grid.levels.refinements,
+                "groups": grid.groups,
+                "fingerprint": grid.fingerprint,
+            },
+            "errors": average.errors and asdict(average.errors),
+            "info": average.info,
+        }
+        archive.write(path, "operator", VERSION, metadata, arrays)
+
+    on_root(comm, write)
+
+
+def _csr_arrays(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
+    return {f"{name}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")}
+
+
+def read(path: Path) -> Stored:
+    """Read and check a file, without building its mesh. Local."""
+    with archive.reading(path, "operator", VERSION, "Copy or build it again.") as file:
+        metadata = file.metadata
+        mesh, cross = metadata["mesh"], Cross(tuple(metadata["sizes"]), int(metadata["cut"]))
+        coarse, kind = _read_mesh(file, mesh), reference(mesh["cell"])
+        if not isinstance(mesh["refinements"], int) or not 0 <= mesh["refinements"] * kind.dim < 48:
+            raise Damaged(f"it claims {mesh['refinements']} refinements")
+        levels = Levels(kind, mesh["refinements"], *coarse.tree.T)
+        if cross.level > levels.depth or cross != Cross.on(levels, cross.level, cross.cut):
+            raise Damaged("its levels do not fit its mesh")
+        size = cross.sizes[-1]
+        matrix = sparse.csr_array(
+            (
+                file.array("matrix_data", "f", cross.entries),
+                file.array("matrix_indices", "i", cross.entries),
+                file.array("matrix_indptr", "i", size + 1),
+            ),
+            shape=(size, size),
+        )
+        matrix.check_format(full_check=True)
+        boundary = {
+            name: file.array(name, "i", None) for name in ("dirichlet_vertices", "inflow_cells")
+        }
+        fixed, fed = map(len, boundary.values())
+        if fixed == 0:
+            raise Damaged("it has no Dirichlet vertex")
+        boundary["dirichlet_values"] = file.array("dirichlet_values", "f", fixed)
+        boundary["inflow_vectors"] = file.array("inflow_vectors", "f", fed, coarse.cells.shape[1])
+        average = Average(
+            cross,
+            matrix,
+            file.array("response", "f", size),
+            file.array("deviations", "f", None, cross.length),
+            metadata["errors"] and Errors(**metadata["errors"]),
+            dict(metadata["info"]),
+        )
+        mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
+    return Stored(average, mesh, coarse, boundary)
+
+
+def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
+    cells = file.array("mesh_cells", "i", None, reference(mesh["cell"]).children.shape[1])
+    coarse = Coarse(
+        file.array("mesh_points", "f", None, None),
+        cells,
+        file.array("mesh_tree", "i", len(cells), 3),
+        file.array("mesh_file_cells", "i", len(cells)),
+        file.array("mesh_parts", "i", len(cells)),
+        file.array("mesh_zones", "i", None, 2),
+        file.array("mesh_facets", "i", None, 4),
+    )
+    if fingerprint(coarse) != mesh["fingerprint"] or not 0 <= cells.min() <= cells.max() < len(
+        coarse.points
+    ):
+        raise Damaged("its mesh has been changed")
+    return coarse
+
+
+def rebuild(stored: Stored, comm: MPI.Comm) -> tuple[Grid, Boundary]:
+    """The fine mesh and its boundary data on any number of ranks. Collective."""
+    cell, refinements = stored.mesh["cell"], stored.mesh["refinements"]
+    require_room(comm, cell, len(stored.coarse.cells), refinements)
+    grid = Grid(comm, cell, stored.coarse, refinements, stored.mesh["groups"])
+    vertices, given = stored.boundary["dirichlet_vertices"], stored.boundary["dirichlet_values"]
+    nearest = np.searchsorted(vertices[:-1], grid.vertices)
+    fixed = vertices[nearest] == grid.vertices
+    cells, vectors = stored.boundary["inflow_cells"], stored.boundary["inflow_vectors"]
+    inflow = None
+    if given.any() or len(cells):
+        inflow, here = np.zeros(grid.dofs.shape), (cells >= grid.start) & (cells < grid.end)
+        inflow[cells[here] - grid.start] = vectors[here]
+    return grid, Boundary(fixed, np.where(fixed, given[nearest], 0.0), inflow)

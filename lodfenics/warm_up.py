@@ -1,0 +1,18 @@
+"""`python -m lodfenics.warm_up` compiles the kernels, which a first run would otherwise do."""
+
+from mpi4py import MPI
+
+import dolfinx
+
+import lodfenics as lod
+
+
+def main() -> None:
+    """Run each kernel once. numba and DOLFINx keep the results on disk."""
+    hierarchy = lod.Hierarchy(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3), refinements=2)
+    field = lod.fields.Uniform(1.0, 2.0, cell_size=0.2)
+    lod.compress(hierarchy, field, level=2, samples=1, truncation=4, progress=False).reconstruct(1)
+
+
+if __name__ == "__main__":
+    main()
