@@ -7,6 +7,7 @@ from lodfenics import memory
 from lodfenics.meshfile.contents import Contents
 from lodfenics.meshfile.errors import MeshFileError, MeshFileNotFoundError, damaged
 from lodfenics.meshfile.from_meshio import meshio_format, parse_with_meshio
+from lodfenics.meshfile.hdf5 import import_h5py
 from lodfenics.meshfile.msh import as_bytes, parse_msh
 from lodfenics.meshfile.xdmf import parse_xdmf
 
@@ -15,6 +16,7 @@ _MSH = re.compile(rb"(^|[\r\n])\s*\$(MeshFormat|Comments)")
 _GEO = re.compile(
     rb"^\s*(SetFactory\s*\(|(Point|Line|Rectangle|Disk|Box|Sphere)\s*\(.*\)\s*=)", re.MULTILINE
 )
+_HDF5_FORMATS = ("xdmf", "med", "h5m", "hmf", "cgns")
 _CAD = (".step", ".stp", ".iges", ".igs", ".brep")
 
 
@@ -69,6 +71,8 @@ def _other_format(path: Path, head: bytes) -> str:
 
 def _parse_other(path: Path, file_format: str) -> Contents:
     try:
+        if file_format in _HDF5_FORMATS:
+            import_h5py()  # Before meshio does.
         contents = parse_xdmf(path) if file_format == "xdmf" else None
         return contents or parse_with_meshio(path, file_format)
     except (MeshFileError, memory.TooLargeError):

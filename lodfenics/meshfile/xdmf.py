@@ -9,7 +9,6 @@ import math
 from pathlib import Path
 from xml.etree import ElementTree
 
-import h5py
 import meshio
 import numpy as np
 from meshio._common import num_nodes_per_cell
@@ -19,6 +18,7 @@ from lodfenics import memory
 from lodfenics.meshfile.contents import Block, Contents, memberships
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.from_meshio import contents_of
+from lodfenics.meshfile.hdf5 import import_h5py
 
 _SHAPES = {
     "polyvertex": "vertex",
@@ -118,7 +118,7 @@ def _values(path: Path, item: ElementTree.Element) -> np.ndarray:
         values = np.array((item.text or "").split(), np.int64 if whole else np.float64)
     else:
         heavy, dataset = _heavy(path, item)
-        with h5py.File(heavy, "r") as file:
+        with import_h5py().File(heavy, "r") as file:
             _require_fit(file[dataset].shape)
             values = file[dataset][()]
     if values.size != math.prod(shape):
