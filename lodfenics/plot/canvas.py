@@ -1,0 +1,124 @@
+"""Figures, their files, and values painted into axes."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from lodfenics.archive import PathLike, as_path, require_writable
+from lodfenics.parallel import together
+from lodfenics.plot.view import View
+
+_TRUE_SHAPE = 8  # A domain with a greater ratio of its sides is stretched.
+_MANY = 20_000  # Triangles. Beyond this, one path for each is too slow.
+
+
+def picture_path(path: PathLike) -> Path:
+    """A user's path, if a picture can be written there."""
+    file, formats = as_path(path), FigureCanvasBase.get_supported_filetypes()
+    if file.suffix[1:].lower() not in formats:
+        raise ValueError(f"Cannot write {file}: a picture's name ends in .png, .pdf, .svg or such.")
+    require_writable(file)
+    return file
+
+
+def publish(comm: MPI.Comm, path: PathLike | None, make: Callable[[], Figure]) -> Figure | None:
+    """Make a figure on rank 0, and save it if there is a path. Collective."""
+    figure = None
+    with together(comm):
+        if comm.rank == 0:
+            file = None if path is None else picture_path(path)
+            figure = make()
+            if file is not None:
+                figure.savefig(file, dpi=150, bbox_inches="tight")
+    return figure
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that pyplot does not know of."""
+    figure = Figure(figsize=(width, height), layout="compressed")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
+    """A figure with so many axes in the shape of the view."""
+    ratio = 1.6 if len(view.labels) == 1 else _ratio(view)
+    if not _is_true(ratio):
+        ratio = 4 if ratio > 1 else 1 / 3
+    widest = 1 if ratio > 3 else 2 if ratio > 1.5 or count == 4 else 3
+    columns = min(count, widest)
+    rows, area = -(-count // columns), 22 if count == 1 else 11
+    width = min(np.sqrt(area * ratio), 9, 7 * ratio)
+    figure = new_figure(columns * (width + 0.4) + 1.5, rows * (width / ratio + 0.5) + 0.6)
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _ratio(view: View) -> float:
+    width, height = np.ptp(view.extent, axis=1)
+    return width / height
+
+
+def _is_true(ratio: float) -> bool:
+    return 1 / _TRUE_SHAPE <= ratio <= _TRUE_SHAPE
+
+
+def paint(axes: Axes, view: View, values: np.ndarray, **style: Any) -> Any:
+    """Draw values at the corners of a view's pieces, label the axes, and return the artist."""
+    axes.set_xlabel(view.labels[0])
+    if len(view.labels) == 1:
+        return _graph(axes, view.corners[..., 0], values, style)
+    artist: Any
+    if values.shape[1] == 2:
+        limits = style.pop("vmin", None), style.pop("vmax", None)
+        artist = LineCollection(list(view.corners), array=values.mean(axis=1), linewidths=3)
+        artist.set(**style)
+        artist.set_clim(*limits)
+        axes.add_collection(artist)
+        axes.autoscale_view()
+    else:
+        artist = _triangles(axes, view.corners, values, {"rasterized": True, **style})
+        axes.set(xlim=view.extent[0], ylim=view.extent[1])
+    axes.set(ylabel=view.labels[1], aspect="equal" if _is_true(_ratio(view)) else "auto")
+    axes.locator_params(nbins=5 if _ratio(view) > 0.5 else 2, axis="x")
+    axes.ticklabel_format(scilimits=(-3, 5))
+    return artist
+
+
+def _graph(axes: Axes, x: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
+    gaps = 2 * (np.flatnonzero(x[1:, 0] > x[:-1, 1]) + 1)
+    # A caller need not know the dimension, so the options of a colour map are passed over.
+    line = {key: style[key] for key in style.keys() - {"cmap", "norm", "vmin", "vmax"}}
+    axes.margins(x=0)
+    return axes.plot(*(np.insert(a.ravel(), gaps, np.nan) for a in (x, values)), **line)[0]
+
+
+def _triangles(axes: Axes, corners: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
+    flat = len(values) <= _MANY and (values == values[:, :1]).all()
+    # Shading blends colours, not values, which is only right on small triangles.
+    while not flat and 4 * len(values) <= _MANY:
+        corners, values = _quarter(corners), _quarter(values)
+    x, y = corners.reshape(-1, 2).T
+    mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+    if flat:
+        return axes.tripcolor(mesh, facecolors=values[:, 0], **style)
+    return axes.tripcolor(mesh, values.ravel(), shading="gouraud", **style)
+
+
+def _quarter(data: np.ndarray) -> np.ndarray:
+    six = np.concatenate([data, (data + np.roll(data, -1, axis=1)) / 2], axis=1)
+    return six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, *data.shape[1:])
+
+
+def heading(*parts: str | None) -> str:
+    """A title from those parts that are there."""
+    return ", ".join(part for part in parts if part)

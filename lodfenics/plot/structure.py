@@ -1,0 +1,154 @@
+"""Pictures of the hierarchy's levels and of the matrix's blocks."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from lodfenics.archive import PathLike
+from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
+from lodfenics.methods.truncation import Cross
+from lodfenics.operators.public import ExpectedOperator
+from lodfenics.output import snapshot
+from lodfenics.parallel import together
+from lodfenics.plot.canvas import heading, new_figure, paint, panels, publish
+from lodfenics.plot.view import Slice, View, view_of
+
+_PANELS = 6
+_PIXELS = 600  # Of the matrix, in each direction.
+_DECADES = 8  # Of its colour scale.
+
+
+def levels(
+    hierarchy: Hierarchy,
+    path: PathLike | None = None,
+    *,
+    levels: Iterable[int] | None = None,
+    slice: Slice = None,
+) -> Figure | None:
+    """The cells of the given levels; by default of the first six with several cells. Collective."""
+    grid = grid_of(hierarchy)
+    with together(grid.comm):
+        if levels is None:
+            first = int(grid.levels.size(0) == 1 and hierarchy.depth > 0)
+            levels = range(first, hierarchy.depth + 1)[:_PANELS]
+        given: Any = [levels] if isinstance(levels, Integral) else levels
+        if not (chosen := [checked_level(hierarchy, level) for level in given]):
+            raise ValueError("levels is empty. List at least one level.")
+    whole: Any = snapshot([grid.cell_function(np.arange(grid.start, grid.end))])
+
+    def make() -> Figure:
+        view = view_of(whole, slice)
+        positions = whole.values[0][view.cells]
+        owners = {
+            f"Level {level}: {grid.levels.size(level):,} cells".replace(" 1 cells", " 1 cell"): (
+                np.searchsorted(grid.levels.offsets(level), positions, side="right") - 1
+            )
+            for level in chosen
+        }
+        return (_strips if len(view.labels) == 1 else _maps)(view, owners)
+
+    return publish(grid.comm, path, make)
+
+
+def _strips(view: View, owners: dict[str, np.ndarray]) -> Figure:
+    figure = new_figure(9, 0.45 * len(owners) + 0.9)
+    axes, (left, right) = figure.add_subplot(), view.corners[..., 0].T
+    for row, cells in enumerate(owners.values()):
+        starts = np.flatnonzero(np.append(True, (np.diff(cells) != 0) | (left[1:] > right[:-1])))
+        ends = np.append(starts[1:], len(cells)) - 1
+        bars = np.column_stack([left[starts], right[ends] - left[starts]]).tolist()
+        axes.broken_barh(bars, (row - 0.35, 0.7), facecolors=["#80b1d3", "#fdb462"])
+    axes.set_yticks(range(len(owners)), list(owners))
+    axes.set(xlabel=view.labels[0], xlim=view.extent[0], ylim=(len(owners) - 0.5, -0.5))
+    return figure
+
+
+def _maps(view: View, owners: dict[str, np.ndarray]) -> Figure:
+    figure, all_axes = panels(view, len(owners))
+    corners = view.corners.shape[1]
+    sides, pieces = (
+        _shared_sides(view) if corners == 3 else (np.zeros((0, 2, 2)), np.zeros((2, 0), int))
+    )
+    for axes, (title, cells) in zip(all_axes, owners.items(), strict=True):
+        colours = np.repeat(cells[:, None] % 11, corners, axis=1)
+        paint(axes, view, colours, cmap="Set3", vmin=-0.5, vmax=11.5)
+        borders = sides[cells[pieces[0]] != cells[pieces[1]]]
+        # One line with gaps is drawn much faster than many lines.
+        line = np.pad(borders, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        width = min(0.9, 8 / np.sqrt(len(np.unique(cells))))
+        axes.plot(*line.T, color="0.2", linewidth=width, rasterized=True)
+        axes.set_title(heading(title, view.note), fontsize="medium")
+        axes.label_outer()
+    return figure
+
+
+def _shared_sides(view: View) -> tuple[np.ndarray, np.ndarray]:
+    """The sides that two triangles share, shape (n, 2, 2), and those triangles, shape (2, n)."""
+    sides = np.stack([view.corners, np.roll(view.corners, 1, axis=1)], axis=2).reshape(-1, 2, 2)
+    low, high = view.extent.T
+    # Sides are matched by their midpoints, on a lattice whose steps no regular mesh shares.
+    x, y = np.rint(((sides[:, 0] + sides[:, 1]) / 2 - low) / (high - low) * np.pi * 1e7).T
+    keys = x * 2**26 + y
+    order = keys.argsort()
+    first = np.flatnonzero(np.diff(keys[order]) == 0)
+    return sides[order[first]], order[np.array([first, first + 1])] // 3
+
+
+def matrix(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | None:
+    """The magnitudes of the matrix's entries. Collective.
+
+    Every level gets the same width, and a pixel shows the largest of its entries. Blocks beyond the
+    cut are grey.
+    """
+    if not isinstance(operator, ExpectedOperator):
+        raise TypeError(f"Expected an ExpectedOperator, not {type(operator).__name__}.")
+    grid = grid_of(operator.hierarchy)
+    cross = Cross.on(grid.levels, operator.level, operator.cut)
+
+    def make() -> Figure:
+        count, image = cross.level + 1, _magnitudes(operator.matrix, cross)
+        top = np.nanmax(image) or 1.0
+        floor = top / 10**_DECADES
+        figure = new_figure(6.8, 5.8)
+        axes = figure.add_subplot(facecolor="0.92")
+        artist = axes.imshow(
+            np.maximum(image, floor),
+            norm=LogNorm(floor, top),
+            cmap="magma_r",
+            extent=(-0.5, count - 0.5, count - 0.5, -0.5),
+            interpolation="nearest",
+        )
+        borders = np.arange(count - 1) + 0.5
+        for lines in (axes.hlines, axes.vlines):
+            lines(borders, -0.5, count - 0.5, color="0.45", linewidth=0.6)
+        axes.set_xticks(range(count))
+        axes.set_yticks(range(count), [f"{k} ({cross.width(k):,})" for k in range(count)])
+        axes.set(xlabel="level", ylabel="level (functions)")
+        axes.set_title(f"Level {cross.level}, cut {cross.cut}: {cross.entries:,} entries")
+        figure.colorbar(artist, ax=axes, label="magnitude", extend="min")
+        return figure
+
+    return publish(grid.comm, path, make)
+
+
+def _magnitudes(entries: Any, cross: Cross) -> np.ndarray:
+    """An image with a square for each block, which is NaN where the block is dropped."""
+    count = cross.level + 1
+    side = _PIXELS // count
+    image = np.full((count, side, count, side), np.nan)
+    for level in range(count):
+        first, last = entries.indptr[[cross.start(level), cross.sizes[level]]]
+        if first == last:
+            continue
+        rows = np.abs(entries.data[first:last]).reshape(cross.width(level), -1)
+        rows = np.maximum.reduceat(rows, np.arange(side) * len(rows) // side)
+        for other in range(cross.reach(level) + 1):
+            if width := cross.width(other):
+                block = rows[:, cross.start(other) : cross.sizes[other]]
+                bins = np.arange(side) * width // side
+                image[level, :, other] = np.maximum.reduceat(block, bins, axis=1)
+    return image.reshape(count * side, -1)
