@@ -131,7 +131,9 @@ def write(path: PathLike, *functions: fem.Function) -> None:
         *functions: Each goes under its name. A repeated name gets `_2`, `_3` and so on.
     """
     comm = mesh_of(functions).comm
-    on_root(comm, lambda: [require_writable(file) for file in files_of(path)])
+    with together(comm):
+        for file in files_of(path) if comm.rank == 0 else []:
+            require_writable(file)
     whole: Any = snapshot(functions)
     on_root(comm, lambda: _write(as_path(path), whole, [function.name for function in functions]))
 

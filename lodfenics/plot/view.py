@@ -80,7 +80,7 @@ def _flatten(points: np.ndarray, dim: int) -> tuple[np.ndarray, list[str]]:
         directions *= np.sign(directions[np.abs(directions).argmax(axis=0), range(3)])
         turned = centred @ directions
         widths = np.ptp(turned, axis=0)
-        rank = max(dim, np.count_nonzero(widths > _FLAT * widths.max()))
+        rank = max(dim, int((widths > _FLAT * widths.max()).sum()))
         if rank < len(axes):
             labels = ["along the mesh", "across the mesh"][:rank]
             return (turned - turned.min(axis=0))[:, :rank], labels

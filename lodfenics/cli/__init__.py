@@ -1,0 +1,5 @@
+"""The `lodfenics` command. docs/cli.md describes it."""
+
+from lodfenics.cli.run import main
+
+__all__ = ["main"]

@@ -1,0 +1,161 @@
+"""`lodfenics build`: from a mesh file to an operator file."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.io.gmsh import MeshData
+
+import lodfenics as lod
+from lodfenics.arguments import integer
+from lodfenics.cli import defaults
+from lodfenics.cli.field_text import FieldReader
+from lodfenics.cli.files import check_outputs
+from lodfenics.cli.formula import number_or_formula
+from lodfenics.cli.info import mesh_report, operator_report
+from lodfenics.hierarchy.public import checked_level, grid_of
+from lodfenics.operators import storage
+from lodfenics.parallel import on_root, together
+from lodfenics.sampling.coefficients import SCRAMBLINGS, as_field
+
+_PASSED_ON = (
+    *("method", "truncation", "patches", "steps", "seed", "tolerance"),
+    *("checkpoint", "checkpoint_interval", "output", "memory_limit"),
+)
+
+
+def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
+    """Compress and save. Returns what `info` reports of the file, and the defaults chosen."""
+    world, began = MPI.COMM_WORLD, time.monotonic()
+    _check_files(options, [])
+    data = lod.read_mesh(options.mesh)
+    mesh = mesh_report(data)
+    dim, longest = mesh["dimension"], max(high - low for low, high in mesh["extent"])
+    reader = FieldReader(defaults.lengths(dim, longest))
+    with together(world):
+        field = _field(options, data, reader)
+        boundary: dict[str, Any] = {
+            name: _by_group(name, getattr(options, name), data, number_or_formula) or None
+            for name in ("dirichlet", "flux")
+        }
+    _check_files(options, reader.files)
+
+    samples = options.samples
+    if samples is None and options.tolerance is None:
+        samples = field.count or defaults.SAMPLES
+    refinements = options.refinements
+    if refinements is None:
+        refinements = defaults.refinements(dim, mesh["cells"])
+    size = options.ranks_per_sample
+    if size is None:
+        fine = mesh["cells"] * 2 ** (dim * min(refinements, 64))
+        size = defaults.ranks_per_sample(world.size, fine, samples or field.count or world.size)
+
+    with _group(world, size) as group:
+        with together(world):
+            data = data if size == world.size else lod.read_mesh(options.mesh, group)
+            hierarchy = _hierarchy(options, data, refinements)
+        level, levels = options.level, grid_of(hierarchy).levels
+        if level is not None:
+            checked_level(hierarchy, level)
+        elif options.tolerance is None:
+            level = defaults.level(hierarchy)
+        chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
+        chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
+        chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
+
+        say(f"Mesh: {mesh['cells']:,} {mesh['cell']} cells, {levels.cells:,} after refinement")
+        say(f"Field{'' if options.field or options.zone else ' (default)'}: {field}")
+        if not options.dirichlet:
+            say("Boundary (default): u = 0 on all of it")
+        if chosen:
+            say("Defaults: " + " ".join(f"--{k.replace('_', '-')} {v}" for k, v in chosen.items()))
+        with together(world):
+            if world.rank < size:
+                _draw_inputs(options, hierarchy, field, level)
+        operator = lod.compress(
+            hierarchy,
+            field,
+            level=level,
+            samples=samples,
+            comm=world,
+            petsc_options=dict(options.petsc),
+            estimate_errors=not options.no_estimates,
+            **boundary,
+            **{name: getattr(options, name) for name in _PASSED_ON},
+        )
+        with together(world):
+            if options.plot_matrix and world.rank < size:
+                lod.plot.matrix(operator, options.plot_matrix)
+
+    seconds = time.monotonic() - began
+    say(f"\n{operator}\n\nWrote {options.output} after {seconds:.1f} s.")
+    if not options.json:
+        return {}
+    report = on_root(world, lambda: operator_report(storage.read(options.output)))
+    return {**report, "defaults": chosen, "output": str(options.output), "seconds": seconds}
+
+
+def _check_files(options: Namespace, samples: list[Any]) -> None:
+    pictures = options.plot_coefficient, options.plot_levels, options.plot_matrix
+    check_outputs([options.mesh, *samples], [options.output, options.checkpoint], pictures)
+    if options.output.suffix.lower() != ".npz":
+        raise ValueError(f"Cannot write {options.output}: an operator's name ends in .npz.")
+
+
+def _field(options: Namespace, data: MeshData, reader: FieldReader) -> Any:
+    if options.zone:
+        zones = _by_group("zone", options.zone, data, reader.read)
+        return lod.fields.Zones(
+            zones, None if options.field is None else reader.read(options.field)
+        )
+    given = reader.read(defaults.FIELD if options.field is None else options.field)
+    return as_field([given] if isinstance(given, tuple) else given)
+
+
+def _by_group(
+    flag: str, pairs: list[tuple[str, str | None]], data: MeshData, read: Callable[[str], Any]
+) -> dict[str | int, Any]:
+    """The values of a repeated NAME=VALUE flag. A number that is not a name is a tag."""
+    values: dict[str | int, Any] = {}
+    for name, text in pairs:
+        is_tag = name.removeprefix("-").isdecimal() and name not in data.physical_groups
+        key = int(name) if is_tag else name
+        if text is None:
+            raise ValueError(f"--{flag} {name} has no value. Write --{flag} NAME=VALUE.")
+        if key in values:
+            raise ValueError(f"--{flag} has {name} twice. List it once.")
+        values[key] = read(text)
+    return values
+
+
+@contextmanager
+def _group(world: MPI.Comm, size: int) -> Iterator[MPI.Comm]:
+    """The ranks that share this rank's samples."""
+    if world.size % integer("--ranks-per-sample", size, 1):
+        raise ValueError(
+            f"--ranks-per-sample {size} must divide the number of ranks, {world.size}."
+        )
+    group = world.Split(world.rank // size)
+    yield group
+    group.Free()
+
+
+def _hierarchy(options: Namespace, data: MeshData, refinements: int) -> lod.Hierarchy:
+    if options.refinements is None:
+        return defaults.hierarchy(data, refinements, not options.no_coarsen, options.level)
+    return lod.Hierarchy(data, refinements=refinements, coarsen=not options.no_coarsen)
+
+
+def _draw_inputs(options: Namespace, hierarchy: Any, field: Any, level: int | None) -> None:
+    if path := options.plot_coefficient:
+        estimated = options.tolerance is not None or not options.no_estimates
+        sample = {"seed": options.seed, "scramblings": SCRAMBLINGS if estimated else 1}
+        lod.plot.coefficient(hierarchy, field, path, **sample, slice=options.slice)
+    if path := options.plot_levels:
+        shown = None if level is None else range(min(level, 1), level + 1)[-6:]
+        lod.plot.levels(hierarchy, path, levels=shown, slice=options.slice)

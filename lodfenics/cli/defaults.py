@@ -1,0 +1,60 @@
+"""What `build` chooses where a flag is left out: a first result in well under a minute."""
+
+from dolfinx.io.gmsh import MeshData
+
+from lodfenics.hierarchy.public import Hierarchy, grid_of
+from lodfenics.hierarchy.reference import reference
+
+FIELD = "uniform(0.5, 10)"  # The paper's.
+SAMPLES = 32
+
+# By the dimension of the mesh:
+_FINE_CELLS = {1: 4096, 2: 40_000, 3: 30_000}  # At most, unless the input has more.
+_OPERATOR_CELLS = {1: 256, 2: 1024, 3: 512}  # At most, on the operator's level.
+_FIELD_CELLS = {1: 128, 2: 32, 3: 8}  # Along the longest side of the domain.
+
+_MOST_FINE_CELLS = 2_000_000  # A mesh is refined further only if the user says so.
+_CELLS_PER_RANK = 1_000_000
+
+
+def lengths(dim: int, longest: float) -> dict[str, float]:
+    """The length scales of fields, for the longest side of the bounding box."""
+    return {"cell_size": longest / _FIELD_CELLS[dim], "correlation_length": longest / 8}
+
+
+def refinements(dim: int, cells: int) -> int:
+    """The most that keep the fine mesh small."""
+    return max((_FINE_CELLS[dim] // cells).bit_length() - 1, 0) // dim
+
+
+def hierarchy(data: MeshData, start: int, coarsen: bool, level: int | None) -> Hierarchy:
+    """With `start` refinements, or with more if the levels do not reach far enough."""
+    kind = reference(data.mesh.topology.cell_name())
+    for count in range(start, kind.bubble):
+        try:
+            found = Hierarchy(data, refinements=count, coarsen=coarsen)
+        except ValueError:  # No vertex inside. Any other cause comes up again below.
+            continue
+        if found.depth >= (2 if level is None else level):
+            return found
+    count = max(start, kind.bubble)
+    found = Hierarchy(data, refinements=count, coarsen=coarsen)
+    missing = min((level or 0) - found.depth, 32)
+    if missing > 0 and grid_of(found).levels.cells * 2 ** (kind.dim * missing) <= _MOST_FINE_CELLS:
+        return Hierarchy(data, refinements=count + missing, coarsen=coarsen)
+    return found
+
+
+def level(hierarchy: Hierarchy) -> int:
+    """The finest one with few enough cells."""
+    levels = grid_of(hierarchy).levels
+    most = _OPERATOR_CELLS[levels.kind.dim]
+    return max((k for k in range(hierarchy.depth + 1) if levels.size(k) <= most), default=0)
+
+
+def ranks_per_sample(ranks: int, fine_cells: int, samples: int) -> int:
+    """The fewest that leave no rank idle or with too many cells. Samples need no messages."""
+    for size in range(1, ranks):
+        if ranks % size == 0 and fine_cells <= size * _CELLS_PER_RANK and ranks <= size * samples:
+            return size
+    return ranks

@@ -1,0 +1,120 @@
+"""`lodfenics info`: what an operator file or a mesh file holds."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.io.gmsh import MeshData
+
+from lodfenics.hierarchy.reference import reference
+from lodfenics.meshfile import read_mesh
+from lodfenics.operators import storage
+from lodfenics.parallel import on_root, total
+
+
+def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
+    """Describe a file, on rank 0 alone."""
+    report, text = on_root(MPI.COMM_WORLD, lambda: _describe(options.file))
+    say(text)
+    return report
+
+
+def _describe(path: Path) -> tuple[dict[str, Any], str]:
+    if not _is_archive(path):
+        report = mesh_report(read_mesh(path, MPI.COMM_SELF))
+        return report, "\n".join(_mesh_lines(report))
+    stored = storage.read(path)
+    report = operator_report(stored)
+    made = [f"  {key}: {value}" for key, value in report["info"].items() if value not in (None, {})]
+    lines = [str(stored.average), "", *_mesh_lines(report["mesh"]), "", "Made with:", *made]
+    return report, "\n".join(lines)
+
+
+def _is_archive(path: Path) -> bool:
+    if path.suffix.lower() == ".npz":
+        return True
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"PK\x03\x04"
+    except OSError:  # The mesh reader says why.
+        return False
+
+
+def mesh_report(data: MeshData) -> dict[str, Any]:
+    """Cells, extent and groups of a mesh without ghost cells, as JSON values. Collective."""
+    mesh, topology = data.mesh, data.mesh.topology
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    lower = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    upper = total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    sizes: dict[tuple[int, int], int] = {}
+    for tags in (data.cell_tags, data.facet_tags, data.ridge_tags, data.peak_tags):
+        if tags is not None:
+            owned = tags.values[tags.indices < topology.index_map(tags.dim).size_local]
+            values, counts = np.unique(
+                np.concatenate(mesh.comm.allgather(owned)), return_counts=True
+            )
+            sizes |= {(tags.dim, int(v)): int(n) for v, n in zip(values, counts, strict=True)}
+    names = {name: (int(group[0]), int(group[1])) for name, group in data.physical_groups.items()}
+    return {
+        "kind": "mesh",
+        "cell": topology.cell_name(),
+        "dimension": topology.dim,
+        "cells": topology.index_map(topology.dim).size_global,
+        "vertices": topology.index_map(0).size_global,
+        "extent": np.transpose([lower, upper]).tolist(),
+        "groups": _groups(names, sizes),
+    }
+
+
+def _groups(
+    names: dict[str, tuple[int, int]], sizes: dict[tuple[int, int], int]
+) -> list[dict[str, Any]]:
+    named = {key: name for name, key in names.items()}
+    return [
+        {"name": named.get(key), "dimension": key[0], "tag": key[1], "size": sizes.get(key)}
+        for key in sorted({*named, *sizes}, key=lambda key: (-key[0], key[1]))
+    ]
+
+
+def operator_report(stored: storage.Stored) -> dict[str, Any]:
+    """Levels, errors, origin and mesh of an operator, as JSON values."""
+    cross, errors, coarse = stored.average.cross, stored.average.errors, stored.coarse
+    dim, refinements = reference(stored.mesh["cell"]).dim, stored.mesh["refinements"]
+    return {
+        "kind": "operator",
+        "level": cross.level,
+        "cut": cross.cut,
+        "entries": cross.entries,
+        "cells_by_level": list(cross.sizes),
+        "errors": errors and {**asdict(errors), "total": errors.total},
+        "info": stored.average.info,
+        "mesh": {
+            "cell": stored.mesh["cell"],
+            "dimension": dim,
+            "cells": len(coarse.cells),
+            "vertices": len(coarse.points),
+            "extent": [[float(axis.min()), float(axis.max())] for axis in coarse.points.T],
+            "groups": _groups(stored.mesh["groups"], {}),
+            "refinements": refinements,
+            "fine_cells": len(coarse.cells) * 2 ** (dim * refinements),
+        },
+    }
+
+
+def _mesh_lines(mesh: dict[str, Any]) -> Iterator[str]:
+    yield f"Mesh of {mesh['cells']:,} {mesh['cell']} cells and {mesh['vertices']:,} vertices"
+    if "refinements" in mesh:
+        yield f"  refinements: {mesh['refinements']}, to {mesh['fine_cells']:,} cells"
+    for axis, (low, high) in zip("xyz", mesh["extent"], strict=False):
+        yield f"  {axis} from {low:.9g} to {high:.9g}"
+    for group in mesh["groups"]:
+        depth = mesh["dimension"] - group["dimension"]
+        kind = {0: "zone", 1: "facets"}.get(depth, f"group of dimension {group['dimension']}")
+        name = "" if group["name"] is None else f" {group['name']!r}"
+        size = "" if group["size"] is None else f", size {group['size']:,}"
+        yield f"  {kind}{name}: tag {group['tag']}{size}"

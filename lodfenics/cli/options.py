@@ -1,0 +1,224 @@
+"""The flags and their help. Nothing here loads DOLFINx, except `--version`."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lodfenics import __version__
+
+_EXAMPLES = """\
+examples:
+  lodfenics info aquifer.msh
+  lodfenics build aquifer.msh -o op.npz
+  lodfenics apply op.npz --source 'x > 0' -o u.xdmf --plot u.png
+
+Each command has its own --help, and runs under mpirun too."""
+
+_BUILD = """\
+a FIELD is a number, a tensor, a formula, a .npy or .npz file of samples, or one of
+  uniform(LOW, HIGH, cell_size=L)
+  lognormal(MEDIAN, SIGMA, correlation_length=L)
+  karhunen_loeve(MEDIAN, SIGMA, correlation_length=L, terms=N)
+  two_phase(FIRST, SECOND, fraction=F, correlation_length=L)
+  anisotropic(TENSOR, FIELD)
+  ensemble("FILE", weights=(W, ...))
+  raster("FILE", extent=((X0, X1), (Y0, Y1)))
+A length L that is left out follows the size of the domain.
+
+examples:
+  lodfenics build plate.msh -o op.npz
+  lodfenics build plate.msh -o op.npz --field 'uniform(1, 10, cell_size=1/32)' --tolerance 0.1
+  mpirun -n 4 lodfenics build aquifer.msh -o op.npz --field 'lognormal(1e-4, 1)' \\
+      --zone clay=1e-8 --dirichlet lake=12 --flux hills=1e-7 --checkpoint run.npz"""
+
+_APPLY = """\
+a FORMULA has numbers, x, y, z, pi, + - * / % ^, comparisons, and, or, not, and functions
+such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B).
+
+examples:
+  lodfenics apply op.npz --source 'x > 0' -o u.xdmf --plot u.png
+  lodfenics apply op.npz --source 1 --source 'sin(pi*x) * y^2' --smooth -o u.vtu
+  lodfenics apply op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv"""
+
+_INFO = """\
+examples:
+  lodfenics info aquifer.msh
+  lodfenics info op.npz --json"""
+
+
+class UsageError(ValueError):
+    """The command line does not follow the syntax."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, allow_abbrev=False, formatter_class=formatter)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        import dolfinx
+        from petsc4py import PETSc
+
+        petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+        print(f"lodfenics {__version__} (DOLFINx {dolfinx.__version__}, PETSc {petsc})")
+        parser.exit()
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """The options of a command line, or a `UsageError`."""
+    about = "Compress the expected solution operator of -div(A grad u) = f, and apply it."
+    parser = _Parser(prog="lodfenics", description=about, epilog=_EXAMPLES)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the versions in use")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, epilog, add_flags in (
+        ("build", "compress an operator on a mesh", _BUILD, _build_flags),
+        ("apply", "compute mean solutions with an operator", _APPLY, _apply_flags),
+        ("info", "describe an operator or a mesh", _INFO, _info_flags),
+    ):
+        about = f"{summary.capitalize()}."
+        command = commands.add_parser(name, help=summary, description=about, epilog=epilog)
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object only")
+    return parser.parse_args(_attach_negatives(arguments))
+
+
+def _attach_negatives(arguments: Sequence[str]) -> list[str]:
+    """Join `--source -x` to `--source=-x`, or argparse would take the value for a flag."""
+    joined: list[str] = []
+    for word in arguments:
+        negative = re.match(r"-[^-]", word) and not re.match(r"-h$|-o", word)
+        if negative and joined and re.fullmatch(r"--[a-z-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _build_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("mesh", type=_path, metavar="MESH", help="a gmsh file, or another that meshio reads")
+    add("-o", "--output", type=_path, required=True, metavar="FILE", help="the operator, a .npz")
+
+    add = parser.add_argument_group("problem").add_argument
+    add("--field", help="the coefficient A; with --zone, in the remaining cells")
+    pairs: dict[str, Any] = {"action": "append", "default": [], "type": _pair}
+    add("--zone", **pairs, metavar="NAME=FIELD", help="A in a cell group; repeatable")
+    add(
+        "--dirichlet",
+        **pairs,
+        metavar="NAME=FORMULA",
+        help="u on a facet group; repeatable (default: 0 on the whole boundary)",
+    )
+    add("--flux", **pairs, metavar="NAME=FORMULA", help="inflow on a facet group; repeatable")
+
+    add = parser.add_argument_group("accuracy (chosen from the mesh if left out)").add_argument
+    add("--refinements", type=int, metavar="N", help="uniform refinements to the fine mesh")
+    add("--level", type=int, metavar="L", help="the finest level of the operator")
+    add("--samples", type=int, metavar="N", help="samples of A; with --tolerance, the cap")
+    add("--tolerance", type=float, metavar="T", help="relative error; chooses level and samples")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=["localized", "exact"], default="localized", help="default: localized")
+    add(
+        "--truncation",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        default="relaxed",
+        metavar="CUT",
+        help="relaxed (default), standard, or the greatest sum of a kept block's levels",
+    )
+    add("--patches", choices=["vertex", "cell"], default="vertex", help="default: vertex")
+    add("--steps", type=int, metavar="N", help="a fixed number of CG steps in the localization")
+    add("--seed", type=int, default=0, metavar="N", help="of the random field (default: 0)")
+    add("--no-coarsen", action="store_true", help="take the input mesh as level 0")
+    add("--no-estimates", action="store_true", help="do not estimate the errors")
+
+    add = parser.add_argument_group("running").add_argument
+    add("--checkpoint", type=_path, metavar="FILE", help="the same command goes on from this file")
+    add("--checkpoint-interval", type=float, default=60, metavar="SECONDS", help="default: 60")
+    add("--ranks-per-sample", type=int, metavar="N", help="default: 1, unless the mesh is large")
+    add("--memory-limit", type=_size, metavar="SIZE", help="for a rank's dense blocks, as in 2GB")
+    add("--petsc", **pairs, metavar="KEY=VALUE", help="an option of the solvers; repeatable")
+
+    add = parser.add_argument_group("pictures").add_argument
+    add("--plot-coefficient", type=_path, metavar="FILE", help="the first sample of A")
+    add("--plot-levels", type=_path, metavar="FILE", help="the cells of the levels")
+    add("--plot-matrix", type=_path, metavar="FILE", help="the blocks of the matrix")
+    add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
+
+
+def _apply_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("operator", type=_path, metavar="OPERATOR", help="a file from build")
+    several: dict[str, Any] = {"action": "append", "default": []}
+
+    add = parser.add_argument_group("right-hand side").add_argument
+    add(
+        "--source",
+        **several,
+        metavar="FORMULA",
+        help="f; repeat for several solutions (default: 0 with wells or boundary data, else 1)",
+    )
+    add(
+        "--well",
+        **several,
+        type=_numbers,
+        metavar="X,Y,RATE",
+        help="a point source, added to each f; pumping is negative; repeatable",
+    )
+
+    add = parser.add_argument_group("results").add_argument
+    add("--smooth", action="store_true", help="the continuous reconstruction, not cell means")
+    add("--standard-error", action="store_true", help="add the cell means' sampling error")
+    add("-o", "--output", **several, type=_path, metavar="FILE", help=".xdmf or .vtu; repeatable")
+    add("--plot", type=_path, metavar="FILE", help="a picture; numbered for several sources")
+    add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
+    add("--probe", **several, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
+    add("--probes", type=_path, metavar="FILE", help="a CSV file of such points")
+    add("--csv", type=_path, metavar="FILE", help="for the probes' values (default: print them)")
+
+
+def _info_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=_path, metavar="FILE", help="an operator or a mesh")
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)
+
+
+def _pair(text: str) -> tuple[str, str | None]:
+    name, sign, value = text.partition("=")
+    if not name.strip() or (sign and not value.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), value.strip() or None
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not finite numbers with commas between")
+    return numbers
+
+
+def _size(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) *([kmgt]?)(i?)b?", text.lower())):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500MB or 2GB")
+    return float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+
+
+def _slice(text: str) -> str | tuple[str, float]:
+    axis, position = _pair(text)
+    if axis not in ("x", "y", "z") or "," in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a plane such as z or z=0.5")
+    return axis if position is None else (axis, _numbers(position)[0])

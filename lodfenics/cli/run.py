@@ -1,0 +1,145 @@
+"""Run a command on all ranks, with one voice for its results, warnings and errors."""
+
+import json
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from importlib import import_module
+from typing import Any
+
+from mpi4py import MPI
+
+from lodfenics.cli.options import UsageError, parse
+
+_INTERRUPTED = 128 + signal.SIGINT
+_PATIENCE = 60  # Seconds that a rank with an error waits for the others to have it too.
+
+# The library's remedies, as they are typed here.
+_FLAGS = {
+    "give default=": "give --field",
+    "default= covers": "--field covers",
+    "dirichlet={...}": "--dirichlet",
+    "estimate_errors=True": "error estimates",
+    'method="exact"': "--method exact",
+    'method="localized"': "--method localized",
+    "petsc_options": "--petsc",
+    "build the Hierarchy with": "give",
+    ": give Hierarchy a MeshData with facet tags": "",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's, and return the exit status. Collective."""
+    world = MPI.COMM_WORLD
+    try:
+        with _one_voice(world), _joint_interrupt(world):
+            _run(sys.argv[1:] if arguments is None else arguments)
+    except SystemExit as stop:  # After --help, or SIGTERM during the sampling.
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Else Python complains as it exits.
+        return 128 + signal.SIGPIPE
+    except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
+        shared = _all_arrive(world)
+        if world.rank == 0 or not shared:
+            _complain("error", str(error) or type(error).__name__)
+        if not shared:
+            world.Abort(1)
+        return 2 if isinstance(error, UsageError) else 1
+    except Exception:
+        if world.size == 1:
+            raise
+        traceback.print_exc()
+        world.Abort(1)
+    return 0
+
+
+def _run(arguments: Sequence[str]) -> None:
+    options = parse(arguments)
+    command = import_module(f"lodfenics.cli.{options.command}")
+    _take_signals_from_petsc()
+    with _output_to_stderr() if options.json else nullcontext():
+        say = (lambda _: None) if options.json else (lambda text: print(text, flush=True))
+        report = command.run(options, say)
+    if options.json:
+        print(json.dumps(report, indent=2, allow_nan=False), flush=True)
+
+
+def _take_signals_from_petsc() -> None:
+    """PETSc, as it starts, turns a closed pipe or a `kill` into a crash report."""
+    import_module("petsc4py.PETSc")
+    for number in (signal.SIGPIPE, signal.SIGTERM):
+        if (handler := signal.getsignal(number)) is not None:  # Python still knows its own.
+            signal.signal(number, handler)
+
+
+def _complain(kind: str, message: str) -> None:
+    for phrase, flag in _FLAGS.items():
+        message = message.replace(phrase, flag)
+    print(f"lodfenics: {kind}: {' '.join(message.split())}", file=sys.stderr, flush=True)
+
+
+def _all_arrive(comm: MPI.Comm) -> bool:
+    """Whether all ranks have failed. If not, the others wait for this one and must be aborted."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
+@contextmanager
+def _one_voice(comm: MPI.Comm) -> Iterator[None]:
+    """Only rank 0 prints, and each warning comes once, on one line."""
+    seen = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if comm.rank == 0 and str(message) not in seen:
+            seen.add(str(message))
+            _complain("warning", str(message))
+
+    with (
+        warnings.catch_warnings(),
+        open(os.devnull, "w") as nowhere,
+        redirect_stdout(nowhere if comm.rank else sys.stdout),
+    ):
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _joint_interrupt(comm: MPI.Comm) -> Iterator[None]:
+    """Leave at once on Ctrl-C, since a rank that unwinds would wait for those that cannot.
+
+    The sampling installs its own handler, which saves the checkpoint first.
+    """
+    if comm.size == 1:
+        yield
+        return
+    before = signal.signal(signal.SIGINT, lambda *_: os._exit(_INTERRUPTED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keep what libraries print, such as PETSc's monitors, out of the JSON."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
