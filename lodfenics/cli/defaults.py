@@ -10,7 +10,7 @@ SAMPLES = 32
 
 # By the dimension of the mesh:
 _FINE_CELLS = {1: 4096, 2: 40_000, 3: 30_000}  # At most, unless the input has more.
-_OPERATOR_CELLS = {1: 256, 2: 1024, 3: 512}  # At most, on the operator's level.
+_LEVEL = {1: 8, 2: 5, 3: 3}  # At most.
 _FIELD_CELLS = {1: 128, 2: 32, 3: 8}  # Along the longest side of the domain.
 
 _MOST_FINE_CELLS = 2_000_000  # A mesh is refined further only if the user says so.
@@ -46,10 +46,12 @@ def hierarchy(data: MeshData, start: int, coarsen: bool, level: int | None) -> H
 
 
 def level(hierarchy: Hierarchy) -> int:
-    """The finest one with few enough cells."""
+    """The finest one that is cheap: no deeper and no larger than that of a uniform grid."""
     levels = grid_of(hierarchy).levels
-    most = _OPERATOR_CELLS[levels.kind.dim]
-    return max((k for k in range(hierarchy.depth + 1) if levels.size(k) <= most), default=0)
+    deepest = _LEVEL[levels.kind.dim]
+    candidates = range(min(hierarchy.depth, deepest) + 1)
+    most = 2 ** (levels.kind.dim * deepest)
+    return max((k for k in candidates if levels.size(k) <= most), default=0)
 
 
 def ranks_per_sample(ranks: int, fine_cells: int, samples: int) -> int:
