@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
@@ -23,14 +24,19 @@ LABELS = {
 }
 
 
-def contours(axes: Axes, function: fem.Function, levels: np.ndarray, cmap: str) -> None:
-    """Filled and labelled contours of a P1 function, and their colour bar."""
+def contours(
+    axes: Axes, function: fem.Function, levels: np.ndarray, cmap: str, avoid: np.ndarray
+) -> None:
+    """Filled contours of a P1 function, with no labels near the points to avoid."""
     space, values = function.function_space, function.x.array
     triangles = Triangulation(*space.tabulate_dof_coordinates()[:, :2].T, space.dofmap.list)
     shown = np.clip(values, levels[0], levels[-1])
-    filled = axes.tricontourf(triangles, shown, levels, cmap=cmap)
+    colors = colormaps[cmap](np.linspace(0, 0.85, len(levels) - 1))
+    filled = axes.tricontourf(triangles, shown, levels, colors=colors)
     lines = axes.tricontour(triangles, values, levels[2:-1:2], colors="0.2", linewidths=0.5)
-    axes.clabel(lines, fmt="%g", fontsize=8)
+    for label in axes.clabel(lines, fmt="%g", fontsize=8, inline=False):
+        clear = np.linalg.norm(avoid - label.get_position(), axis=1).min() > 180
+        label.set(visible=clear, path_effects=HALO, rotation=0)
     axes.figure.colorbar(filled, label="m", shrink=0.85, pad=0.01)
 
 
@@ -38,6 +44,7 @@ def landmarks(
     axes: Axes, lines: dict[str, np.ndarray], wells: dict[str, tuple[float, float]]
 ) -> None:
     """The outline, the waters, the wells and a scale."""
+    axes.add_collection(LineCollection(lines["river"], color="white", lw=3.4, capstyle="round"))
     for name, segments in lines.items():
         color, width = {"river": (WATER, 2), "lake": (WATER, 4)}.get(name, ("0.25", 0.8))
         axes.add_collection(LineCollection(segments, color=color, lw=width, capstyle="round"))
@@ -67,14 +74,14 @@ def picture(
     """Conductivity, head, drawdown and standard error, on a mesh that one rank holds whole."""
     figure = Figure(figsize=(12, 6.8), layout="constrained")
     maps = figure.subplots(2, 2).ravel()
-    bar = {"shrink": 0.85, "pad": 0.01}
+    bar, places = {"shrink": 0.85, "pad": 0.01}, np.array(list(wells.values()))
     artist = lod.plot.draw(maps[0], sample, cmap="YlOrBr_r", norm=LogNorm(1e-6, 4e-3))
     figure.colorbar(artist, label="m/s", **bar)
     for name, place in LABELS.items():
         color = WATER if name in ("river", "lake") else "k"
         maps[0].text(*place, name, ha="center", style="italic", color=color, path_effects=HALO)
-    contours(maps[1], head, steps(head, 0.5), "GnBu")
-    contours(maps[2], drawdown, steps(drawdown, 0.25), "OrRd")
+    contours(maps[1], head, steps(head, 0.5), "GnBu", places)
+    contours(maps[2], drawdown, steps(drawdown, 0.25), "OrRd", places)
     artist = lod.plot.draw(maps[3], error, cmap="Purples", vmin=0)
     figure.colorbar(artist, label="m", **bar)
     titles = (
