@@ -63,7 +63,7 @@ def test_defaults_on_a_tiny_rod_give_the_closed_form(report):
     points = np.outer(np.linspace(0, length, 7), [1, 0, 0])
     meshio.write("rod.vtu", meshio.Mesh(points, [("line", [[i, i + 1] for i in range(6)])]))
     built = report("build rod.vtu -o rod.npz")
-    assert built["defaults"] == {"refinements": 9, "level": 8, "samples": 32}
+    assert built["defaults"] == {"refinements": 9, "level": 8, "samples": 16}
     assert built["errors"]["total"] < 0.1
     # With many independent layers, u is near the parabola for the harmonic mean of A.
     top = length**2 / 8 * np.log(10 / 0.5) / 9.5

@@ -6,7 +6,7 @@ from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.hierarchy.reference import reference
 
 FIELD = "uniform(0.5, 10)"  # The paper's.
-SAMPLES = 32
+SAMPLES = 16  # Their error is then still well below that of the default level.
 
 # By the dimension of the mesh:
 _FINE_CELLS = {1: 4096, 2: 40_000, 3: 30_000}  # At most, unless the input has more.

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
+from matplotlib.collections import Collection, LineCollection, TriMesh
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
@@ -56,7 +56,7 @@ def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
     if not _is_true(ratio):
         ratio = 4 if ratio > 1 else 1 / 3
     widest = 1 if ratio > 3 else 2 if ratio > 1.5 or count == 4 else 3
-    columns = min(count, widest)
+    columns = min(count, 6 if ratio < 0.4 else widest)
     rows, area = -(-count // columns), 22 if count == 1 else 11
     width = min(np.sqrt(area * ratio), 9, 7 * ratio)
     figure = new_figure(columns * (width + 0.4) + 1.5, rows * (width / ratio + 0.5) + 0.6)
@@ -79,11 +79,8 @@ def paint(axes: Axes, view: View, values: np.ndarray, **style: Any) -> Any:
         return _graph(axes, view.corners[..., 0], values, style)
     artist: Any
     if values.shape[1] == 2:
-        limits = style.pop("vmin", None), style.pop("vmax", None)
-        artist = LineCollection(list(view.corners), array=values.mean(axis=1), linewidths=3)
-        artist.set(**style)
-        artist.set_clim(*limits)
-        axes.add_collection(artist)
+        lines = LineCollection(list(view.corners), array=values.mean(axis=1), linewidths=3)
+        artist = axes.add_collection(_styled(lines, style))
         axes.autoscale_view()
     else:
         artist = _triangles(axes, view.corners, values, {"rasterized": True, **style})
@@ -111,7 +108,17 @@ def _triangles(axes: Axes, corners: np.ndarray, values: np.ndarray, style: dict[
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
     if flat:
         return axes.tripcolor(mesh, facecolors=values[:, 0], **style)
-    return axes.tripcolor(mesh, values.ravel(), shading="gouraud", **style)
+    # tripcolor would measure the triangles one by one, for the limits and for the layout.
+    artist = _styled(TriMesh(mesh, array=values.ravel()), {"in_layout": False, **style})
+    return axes.add_collection(artist, autolim=False)
+
+
+def _styled(artist: Collection, style: dict[str, Any]) -> Collection:
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    artist.set(**style)
+    artist.set_clim(*limits)
+    artist.autoscale_None()
+    return artist
 
 
 def _quarter(data: np.ndarray) -> np.ndarray:
