@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK, callable from numba on parts of arrays, without copies.
+"""SciPy's BLAS, callable from numba on parts of arrays, without copies.
 
 Matrices are addresses with a leading dimension, in Fortran's order: the upper triangle of a C array
 is "L" here. The routines are bound by name, not by pointer, so that numba can cache the callers.
@@ -13,20 +13,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-L, N, R, T = (ord(letter) for letter in "LNRT")
+L, N, T = (ord(letter) for letter in "LNT")
 
 kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
+inlined = numba.njit(inline="always")
 
 
-def _routine(library: str, name: str, arguments: int) -> Any:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+def _routine(name: str, arguments: int) -> Any:
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
     binding.add_symbol(f"lodfenics_{name}", address)
     return types.ExternalFunction(f"lodfenics_{name}", types.void(*[types.intp] * arguments))
 
 
-_gemm, _symm = _routine("blas", "dgemm", 13), _routine("blas", "dsymm", 12)
-_syrk, _trsm = _routine("blas", "dsyrk", 10), _routine("blas", "dtrsm", 11)
-_potrf = _routine("lapack", "dpotrf", 5)
+_gemm, _syrk = _routine("dgemm", 13), _routine("dsyrk", 10)
 
 
 @intrinsic
@@ -59,29 +58,7 @@ def gemm(ta: int, tb: int, m: int, n: int, k: int, alpha: float, a: int, lda: in
 
 
 @numba.njit("void(i8, i8, i8, i8, i8)", cache=True)
-def symm(m: int, n: int, a: int, b: int, c: int) -> None:
-    """C = A B, for a symmetric m x m matrix A and contiguous matrices."""
-    _symm(_ref(L), _ref(L), _ref(m), _ref(n), _ref(1.0), a, _ref(m), b, _ref(m),
-          _ref(0.0), c, _ref(m))
-
-
-@numba.njit("void(i8, i8, i8, i8, i8)", cache=True)
 def syrk(n: int, k: int, a: int, lda: int, c: int) -> None:
     """C = -A A^T, for a contiguous C."""
     _syrk(_ref(L), _ref(N), _ref(n), _ref(k), _ref(-1.0), a, _ref(lda), _ref(0.0), c, _ref(n))
-
-
-@numba.njit("void(i8, i8, i8, f8, i8, i8, i8, i8)", cache=True)
-def trsm(ta: int, m: int, n: int, alpha: float, a: int, lda: int, b: int, ldb: int) -> None:
-    """B = alpha B op(A)^-1, for a lower triangular A."""
-    _trsm(_ref(R), _ref(L), _ref(ta), _ref(N), _ref(m), _ref(n), _ref(alpha), a, _ref(lda),
-          b, _ref(ldb))
 # fmt: on
-
-
-@numba.njit("i8(i8, i8, i8)", cache=True)
-def potrf(n: int, a: int, lda: int) -> int:
-    """A = L L^T in place. Returns 0 if A is positive definite."""
-    info = np.zeros(1, np.int32)
-    _potrf(_ref(L), _ref(n), a, _ref(lda), at(info))
-    return info[0]

@@ -7,10 +7,11 @@ are valid. A child's `slots` are the ascending positions of its rows in its pare
 import numpy as np
 
 from lodfenics.condensation import blas
-from lodfenics.condensation.blas import N, T, at, kernel
+from lodfenics.condensation.blas import N, T, at, inlined, kernel
 
-_FEW_PIVOTS = 12  # Up to here, plain loops beat the overhead of LAPACK.
-_SMALL_UPDATE = 64  # Up to here, OpenBLAS's gemm for small matrices beats its syrk.
+_BLOCK = 4  # Rows that plain loops handle; gemm does the rest.
+_STRIP = 16  # Rows of a thin update per gemm.
+_MANY_PIVOTS = 100  # From here on, syrk beats the strips.
 
 
 @kernel
@@ -28,21 +29,16 @@ def merge(
     panel.fill(0.0)
     left_done = _add_rows(panel, 0, left, left_slots, 0)
     right_done = _add_rows(panel, 0, right, right_slots, 0)
+    _factor(panel)
     coupling = at(panel) + 8 * pivots
-    if pivots <= _FEW_PIVOTS:
-        _eliminate(panel)
-    elif blas.potrf(pivots, at(panel), size) == 0:
-        blas.trsm(T, rest, pivots, 1.0, at(panel), size, coupling, size)
-    else:
-        panel.fill(np.nan)
     if pivots == 0:
         update.fill(0.0)
-    elif rest <= _SMALL_UPDATE:
-        blas.gemm(
-            N, T, rest, rest, pivots, -1.0, coupling, size, coupling, size, 0.0, at(update), rest
-        )
-    else:
+    elif pivots >= _MANY_PIVOTS:
         blas.syrk(rest, pivots, coupling, size, at(update))
+    else:
+        for row in range(0, rest, _STRIP):
+            rows, part, into = min(_STRIP, rest - row), coupling + 8 * row, _entry(update, row, row)
+            blas.gemm(N, T, rest - row, rows, pivots, -1.0, part, size, part, size, 0.0, into, rest)
     _add_rows(update, pivots, left, left_slots, left_done)
     _add_rows(update, pivots, right, right_slots, right_done)
 
@@ -62,16 +58,40 @@ def _add_rows(
 
 
 @kernel
-def _eliminate(panel: np.ndarray) -> None:
-    pivots, size = np.uintp(panel.shape[0]), np.uintp(panel.shape[1])
-    for row in range(pivots):
-        for above in range(row):
-            factor = panel[above, row]
-            for column in range(row, size):
-                panel[row, column] -= factor * panel[above, column]
-        scale = 1.0 / np.sqrt(panel[row, row])
-        for column in range(row, size):
-            panel[row, column] *= scale
+def _entry(matrix: np.ndarray, row: int, column: int) -> int:
+    return at(matrix) + 8 * (row * matrix.shape[1] + column)
+
+
+@kernel
+def _span(done: int) -> int:
+    """How many of the finished rows now update as many next ones.
+
+    This is the order of recursive halving, which does nearly all work in gemm. On fronts of this
+    size it is two to three times as fast as LAPACK's Cholesky and triangular solve.
+    """
+    blocks = done // _BLOCK
+    return (blocks & -blocks) * _BLOCK
+
+
+@kernel
+def _factor(panel: np.ndarray) -> None:
+    pivots, size = panel.shape
+    for done in range(0, pivots, _BLOCK):
+        span = _span(done)
+        if span > 0:
+            rows, above = min(span, pivots - done), _entry(panel, done - span, done)
+            into = _entry(panel, done, done)
+            blas.gemm(
+                N, T, size - done, rows, span, -1.0, above, size, above, size, 1.0, into, size
+            )
+        for row in range(np.uintp(done), np.uintp(min(pivots, done + _BLOCK))):
+            for earlier in range(np.uintp(done), row):
+                factor = panel[earlier, row]
+                for column in range(row, np.uintp(size)):
+                    panel[row, column] -= factor * panel[earlier, column]
+            scale = 1.0 / np.sqrt(panel[row, row])
+            for column in range(row, np.uintp(size)):
+                panel[row, column] *= scale
 
 
 @kernel
@@ -79,23 +99,68 @@ def forward(panel: np.ndarray, loads: np.ndarray) -> None:
     """Eliminate in the loads of the front's dofs, shape (dofs, columns), in place."""
     pivots, size = panel.shape
     rest, width = len(loads) - pivots, loads.shape[1]
-    if pivots > 0:
-        blas.trsm(T, width, pivots, 1.0, at(panel), size, at(loads), width)
+    for done in range(0, pivots, _BLOCK):
+        span = _span(done)
+        if span > 0:
+            rows, known = min(span, pivots - done), _entry(loads, done - span, 0)
+            part, into = _entry(panel, done - span, done), _entry(loads, done, 0)
+            blas.gemm(N, T, width, rows, span, -1.0, known, width, part, size, 1.0, into, width)
+        for row in range(done, min(pivots, done + _BLOCK)):
+            for earlier in range(done, row):
+                _subtract(loads, row, panel[earlier, row], earlier)
+            _scale(loads, row, 1.0 / panel[row, row])
     if pivots > 0 and rest > 0:
-        coupling, below = at(panel) + 8 * pivots, at(loads) + 8 * pivots * width
-        blas.gemm(
-            N, T, width, rest, pivots, -1.0, at(loads), width, coupling, size, 1.0, below, width
-        )
+        part, into = _entry(panel, 0, pivots), _entry(loads, pivots, 0)
+        blas.gemm(N, T, width, rest, pivots, -1.0, at(loads), width, part, size, 1.0, into, width)
 
 
 @kernel
 def backward(panel: np.ndarray, values: np.ndarray) -> None:
     """Given (y, v) in `values`, shape (e + m, columns), replace y by -U^-1 (y + W v)."""
     pivots, size = panel.shape
-    rest, width = size - pivots, values.shape[1]
-    if pivots > 0:
-        coupling, below = at(panel) + 8 * pivots, at(values) + 8 * pivots * width
-        blas.gemm(
-            N, N, width, pivots, rest, 1.0, below, width, coupling, size, 1.0, at(values), width
+    width = values.shape[1]
+    for done in range(0, pivots, _BLOCK):
+        end = pivots - done
+        span = _span(done) if done else size - pivots
+        first = max(end - span, 0) if done else 0
+        known, part, into = (
+            _entry(values, end, 0),
+            _entry(panel, first, end),
+            _entry(values, first, 0),
         )
-        blas.trsm(N, width, pivots, -1.0, at(panel), size, at(values), width)
+        keep = 1.0 if done else -1.0
+        blas.gemm(N, N, width, end - first, span, -1.0, known, width, part, size, keep, into, width)
+        for row in range(end - 1, max(end - _BLOCK, 0) - 1, -1):
+            for later in range(row + 1, end):
+                _subtract(values, row, panel[row, later], later)
+            _scale(values, row, 1.0 / panel[row, row])
+
+
+@kernel
+def multiply(update: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """rows @ update. In strips that are used twice while in cache, this beats BLAS's symm."""
+    size, width, image = len(update), len(rows), np.zeros(rows.shape)
+    for start in range(0, size if width else 0, _STRIP):
+        end = min(start + _STRIP, size)
+        for row in range(start, end):
+            for column in range(start, row):
+                update[row, column] = update[column, row]
+        part, given = _entry(update, start, start), _entry(rows, 0, start)
+        count, into = end - start, _entry(image, 0, start)
+        blas.gemm(N, N, size - start, width, count, 1.0, part, size, given, size, 1.0, into, size)
+        if end < size:
+            part, given = _entry(update, start, end), _entry(rows, 0, end)
+            blas.gemm(T, N, count, width, size - end, 1.0, part, size, given, size, 1.0, into, size)
+    return image
+
+
+@inlined
+def _subtract(values: np.ndarray, row: int, factor: float, other: int) -> None:
+    for column in range(np.uintp(values.shape[1])):
+        values[np.uintp(row), column] -= factor * values[np.uintp(other), column]
+
+
+@inlined
+def _scale(values: np.ndarray, row: int, factor: float) -> None:
+    for column in range(np.uintp(values.shape[1])):
+        values[np.uintp(row), column] *= factor

@@ -9,7 +9,11 @@ from lodfenics.condensation.blas import kernel
 
 
 class Forest(NamedTuple):
-    """A rank's pieces. `store` holds panels, updates and integral rows at the nodes' offsets."""
+    """A rank's pieces. `store` holds panels, updates and integrals at the nodes' offsets.
+
+    A node's *integrals*, shape (rest, cells), turn values on its rows into the integrals over the
+    cells of the operator's level that it has. They go up the tree with the updates.
+    """
 
     nodes: np.ndarray
     slots: np.ndarray
@@ -24,19 +28,6 @@ class Elements(NamedTuple):
     slots: np.ndarray
     weights: np.ndarray
     inflow: np.ndarray
-
-
-class Columns(NamedTuple):
-    """Column c's integral over cell i of `levels[c]` goes to `result[starts[c] + i * strides[c]]`.
-
-    `ancestors[l, i]` is the cell of level l that cell i of the operator's level lies in.
-    """
-
-    levels: np.ndarray
-    starts: np.ndarray
-    strides: np.ndarray
-    ancestors: np.ndarray
-    result: np.ndarray
 
 
 @kernel
@@ -62,17 +53,13 @@ def constant_roots(nodes: np.ndarray, coefficient: np.ndarray, scales: np.ndarra
 
 
 @kernel
-def condense_units(
-    forest: Forest, elements: Elements, roots: np.ndarray, ones: np.ndarray, units: np.ndarray
-) -> None:
-    """Condense some subtrees for the coefficient 1, and copy their updates to `units`."""
-    used = 0
-    for root in roots:
-        node = forest.nodes[root]
-        _condense_range(forest, elements, ones, node.first, root + 1)
-        for i in range(node.rest**2):
-            units[used + i] = forest.store[node.update + i]
-        used += node.rest**2
+def _update(store: np.ndarray, node: Any) -> np.ndarray:
+    return _matrix(store, node.update, node.rest, node.rest)
+
+
+@kernel
+def _integrals(store: np.ndarray, node: Any) -> np.ndarray:
+    return _matrix(store, node.integrals + node.pivots * node.cells, node.rest, node.cells)
 
 
 @kernel
@@ -82,32 +69,39 @@ def condense(
     coefficient: np.ndarray,
     roots: np.ndarray,
     units: np.ndarray,
+    fill_units: bool,
 ) -> None:
-    """Condense all pieces. A constant a on one of the `roots` turns (S, g, s) into (aS, g, s/a)."""
+    """Condense all pieces. A constant a on one of the `roots` turns (S, g, s) into (aS, g, s/a).
+
+    `units` holds the roots' updates and integrals for the coefficient 1. With `fill_units`, and
+    that coefficient, nothing but these is computed.
+    """
+    nodes, store = forest.nodes, forest.store
     done = used = 0
     for root in roots:
-        node = forest.nodes[root]
-        _condense_range(forest, elements, coefficient, done, node.first)
+        node = nodes[root]
+        first, end = (node.first, root + 1) if fill_units else (done, node.first)
+        _condense_range(forest, elements, coefficient, first, end)
         rest, scale = node.rest, coefficient[node.start]
-        loads = rest - _load_rows(elements)
-        unit, update = (
-            _matrix(units, used, rest, rest),
-            _matrix(forest.store, node.update, rest, rest),
+        update, unit = _update(store, node), _matrix(units, used, rest, rest)
+        integrals, unit_integrals = (
+            _integrals(store, node),
+            _matrix(units, used + rest**2, rest, node.cells),
         )
-        for row in range(np.uintp(loads)):
+        if fill_units:
+            update, unit, integrals, unit_integrals = unit, update, unit_integrals, integrals
+        # The last rows are the source and the flux, which do not scale with the coefficient.
+        loads = rest - (2 if len(elements.inflow) else 1)
+        for row in range(np.uintp(rest)):
             for column in range(row, np.uintp(loads)):
                 update[row, column] = scale * unit[row, column]
-        for row in range(rest):
+            shrink = 1.0 if row < loads else 1.0 / scale
             for column in range(loads, rest):
-                update[row, column] = unit[row, column] / (1.0 if row < loads else scale)
-        done, used = root + 1, used + rest**2
-    _condense_range(forest, elements, coefficient, done, len(forest.nodes))
-
-
-@kernel
-def _load_rows(elements: Elements) -> int:
-    """How many of the last rows are loads, which do not scale with the coefficient."""
-    return 2 if len(elements.inflow) else 1
+                update[row, column] = shrink * unit[row, column]
+            for column in range(node.cells):
+                integrals[row, column] = shrink * unit_integrals[row, column]
+        done, used = root + 1, used + rest * (rest + node.cells)
+    _condense_range(forest, elements, coefficient, done, done if fill_units else len(nodes))
 
 
 @kernel
@@ -121,23 +115,38 @@ def _condense_range(
     for index in range(first, end):
         node = nodes[index]
         size = node.pivots + node.rest
+        panel, update = _matrix(store, node.panel, node.pivots, size), _update(store, node)
         if node.left < 0:
             if size > len(every):
-                scratch, every = np.empty(size * size), np.arange(size).astype(np.int32)
-            left, left_slots = _matrix(scratch, 0, size, size), every[:size]
-            _assemble(left, elements, coefficient, node)
-            right, right_slots = left, every[:0]
+                scratch, every = np.empty(size * size), np.empty(size, np.int32)
+                for row in range(size):
+                    every[row] = row
+            front = _matrix(scratch, 0, size, size)
+            _assemble(front, elements, coefficient, node)
+            fronts.merge(panel, update, front, every[:size], front, every[:0])
         else:
-            one, other = nodes[node.left], nodes[index - 1]
-            left = _matrix(store, one.update, one.rest, one.rest)
-            right = _matrix(store, other.update, other.rest, other.rest)
-            left_slots = slots[one.slots : one.slots + one.rest]
-            right_slots = slots[other.slots : other.slots + other.rest]
-        panel = _matrix(store, node.panel, node.pivots, size)
-        update = _matrix(store, node.update, node.rest, node.rest)
-        fronts.merge(panel, update, left, left_slots, right, right_slots)
-        for row in range(node.rest):
-            store[node.integral + row] = update[row, node.rest - 1]
+            left, right = nodes[node.left], nodes[index - 1]
+            fronts.merge(
+                panel,
+                update,
+                _update(store, left),
+                slots[left.slots : left.slots + left.rest],
+                _update(store, right),
+                slots[right.slots : right.slots + right.rest],
+            )
+        if node.cells == 1:
+            for row in range(node.rest):
+                store[node.integrals + node.pivots + row] = update[row, node.rest - 1]
+            continue
+        front = _matrix(store, node.integrals, size, node.cells)
+        front.fill(0.0)
+        for child in (nodes[node.left], nodes[index - 1]):
+            integrals, shift = _integrals(store, child), np.uintp(child.cell - node.cell)
+            for row in range(np.uintp(child.rest)):
+                into = np.uintp(slots[child.slots + np.intp(row)])
+                for column in range(np.uintp(child.cells)):
+                    front[into, shift + column] = integrals[row, column]
+        fronts.forward(panel, front)
 
 
 @kernel
@@ -171,72 +180,48 @@ def _assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, no
 
 
 @kernel
-def expand(
-    forest: Forest,
-    root: int,
-    scales: np.ndarray,
-    load_rows: int,
-    values: np.ndarray,
+def add_integrals(
+    integrals: np.ndarray,
+    first_cell: int,
     indices: np.ndarray,
-    columns: Columns,
-    scratch: np.ndarray,
-    nodal: np.ndarray,
+    columns: np.ndarray,
+    ancestors: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    """Go down one piece, each column only as far as its level, and add up its integrals.
+    """Add a piece's integrals, shape (cells, len(indices)), to those over coarser cells.
 
-    Args:
-        forest: After `condense`.
-        root: The piece's node.
-        scales: As `constant_roots` sets them.
-        load_rows: How many of the last rows are loads.
-        values: On the root's rows, shape (rest, n).
-        indices: The n columns, whose levels must descend.
-        columns: Where the integrals go.
-        scratch: Room for n columns of the fronts along any path from the root.
-        nodal: Receives the first column's value at each label that is passed, unless it is empty.
+    Column c, with columns[c] = (level, start, stride), has its integral over cell i of that level
+    at result[start + i * stride]. `ancestors[l, j]` is the cell of level l that holds cell j.
     """
-    nodes, all_slots, store = forest
+    for cell in range(len(integrals)):
+        for j in range(len(indices)):
+            column = indices[j]
+            coarse = ancestors[columns[column, 0], first_cell + cell]
+            result[columns[column, 1] + coarse * columns[column, 2]] += integrals[cell, j]
+
+
+@kernel
+def expand(
+    forest: Forest, root: int, scales: np.ndarray, loads: int, values: np.ndarray, nodal: np.ndarray
+) -> None:
+    """From one function's values on a piece's rows, find those at its labels in `nodal`.
+
+    All panels must have been kept. `scales` is as `constant_roots` sets it, and the last `loads`
+    rows are the source and the flux.
+    """
+    nodes, slots, store = forest
     path = [values]
-    sums = np.empty(len(indices))
-    offsets = [0]
-    index = root
-    while index >= nodes[root].first:
+    for index in range(root, nodes[root].first - 1, -1):
         node = nodes[index]
         while len(path) > node.depth + 1:
             path.pop()
-            offsets.pop()
-        above, slots = path[-1], all_slots[node.slots : node.slots + node.rest]
-        shrink = 1.0 / scales[index] if scales[index] > 0 else 1.0
-        arriving = going = np.uintp(above.shape[1])
-        while going > 0 and columns.levels[indices[going - np.uintp(1)]] < node.split:
-            going -= np.uintp(1)
-
-        if going < arriving:
-            sums.fill(0.0)
-            for row in range(node.rest):
-                weight = store[node.integral + row] * (
-                    1.0 if row < node.rest - load_rows else shrink
-                )
-                for j in range(going, arriving):
-                    sums[j] += weight * above[slots[row], j]
-            for j in range(going, arriving):
-                column = indices[j]
-                cell = columns.ancestors[columns.levels[column], node.cell]
-                columns.result[columns.starts[column] + cell * columns.strides[column]] += sums[j]
-        if going == 0:
-            index = node.first - 1
-            continue
-
         size = node.pivots + node.rest
-        front = _matrix(scratch, offsets[-1], size, np.intp(going))
-        front[: node.pivots].fill(0.0)
+        front = np.zeros((size, 1))
         for row in range(node.rest):
-            factor = 1.0 if row < node.rest - load_rows else shrink
-            for j in range(going):
-                front[node.pivots + row, j] = factor * above[slots[row], j]
+            unscaled = row >= node.rest - loads and scales[index] > 0
+            value = path[-1][slots[node.slots + row], 0]
+            front[node.pivots + row, 0] = value / scales[index] if unscaled else value
         fronts.backward(_matrix(store, node.panel, node.pivots, size), front)
-        for row in range(node.pivots if len(nodal) else 0):
+        for row in range(node.pivots):
             nodal[node.label + row] = front[row, 0]
         path.append(front)
-        offsets.append(offsets[-1] + front.size)
-        index -= 1

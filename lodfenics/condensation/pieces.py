@@ -10,7 +10,6 @@ from lodfenics.boundary import Boundary
 from lodfenics.condensation import passes, subtrees
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.hierarchy.levels import NEVER
 from lodfenics.parallel import total
 
 _LEAF_SIZES = {
@@ -26,7 +25,7 @@ type Values = Iterable[tuple[Node, np.ndarray, np.ndarray]]
 
 
 class Pieces:
-    """Keeps the factors down to `level`, or down to the fine dofs if `nodal` is set."""
+    """Gives integrals over the cells down to `level`, and with `nodal` also values at the dofs."""
 
     def __init__(
         self, grid: Grid, boundary: Boundary, skeleton: Skeleton, level: int, *, nodal: bool = False
@@ -38,13 +37,13 @@ class Pieces:
         self._ancestors = np.array(
             [np.searchsorted(starts, offsets[-1][:-1], side="right") - 1 for starts in offsets]
         )
-        nodes = self._divide(offsets)
+        nodes = self._divide(level)
         roots = np.flatnonzero(nodes["parent"] < 0)
         self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
         self._labels = self._label(nodes, roots)
         corner_slots = np.empty(grid.dofs.shape, np.int16)
         slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.extras, corner_slots)
-        store = np.zeros(subtrees.allot(nodes, NEVER if nodal else level))
+        store = np.zeros(subtrees.allot(nodes, nodal))
         self._forest = passes.Forest(nodes, slots, store)
 
         none = np.zeros((0, 0))
@@ -53,27 +52,30 @@ class Pieces:
         self._elements = passes.Elements(none, grid.loads, corner_slots, weights, inflow)
         self._scales = np.zeros(len(nodes))
         self._constant, self._units = np.zeros(0, np.intp), np.zeros(0)
-        widest = np.zeros(nodes["depth"].max(initial=0) + 1, np.int64)
-        np.maximum.at(widest, nodes["depth"], nodes["pivots"] + nodes["rest"])
-        self._path_rows, self._scratch = int(widest.sum()), np.zeros(0)
+        self._integrals = {}
+        for piece, node in zip(skeleton.local, nodes[roots], strict=True):
+            start, shape = (
+                node["integrals"] + node["pivots"] * node["cells"],
+                (node["rest"], node["cells"]),
+            )
+            self._integrals[piece] = (
+                int(node["cell"]),
+                store[start : start + np.prod(shape)].reshape(shape),
+            )
 
-    def _divide(self, offsets: list[np.ndarray]) -> np.ndarray:
+    def _divide(self, level: int) -> np.ndarray:
         grid = self._grid
-        splits = np.full(len(grid.dofs), NEVER, np.int16)
-        for level, starts in reversed(list(enumerate(offsets))):
-            splits[starts[(starts >= grid.start) & (starts < grid.end)] - grid.start] = level
         nodes = np.zeros(2 * len(grid.dofs), subtrees.NODE)
         count = subtrees.divide(
             np.array([*(piece.start for piece in self._skeleton.local), grid.end]) - grid.start,
             grid.levels.depths(np.arange(grid.start, grid.end)),
-            splits,
+            grid.ancestors(level),
             _LEAF_SIZES[grid.cell],
             nodes,
         )
         nodes = nodes[:count][::-1].copy()
         for link in ("parent", "left"):
             nodes[link] = np.where(nodes[link] < 0, -1, count - 1 - nodes[link])
-        nodes["cell"] = np.searchsorted(offsets[-1], nodes["start"] + grid.start, side="right") - 1
         return nodes
 
     def _label(self, nodes: np.ndarray, roots: np.ndarray) -> np.ndarray:
@@ -109,10 +111,10 @@ class Pieces:
             passes.constant_roots(forest.nodes, coefficient, self._scales)
         constant = np.flatnonzero(self._scales)
         if not np.array_equal(constant, self._constant):
-            self._constant = constant
-            self._units = np.empty(np.square(forest.nodes["rest"][constant]).sum())
-            passes.condense_units(forest, cells, constant, np.ones(count), self._units)
-        passes.condense(forest, cells, coefficient, constant, self._units)
+            self._constant, roots = constant, forest.nodes[constant]
+            self._units = np.empty(roots["rest"] @ (roots["rest"] + roots["cells"]))
+            passes.condense(forest, cells, np.ones(count), constant, self._units, True)
+        passes.condense(forest, cells, coefficient, constant, self._units, False)
 
     def update(self, piece: Node) -> np.ndarray:
         """A view of a local piece's update. Only the upper triangle is valid."""
@@ -125,7 +127,7 @@ class Pieces:
 
         Args:
             values: Of the functions on the local pieces. A column that a piece lacks is 0 there.
-            groups: The columns in order, as pairs (level, number of columns). Levels descend.
+            groups: The columns in order, as pairs (level, number of columns).
 
         Returns:
             For each group an array of shape (cells of its level, its columns).
@@ -133,48 +135,30 @@ class Pieces:
         levels, widths = np.array(groups).T
         ends = np.cumsum([self._sizes[level] * width for level, width in groups])
         starts = [start + np.arange(w) for start, w in zip([0, *ends[:-1]], widths, strict=True)]
-        columns = passes.Columns(
-            np.repeat(levels, widths),
-            np.concatenate(starts),
-            np.repeat(widths, widths),
-            self._ancestors,
-            np.zeros(ends[-1]),
+        columns = np.column_stack(
+            [np.repeat(levels, widths), np.concatenate(starts), np.repeat(widths, widths)]
         )
+        result = np.zeros(ends[-1])
         for piece, indices, on_piece in values:
-            self._expand(piece, indices, on_piece, columns, np.zeros(0))
-        parts = np.split(total(self._grid.comm, columns.result), ends[:-1])
+            cell, integrals = self._integrals[piece]
+            passes.add_integrals(
+                integrals.T @ on_piece,
+                cell,
+                indices.astype(np.intp),
+                columns,
+                self._ancestors,
+                result,
+            )
+        parts = np.split(total(self._grid.comm, result), ends[:-1])
         return [p.reshape(self._sizes[k], w) for p, (k, w) in zip(parts, groups, strict=True)]
 
     def nodal_values(self, values: Values) -> np.ndarray:
         """One function's value at each local dof, with 0 at the Dirichlet dofs."""
         result = np.zeros(self._inner + self._skeleton.size + 1)
-        everywhere = np.array([NEVER])
-        columns = passes.Columns(everywhere, everywhere, everywhere, self._ancestors, np.zeros(0))
+        loads = 2 if self._boundary.driven else 1
         for piece, indices, on_piece in values:
             if len(indices):
-                labels = self._skeleton.piece_labels(piece)
+                labels, root = self._skeleton.piece_labels(piece), self._roots[piece]
                 result[self._inner + labels] = on_piece[: len(labels), 0]
-                self._expand(piece, indices, on_piece, columns, result)
+                passes.expand(self._forest, root, self._scales, loads, on_piece.copy(), result)
         return result[self._labels]
-
-    def _expand(
-        self,
-        piece: Node,
-        indices: np.ndarray,
-        values: np.ndarray,
-        columns: passes.Columns,
-        nodal: np.ndarray,
-    ) -> None:
-        if len(self._scratch) < self._path_rows * len(indices):
-            self._scratch = np.empty(self._path_rows * len(indices))
-        passes.expand(
-            self._forest,
-            self._roots[piece],
-            self._scales,
-            2 if self._boundary.driven else 1,
-            np.ascontiguousarray(values),
-            indices.astype(np.intp, copy=False),
-            columns,
-            self._scratch,
-            nodal,
-        )

@@ -3,8 +3,6 @@
 import numba
 import numpy as np
 
-from lodfenics.hierarchy.levels import NEVER
-
 # Nodes are listed children first, so that node i has the subtree first..i and the right child i-1.
 NODE = np.dtype(
     [
@@ -13,11 +11,10 @@ NODE = np.dtype(
             *("start", "end"),  # Its range of local cells.
             *("first", "left", "parent"),  # Nodes, or -1.
             "depth",  # Below its piece's root.
-            "split",  # First level on which it is divided.
-            "cell",  # The cell of the operator's level that it starts in.
+            *("cell", "cells"),  # Its first cell of the operator's level, and their number.
             *("label", "pivots"),  # The first dof that it eliminates, and their number.
             "rest",  # Rows of its update.
-            *("slots", "panel", "update", "integral"),  # Offsets in the arrays of these names.
+            *("slots", "panel", "update", "integrals"),  # Where these are stored.
         )
     ]
 )
@@ -25,14 +22,14 @@ NODE = np.dtype(
 
 @numba.njit(cache=True)
 def divide(
-    offsets: np.ndarray, depths: np.ndarray, splits: np.ndarray, leaf_size: int, nodes: np.ndarray
+    offsets: np.ndarray, depths: np.ndarray, cells: np.ndarray, leaf_size: int, nodes: np.ndarray
 ) -> int:
     """Fill in the tree's shape, in reverse order, and return the number of nodes.
 
     Args:
         offsets: First local cell of each piece, and then the number of cells.
         depths: Depth of the cut before each cell.
-        splits: First level on which a cell of the hierarchy starts at each cell, or `NEVER`.
+        cells: The cell of the operator's level that each fine cell lies in.
         leaf_size: Up to so many cells are assembled at once.
         nodes: Room for the result.
     """
@@ -43,14 +40,14 @@ def divide(
         node = nodes[count]
         node.start, node.end, node.parent, node.left = start, end, parent, -1
         node.depth = 0 if parent < 0 else nodes[parent].depth + 1
+        node.cell, node.cells = cells[start], cells[end - 1] - cells[start] + 1
         if parent >= 0:
             nodes[parent].left = count
         cut = start + 1
         for position in range(start + 2, end):
             if depths[position] < depths[cut]:
                 cut = position
-        node.split = splits[cut] if cut < end else NEVER
-        if end - start > leaf_size or node.split < NEVER:
+        if end - start > leaf_size or cells[start] != cells[end - 1]:
             pending.append((start, cut, count))
             pending.append((cut, end, count))
         count += 1
@@ -159,24 +156,22 @@ def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
     return front[:size]
 
 
-def allot(nodes: np.ndarray, deepest: int) -> int:
+def allot(nodes: np.ndarray, keep_panels: bool) -> int:
     """Set the nodes' offsets in one array of floats, and return its length.
 
-    The panels of nodes divided on a level up to `deepest` are kept, and so are the roots' updates.
-    Other updates share a place by depth and side, and other panels share a single one.
+    The roots keep their updates and integrals. Other nodes share a place by depth and side.
     """
-    roots, kept = nodes["parent"] < 0, nodes["split"] <= deepest
-    reached = roots | kept[nodes["parent"]]
-    index = np.arange(len(nodes))
+    index, sizes = np.arange(len(nodes)), nodes["pivots"] + nodes["rest"]
     place = 2 * nodes["depth"] + (nodes["parent"] == index + 1)
+    place = np.where(nodes["parent"] < 0, place.max(initial=0) + 1 + index, place)
     used = 0
-    for name, sizes, places in (
-        ("panel", nodes["pivots"] * (nodes["pivots"] + nodes["rest"]), (index + 1) * kept),
-        ("update", nodes["rest"] ** 2, np.where(roots, place.max(initial=0) + 1 + index, place)),
-        ("integral", nodes["rest"], (index + 1) * reached),
+    for name, lengths, places in (
+        ("panel", nodes["pivots"] * sizes, index * keep_panels),
+        ("update", nodes["rest"] ** 2, place),
+        ("integrals", nodes["cells"] * sizes, place),
     ):
         room = np.zeros(places.max(initial=0) + 1, np.int64)
-        np.maximum.at(room, places, sizes)
+        np.maximum.at(room, places, lengths)
         nodes[name] = used + (np.cumsum(room) - room)[places]
         used += int(room.sum())
     return used

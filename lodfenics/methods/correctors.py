@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from lodfenics import solvers
-from lodfenics.condensation import blas
-from lodfenics.condensation.blas import at, kernel
+from lodfenics.condensation import fronts
+from lodfenics.condensation.blas import kernel
 from lodfenics.condensation.skeleton import Node
 from lodfenics.hierarchy.haar import Step
 from lodfenics.methods import supports
@@ -87,7 +87,7 @@ class Correctors:
         lengths = _ratio(squares, space.products(stage, direction, work))
         supports.combine(stage.segments, ones, solution, lengths, direction)
         supports.combine(stage.segments, ones, residual, -lengths, work)
-        self._squares, self._gains = squares, [*self._gains[-1:], lengths * squares]
+        self._squares, self._gains = squares, [*self._gains[-3:], lengths * squares]
         self._energies = np.maximum(self._energies - self._gains[-1], self._floor)
 
     @property
@@ -99,15 +99,15 @@ class Correctors:
         """A guess of this level's share in the operator's error, relative to its norm.
 
         A function of energy E and L2 norm about 1 contributes 1 / E to the operator. Its squared
-        error in energy is what all later steps will gain, here extrapolated from the last two.
+        error in energy is what all later steps will gain, here extrapolated from the last few.
         """
         if self.finished or (self._patches.whole and self.steps == 1):
             return 0.0
         if self.steps < 2:
             return np.inf
         weights = (self._energies * norm) ** -2.0 / self._energies
-        before, last = (gain @ weights for gain in self._gains)
-        rate = min(last / before, 0.9) if before > 0 else 0.9
+        before, *_, last = (gain @ weights for gain in self._gains)
+        rate = min((last / before) ** (1 / (len(self._gains) - 1)), 0.7) if before > 0 else 0.7
         return float(np.sqrt(last * rate / (1 - rate)))
 
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
@@ -166,7 +166,7 @@ def _multiply(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each function's row (u, -q) on a cell, with q giving it its integral; and update times it."""
     rest = len(update)
-    block, image = np.zeros((len(functions), rest)), np.empty((len(functions), rest))
+    block = np.zeros((len(functions), rest))
     supports.gather(vector, starts, sizes, faces, functions, block)
     coupling = update[:, rest - 1].copy()
     for index in range(len(functions)):
@@ -174,9 +174,7 @@ def _multiply(
         for i in range(np.uintp(rest)):
             excess += coupling[i] * block[index, i]
         block[index, rest - 1] = -excess / coupling[rest - 1]
-    if len(functions):
-        blas.symm(rest, len(functions), at(update), at(block), at(image))
-    return block, image
+    return block, fronts.multiply(update, block)
 
 
 @kernel

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from lodfenics.arguments import LodWarning
 from lodfenics.condensation.dense_top import DenseTop
@@ -18,7 +19,7 @@ MAX_STEPS = 400
 _LARGEST_WHOLE_PATCH = 600  # A larger patch that is the whole domain uses the tree's factors.
 _PROBES = 6  # Random combinations of a level's functions on which the distance is measured.
 _MARGIN = 0.7  # Of the tolerance, for the probes' own scatter.
-_GUESS = 1.0  # Of the tolerance: what `Correctors.remaining` must show before the first check.
+_GUESS = 0.9  # Of the tolerance: what `Correctors.remaining` must show before the first check.
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ class Localized:
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
         """A realisation's vector (see `Cross`), and its relative distance from the exact one.
 
-        The distance is a Frobenius norm on the probes, over a lower bound of the operator's
+        The distance is measured on the probes, and divided by a lower bound of the operator's
         norm. With a fixed number of steps it is not measured, and NaN.
         """
         problem = self._problem
@@ -152,11 +153,21 @@ class Localized:
             goal = guess * 0.7 * _MARGIN * self.tolerance / distance
 
     def _distance(self, vector: np.ndarray, solutions: list[np.ndarray]) -> float:
-        cross, squares = self._problem.cross, 0.0
-        for level, panel in enumerate(cross.panels(vector)):
-            error = np.square(panel @ self._probes[level] - solutions[level][cross.start(level) :])
-            squares += 2 * error.sum() - error[: cross.width(level)].sum()
-        return float(np.sqrt(squares))
+        """The norm of the difference on the probes, which on average exceeds its norm on all.
+
+        The columns of the finer levels mirror rows of these, which adds a factor of at most
+        2 / sqrt(3).
+        """
+        cross, probes = self._problem.cross, linalg.block_diag(*self._probes)
+        error = cross.multiply(vector, np.pad(probes, ((0, cross.sizes[-1] - len(probes)), (0, 0))))
+        column = 0
+        for solution in solutions:
+            error[: len(solution), column : column + solution.shape[1]] -= solution
+            column += solution.shape[1]
+        if not np.isfinite(largest := np.abs(error).max()) or largest == 0:
+            return float(largest)
+        error /= largest
+        return float(largest * np.sqrt(4 / 3 * np.linalg.eigvalsh(error.T @ error)[-1]))
 
     def _global_blocks(self, solutions: list[np.ndarray]) -> list[Block]:
         """The levels without localization: b = A^-1 f, with f such that b projects to phi."""

@@ -61,7 +61,8 @@ class Problem:
         if self.spare < 0:
             size = sparse_top.PIECE_SIZE[grid.kind.dim]
             self.skeleton = Skeleton(grid, self.boundary.fixed, cross.coarse, size)
-        self.pieces = Pieces(grid, self.boundary, self.skeleton, cross.level, nodal=nodal)
+        level = cross.level if self.boundary.driven else cross.reach(0)
+        self.pieces = Pieces(grid, self.boundary, self.skeleton, level, nodal=nodal)
         if self.spare < 0:
             defaults = solvers.MUMPS if self._direct else solvers.GAMG
             family = solvers.Family("skeleton", defaults, self.options)
@@ -99,12 +100,12 @@ class Problem:
             and the Haar coefficients of the response to the boundary data.
         """
         cross, driven = self.cross, self.boundary.driven
-        groups = [(cross.level, int(driven))]
+        groups = [(cross.level if driven else 0, int(driven))]
         groups += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
         response, *solutions = self.coefficients(
             self.values(np.hstack(sources), driven=driven), groups
         )
-        return solutions, response.sum(axis=1)
+        return solutions, response[:, 0] if driven else np.zeros(cross.sizes[-1])
 
     def coefficients(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
         """As `Pieces.integrals`, but in the Haar basis."""
