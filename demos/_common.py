@@ -64,7 +64,7 @@ def say_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[str]]
 def save(folder: Path, name: str, numbers: dict[str, Any], figure: Figure) -> None:
     """Write NAME.json and NAME.png. For one rank to call."""
     (folder / f"{name}.json").write_text(json.dumps(numbers, indent=1) + "\n")
-    figure.savefig(folder / f"{name}.png", dpi=120)
+    figure.savefig(folder / f"{name}.png", dpi=120, bbox_inches="tight")
     print(f"\nWrote {name}.json and {name}.png to {folder}", flush=True)
 
 

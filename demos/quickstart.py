@@ -36,7 +36,8 @@ mean = operator.apply(source)
 smooth = operator.reconstruct(source)
 check = operator.verify(coefficient, source)
 
-lod.plot.solution(smooth, options.output / "quickstart.png")
+mean.name, smooth.name = "cell_means", "mean"
+lod.plot.solution(smooth, options.output / "quickstart.png", title="Expected solution")
 lod.write(options.output / "quickstart.xdmf", mean, smooth)
 if MPI.COMM_WORLD.rank == 0:
     print(operator)
