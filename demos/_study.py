@@ -34,7 +34,11 @@ ERRORS = {"l2": "L2", "h1": "H1", "compression": "operator", "sampling": "sampli
 
 
 def source(x: np.ndarray) -> np.ndarray:
-    """The paper's right-hand side, which jumps at x = 1/2."""
+    """The paper's right-hand side, which jumps at x = 1/2.
+
+    On the unit interval and square it lies in the span of levels 0 and 1, where a patch is the
+    whole domain. So its errors say little about the localization, unlike the operator norm.
+    """
     return x[0] > 0.5
 
 
