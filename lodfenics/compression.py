@@ -108,7 +108,8 @@ def compress(
         field = as_field(coefficient)
         count = sample_count(field, samples, _DEFAULT_CAP if tolerance else 2**cross.level)
         scramblings = SCRAMBLINGS if estimate_errors or tolerance else 1
-    on_root(team.comm, lambda: [require_writable(path) for path in paths.values()])
+    for path in paths.values():
+        on_root(team.comm, partial(require_writable, path))
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
         if tolerance is None:

@@ -144,6 +144,8 @@ def test_a_zone_is_no_boundary_and_a_bare_mesh_has_no_names():
 def test_dirichlet_facets_that_cover_a_bubble_are_refused_by_the_localized_method():
     domain = box("quadrilateral", 4)
     facets = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 0.25))
+    domain.topology.create_connectivity(1, 2)
+    facets = np.append(facets, mesh.exterior_facet_indices(domain.topology))
     data = MeshData(domain, None, mesh.meshtags(domain, 1, np.sort(facets), 1), None, None, {})
     hierarchy, options = lod.Hierarchy(data), {"level": 1, "dirichlet": {1: 2.0}}
     with pytest.raises(ValueError, match="too coarse for a bubble"):

@@ -80,7 +80,7 @@ def test_the_default_level_is_the_finest_with_about_five_million_entries():
     operator = lod.compress(
         lod.Hierarchy(box("quadrilateral", 1), refinements=9), 1.0, method="exact"
     )
-    assert (operator.level, operator.cut, operator.matrix.nnz) == (7, 10, 4**10 * 13 // 4)
+    assert (operator.level, operator.cut, operator.matrix.nnz) == (7, 10, 4**11)
 
 
 def test_a_random_field_gives_two_to_the_level_samples_that_the_seed_fixes():

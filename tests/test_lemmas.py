@@ -99,11 +99,20 @@ def test_localized_supports_grow_by_a_layer_of_patches_per_step(name, patches, s
     assert block.nnz < block.shape[0] ** 2
 
 
+@cache
+def six_levels(name):
+    """With a coefficient that all levels see alike, since it varies far below their cells."""
+    if name == "plate":
+        hierarchy = example("plate", 3)
+    else:
+        hierarchy = lod.Hierarchy(box(name, 1), refinements=12 if name == "interval" else 7)
+    coefficient = lod.realisation(hierarchy, lod.fields.Uniform(0.5, 10, cell_size=2.0**-11))
+    return lod.AdaptedBasis(hierarchy, coefficient, 5, steps=6)
+
+
 @pytest.mark.parametrize("name", MESHES)
 def test_condition_numbers_do_not_grow_with_the_level(name):
-    hierarchy, _, _ = setting(name)
-    coefficient = lod.realisation(hierarchy, lod.fields.Uniform(0.5, 10, cell_size=1 / 200))
-    basis = lod.AdaptedBasis(hierarchy, coefficient, 5, steps=8)
+    basis = six_levels(name)
     blocks = [basis.stiffness[basis.levels == k][:, basis.levels == k] for k in range(6)]
     # A nodal basis would gain a factor of 4 per level, and 64 from level 2 to level 5.
     conditions = [np.linalg.cond(block.toarray()) for block in blocks]
@@ -112,14 +121,23 @@ def test_condition_numbers_do_not_grow_with_the_level(name):
 
 
 @pytest.mark.parametrize("name", MESHES)
-def test_the_transform_is_block_lower_triangular_and_scales_like_the_mesh_width(name):
+def test_the_transform_is_block_lower_triangular(name):
     basis, functions = objects(name, steps=12)
     transform = basis.transform.toarray()
     products = haar(name).T @ setting(name)[2].coupling.T @ functions / basis.energies
     assert_close(transform, products, 1e-10)
     assert not transform[basis.levels[:, None] < basis.levels].any()
-    rows = [np.linalg.norm(transform[basis.levels == k], 2) for k in range(1, LEVEL + 1)]
-    assert np.polyfit(range(LEVEL), np.log2(rows), 1)[0] == pytest.approx(-1, abs=0.25)
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_the_transforms_blocks_scale_like_the_mesh_width(name):
+    basis = six_levels(name)
+    transform, sizes = basis.transform.toarray(), np.cumsum(np.bincount(basis.levels))[2:]
+    widths = sizes ** (-1.0 if name == "interval" else -0.5)
+    for coarser in (0, 1, 2):
+        blocks = [transform[basis.levels == k][:, basis.levels == k - coarser] for k in range(2, 6)]
+        norms = [np.linalg.norm(block, 2) for block in blocks]
+        assert np.polyfit(np.log(widths), np.log(norms), 1)[0] == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("name", MESHES)

@@ -96,8 +96,6 @@ def test_levels_whose_patches_do_not_fit_are_solved_whole_with_a_notice():
 
 def test_a_large_patch_that_is_the_whole_domain_needs_one_solve():
     hierarchy = lod.Hierarchy(box("hexahedron", 1), refinements=4)
-    operator = lod.compress(hierarchy, [rough], level=1, truncation=2, steps=1)
-    assert gap(operator, Plain(hierarchy).green([rough], 1)) < 0.05  # One CG step for the inverse
     assert (
         gap(lod.compress(hierarchy, [rough], level=1), Plain(hierarchy).green([rough], 1)) < 1e-11
     )

@@ -85,7 +85,7 @@ def test_gradients_converge_with_the_relaxed_truncation_and_the_standard_one_war
     plain = Plain(hierarchy)
 
     def step(x):
-        return x[0] > 0.5
+        return x[0] > 0.3  # Inside a cell of every level
 
     reference = plain.function(plain.solve(1.0, plain.load(step)))
     relaxed = [lod.compress(hierarchy, [1.0], level=k, method="exact") for k in (4, 8)]

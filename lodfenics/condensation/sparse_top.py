@@ -43,6 +43,8 @@ class BlockSum:
                 (self._layout, self._layout), nnz=room if owned.shape[1] else 0, comm=comm
             )
         )
+        # PETSc's default differs on a rank without rows, and assembly would then hang.
+        self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
 
     def assemble(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], *, definite: bool) -> None:
         """Replace the matrix by the sum of all ranks' (unknowns, block) pairs."""

@@ -32,7 +32,10 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         mask[grid.zones[grid.zones[:, 1] == tag, 0]] = True
         return grid.inherit(mask)
 
-    names = {name: tag for name, (dim, tag) in grid.groups.items() if dim == grid.kind.dim}
+    zones: dict[str | int, int] = {
+        name: tag for name, (dim, tag) in grid.groups.items() if dim == grid.kind.dim
+    }
+    zones.update((tag, tag) for tag in grid.zone_tags)
     return Sites(
         x=grid.midpoints,
         lower=grid.lower,
@@ -40,7 +43,7 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         spacing=grid.spacing,
         dim=grid.kind.dim,
         gdim=grid.points.shape[1],
-        zones={**names, **{tag: tag for tag in grid.zone_tags}},
+        zones=zones,
         zone=zone,
         evaluate=lambda realisation: evaluate(grid, origin, realisation),
     )

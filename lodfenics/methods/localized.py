@@ -9,6 +9,7 @@ from scipy import linalg
 from lodfenics.arguments import LodWarning
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.pieces import Values
+from lodfenics.condensation.skeleton import Node
 from lodfenics.methods.correctors import Correctors
 from lodfenics.methods.inverse import Inverter
 from lodfenics.methods.patches import Patches, find_patches
@@ -49,7 +50,8 @@ class Localized:
         self, problem: Problem, patches: str | None, steps: int | None, *, nodal: bool = False
     ) -> None:
         """Without `steps`, iterate to the tolerance. Without `patches`, do not localize at all."""
-        self._problem, self._steps = problem, steps
+        self._problem, self._steps, self._nodal = problem, steps, nodal
+        self._on_cells: dict[int, dict[Node, tuple[np.ndarray, np.ndarray]]] = {}
         cross, comm = problem.cross, problem.grid.comm
         self.tolerance = 2.0**-cross.level / 4
         self.blocks: list[Block] = []
@@ -136,7 +138,8 @@ class Localized:
             (np.linalg.norm(solution, axis=0) / np.linalg.norm(probes, axis=0)).max()
             for solution, probes in zip(solutions, self._probes, strict=True)
         )
-        goal, built = _GUESS * self.tolerance, {}
+        goal = _GUESS * self.tolerance
+        built: dict[int, int] = {}
         while True:
             for level, correctors in self.correctors.items():
                 while correctors.remaining(norm) > goal and correctors.steps < MAX_STEPS:
@@ -188,6 +191,8 @@ class Localized:
         problem, cross = self._problem, self._problem.cross
         assert isinstance(problem.top, DenseTop)
         values, stiffness = self.correctors[level].on_cells()
+        if self._nodal:
+            self._on_cells[level] = values
         groups = [(cross.reach(level), cross.width(level))]
         (transfer,) = problem.coefficients(problem.top.descend(level, values), groups)
         with together(problem.grid.comm):
@@ -205,7 +210,7 @@ class Localized:
         return vector
 
     def values(self, level: int, index: int) -> Values:
-        """One basis function of the last realisation on the pieces."""
+        """One basis function of the last realisation on the pieces. Needs `nodal`."""
         problem, cross = self._problem, self._problem.cross
         if level < self._first_local:
             parts = np.split(self._global_sources[level][:, [index]], cross.sizes[:level])
@@ -213,14 +218,15 @@ class Localized:
         assert isinstance(problem.top, DenseTop)
         start = {
             cell: (0 * functions[functions == index], values[:, functions == index])
-            for cell, (functions, values) in self.correctors[level].on_cells()[0].items()
+            for cell, (functions, values) in self._on_cells[level].items()
         }
         return problem.top.descend(level, start)
 
     def close_local(self) -> None:
         """Release the solvers that `values` does not need."""
-        for thing in (*self.correctors.values(), self._inverter):
-            thing.close()
+        for correctors in self.correctors.values():
+            correctors.close()
+        self._inverter.close()
 
     def close(self) -> None:
         """Release all solvers."""

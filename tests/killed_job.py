@@ -1,0 +1,32 @@
+"""A run with a checkpoint after every sample, which logs each sample as it begins."""
+
+import sys
+import time
+
+from mpi4py import MPI
+
+import lodfenics as lod
+from lodfenics.sampling import loop
+from support import ROOT
+
+compute = loop.compute
+
+
+def logged(engine, values, index):
+    with open("log", "a") as log:
+        log.write(f"{index}\n")
+    time.sleep(0.01)
+    return compute(engine, values, index)
+
+
+loop.compute = logged
+group = MPI.COMM_SELF if sys.argv[1] == "deal" else MPI.COMM_WORLD
+lod.compress(
+    lod.Hierarchy(lod.read_mesh(ROOT / "meshes" / "plate.msh", group)),
+    lod.fields.Uniform(0.5, 10, cell_size=0.25),
+    samples=int(sys.argv[2]),
+    comm=MPI.COMM_WORLD,
+    checkpoint="checkpoint.npz",
+    checkpoint_interval=0,
+    output="operator.npz",
+)

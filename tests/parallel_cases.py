@@ -1,0 +1,208 @@
+"""Run under mpirun by test_parallel.py. Each case compares all ranks with one rank alone."""
+
+import sys
+import traceback
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import lodfenics as lod
+from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
+
+WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
+FIELD = lod.fields.LogNormal(1e-6, 1.0, correlation_length=0.3)
+
+
+def fingerprint(function):
+    """Integrals that see every cell, whatever their numbering."""
+    domain = function.function_space.mesh
+    wave = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    size = domain.comm.allreduce(np.abs(domain.geometry.x).max(initial=0), MPI.MAX)
+    wave.interpolate(lambda x: 1.1 + np.sin([170, 90, 50] @ x / size))
+    return np.array([integral(function * wave, domain), integral(function**2, domain) ** 0.5])
+
+
+def assert_agree(parallel, serial, source=rough):
+    assert_close(parallel.matrix.toarray(), serial.matrix.toarray(), 1e-9)
+    for method in ("apply", "reconstruct"):
+        first, second = (fingerprint(getattr(o, method)(source)) for o in (parallel, serial))
+        assert first == pytest.approx(second, rel=1e-9, abs=0)
+
+
+def both(build, coefficient, **options):
+    return [lod.compress(build(comm), coefficient, **options) for comm in (WORLD, SELF)]
+
+
+def every_cell_type():
+    for cell in CELLS:
+        hierarchies = [small_hierarchy(cell, comm) for comm in (WORLD, SELF)]
+        for method in ("exact", "localized"):
+            options = {"level": 2, "samples": 2, "method": method, "truncation": 4}
+            assert_agree(*(lod.compress(h, FIELD, **options) for h in hierarchies))
+
+
+def ranks_that_share_a_cell_or_have_none():
+    for refinements, level in ((1, 0), (2, 1), (4, 0), (4, 3)):
+
+        def build(comm, refinements=refinements):
+            return lod.Hierarchy(box("interval", 1, comm=comm), refinements=refinements)
+
+        assert_agree(*both(build, [rough, 2 * np.eye(1)], level=level, estimate_errors=True))
+    empty = build(WORLD, 1).mesh.topology.index_map(1).size_local == 0
+    assert WORLD.allreduce(int(empty)) == WORLD.size - 1
+
+
+def boundaries_zones_wells_and_files():
+    field = lod.fields.Zones(
+        {"clay": 1e-8}, lod.fields.LogNormal(1e-5, 1.0, correlation_length=400.0)
+    )
+    options = {"level": 3, "samples": 3, "dirichlet": {"river": lambda x: x[0] / 1e3, "lake": 3}}
+    options |= {"flux": {"hills": 1e-8}, "estimate_errors": True}
+    parallel, serial = both(lambda comm: example("aquifer", 1, comm), field, **options)
+    wells = lod.Wells([[1500.0, 600.0]], -1e-5, 1e-11)
+    assert_agree(parallel, serial, wells)
+    assert parallel.errors.total == pytest.approx(serial.errors.total, rel=1e-8)
+    first, second = (operator.verify(field, wells) for operator in (parallel, serial))
+    assert (first.error, first.cell_error) == pytest.approx(
+        (second.error, second.cell_error), rel=1e-6
+    )
+    parallel.save("many.npz")
+    serial.save("one.npz")
+    WORLD.barrier()
+    assert_agree(lod.load("one.npz"), lod.load("many.npz", SELF), wells)
+    for name, (dim, tag) in serial.hierarchy.physical_groups.items():
+        counts = []
+        for hierarchy in (parallel.hierarchy, serial.hierarchy):
+            found = (hierarchy.cell_tags if dim == 2 else hierarchy.facet_tags).find(tag)
+            owned = hierarchy.mesh.topology.index_map(dim).size_local
+            counts.append(hierarchy.mesh.comm.allreduce(int((found < owned).sum())))
+        assert counts[0] == counts[1] > 0, name
+
+
+def functions_on_other_meshes():
+    results = []
+    for comm in (WORLD, SELF):
+        coarse = warped("triangle", comm)
+        hierarchy = lod.Hierarchy(coarse, refinements=2)
+        samples = [1.0 + np.arange(24), 2 + ufl.SpatialCoordinate(coarse)[0]]
+        for domain in (coarse, warped("triangle", comm), warped("triangle", SELF)):
+            samples.append(fem.Function(fem.functionspace(domain, ("Lagrange", 1))))
+            samples[-1].interpolate(rough)
+        results.append(lod.compress(hierarchy, samples, level=2))
+    assert_agree(*results)
+    matrix, source = results[0].petsc_matrix(), results[0].apply(rough)
+    image = source.copy()
+    matrix.mult(source.x.petsc_vec, image.x.petsc_vec)
+    assert_close(image.x.array, results[0].apply(source).x.array, 1e-12)
+    matrix.destroy()
+
+
+def dealt_samples():
+    alone, uneven = (
+        small_hierarchy("triangle"),
+        small_hierarchy("triangle", WORLD.Split(WORLD.rank % 2)),
+    )
+    for samples in (1, 7):
+        serial = lod.compress(alone, FIELD, level=3, samples=samples)
+        for hierarchy in (alone, uneven):
+            assert_agree(
+                lod.compress(hierarchy, FIELD, level=3, samples=samples, comm=WORLD), serial
+            )
+    dealt, whole = (
+        lod.monte_carlo(h, FIELD, 1, samples=3, comm=c) for h, c in ((uneven, WORLD), (alone, None))
+    )
+    assert fingerprint(dealt) == pytest.approx(fingerprint(whole), rel=1e-10)
+    dealt, whole = (
+        lod.compress(h, FIELD, tolerance=0.5, comm=c) for h, c in ((uneven, WORLD), (alone, None))
+    )
+    assert_agree(dealt, whole)
+
+
+def the_sparse_route():
+    for cell in ("triangle", "hexahedron"):
+        hierarchy, options = (
+            small_hierarchy(cell, WORLD),
+            {"level": 2, "samples": 2, "method": "exact"},
+        )
+        dense = lod.compress(hierarchy, FIELD, **options)
+        for solver in (
+            {},
+            {"pc_type": "cholesky", "ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"},
+        ):
+            sparse = lod.compress(hierarchy, FIELD, memory_limit=1, petsc_options=solver, **options)
+            assert_close(sparse.matrix.toarray(), dense.matrix.toarray(), 1e-9)
+
+
+def the_adapted_basis():
+    first, second = (
+        lod.AdaptedBasis(small_hierarchy("triangle", comm), rough, 3) for comm in (WORLD, SELF)
+    )
+    assert_close(first.transform.toarray(), second.transform.toarray(), 1e-9)
+    for level in (0, 3):
+        assert_close(
+            fingerprint(first.function(level, 0)), fingerprint(second.function(level, 0)), 1e-9
+        )
+
+
+def errors_reach_every_rank():
+    shared, alone = small_hierarchy("triangle", WORLD), small_hierarchy("triangle")
+
+    def on_last_rank(*_):
+        return 1 / (WORLD.size - 1 - WORLD.rank)
+
+    def in_one_corner(x):
+        return np.where(x[0] + x[1] < 0.1, -1.0, 1.0)
+
+    for hierarchy in (shared, alone):
+        with pytest.raises(ValueError, match="sample 1 is not positive"):
+            lod.compress(hierarchy, [1.0, in_one_corner], comm=WORLD)
+        with pytest.raises(ZeroDivisionError):
+            lod.compress(hierarchy, lod.fields.Custom(on_last_rank), samples=9, comm=WORLD)
+        with pytest.raises(ValueError, match="nonsense"):
+            lod.compress(hierarchy, [1.0], comm=WORLD, petsc_options={"patch_pc_type": "nonsense"})
+        with pytest.raises(OSError, match="Cannot write"):
+            lod.compress(hierarchy, [1.0], comm=WORLD, checkpoint="no/such/folder")
+        with pytest.raises(ValueError, match="same arguments.*seed"):
+            lod.compress(hierarchy, FIELD, comm=WORLD, seed=WORLD.rank)
+    operator = lod.compress(shared, [1.0], level=1)
+    with pytest.raises(ZeroDivisionError):
+        operator.apply(on_last_rank)
+    with pytest.raises(ValueError, match="outside the mesh"):
+        operator.apply(lod.Wells([[7.0, 7.0]], 1.0))
+    with pytest.raises(OSError, match="Cannot write"):
+        operator.save("no/such/folder")
+    with pytest.raises(FileNotFoundError):
+        lod.load("nothing.npz")
+    with pytest.raises(ValueError, match="too coarse"):
+        lod.Hierarchy(box("triangle", 1, comm=WORLD))
+    with pytest.raises(ValueError, match="must contain all ranks"):
+        lod.compress(shared, [1.0], comm=SELF)
+    with pytest.raises(ValueError, match="different hierarchies"):
+        lod.compress(lod.Hierarchy(box("triangle", 3 + WORLD.rank)), [1.0], comm=WORLD)
+
+
+def more_samples_than_communicators():
+    hierarchy = lod.Hierarchy(box("interval", 1, comm=WORLD), refinements=3)
+    operator = lod.compress(hierarchy, [2.0] * 2100, level=2, truncation=4, method="exact")
+    assert_close(
+        operator.matrix.toarray(),
+        lod.compress(hierarchy, 2.0, level=2, truncation=4, method="exact").matrix.toarray(),
+        1e-12,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lod.LodWarning)
+    for name in sys.argv[1:]:
+        try:
+            globals()[name]()
+        except BaseException:
+            traceback.print_exc()
+            WORLD.Abort(1)
+        if WORLD.rank == 0:
+            print(name, flush=True)
