@@ -1,6 +1,7 @@
 """Checks of users' arguments that several entry points share."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,17 +19,17 @@ def integer(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, *, zero: bool = False) -> float:
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is finite and positive, or zero where that is allowed."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     result = float(value)
-    if not math.isfinite(result) or result < 0 or (result == 0 and not zero):
-        raise ValueError(f"{name} must be {'zero or ' * zero}positive and finite, not {value}.")
+    if not math.isfinite(result) or result < 0 or (result == 0 and not or_zero):
+        raise ValueError(f"{name} must be finite and {'zero or ' * or_zero}positive, not {value}.")
     return result
 
 
-def choice(name: str, value: Any, *allowed: str) -> str:
+def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     """`value`, if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}.")

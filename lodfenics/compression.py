@@ -1,9 +1,7 @@
-"""`compress`: check the arguments, settle the level and cut, sample, and average."""
+"""`compress`: check the arguments, start or resume a run, and report on it."""
 
 import json
 import warnings
-from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,26 +12,22 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
-from lodfenics.accuracy import statistics
-from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.accuracy.tolerance import choose_cross
 from lodfenics.archive import PathLike, as_path, require_writable
-from lodfenics.arguments import LodWarning, number
-from lodfenics.boundary import Boundary, Conditions, boundary_data
+from lodfenics.arguments import LodWarning, positive
+from lodfenics.boundary import Conditions, boundary_data
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
 from lodfenics.methods.truncation import Cross
 from lodfenics.operators.average import Average
 from lodfenics.operators.public import ExpectedOperator
 from lodfenics.parallel import on_root, together
-from lodfenics.sampling.checkpoint import Checkpoint, Plan, boundary_signature, differences
+from lodfenics.run import Run
+from lodfenics.sampling.checkpoint import Checkpoint, boundary_signature, differences
 from lodfenics.sampling.coefficients import SCRAMBLINGS, Coefficients, as_field, sample_count
-from lodfenics.sampling.loop import take_samples
-from lodfenics.sampling.settings import Budget, Engine, Settings, make_engine, make_problem
+from lodfenics.sampling.settings import Budget, Settings
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team, form_team
 
 _DEFAULT_CAP = 4096  # Samples, where a tolerance decides when to stop.
-_FIRST_CHECK = 32  # With fewer samples, the scatter too often looks small by chance.
 
 
 def compress(
@@ -98,9 +92,9 @@ def compress(
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
         level = None if level is None else checked_level(hierarchy, level)
         cross = Cross.on(grid.levels, level, truncation)
-        if tolerance is not None and not (tolerance := number("tolerance", tolerance)) < 1:
+        if tolerance is not None and not (tolerance := positive("tolerance", tolerance)) < 1:
             raise ValueError(f"tolerance is relative, and must be below 1, not {tolerance}.")
-        interval = number("checkpoint_interval", checkpoint_interval, zero=True)
+        interval = positive("checkpoint_interval", checkpoint_interval, or_zero=True)
         given = {"checkpoint": checkpoint, "output": output}
         paths = {name: as_path(path, name) for name, path in given.items() if path is not None}
         if len({path.resolve() for path in paths.values()}) < len(paths):
@@ -119,8 +113,8 @@ def compress(
     # With a tolerance, the default truncation stands for a free choice of the cut.
     rule = None if truncation == "relaxed" else truncation
     identity = {
-        "mesh": grid.fingerprint,
         "refinements": grid.levels.refinements,
+        "mesh": grid.fingerprint,
         "field": repr(field),
         "seed": int(seed),
         "method": method,
@@ -136,7 +130,7 @@ def compress(
     }
     _require_agreement(team, {**identity, "samples": count})
 
-    run = _Run(team, coefficients, boundary, settings, budget, count, tolerance)
+    run = Run(team, coefficients, boundary, settings, budget, count, tolerance)
     file = Checkpoint(team, paths["checkpoint"], identity) if checkpoint is not None else None
     with threadpool_limits(1):  # BLAS would start a thread per core in every rank.
         plan, tally = (file and file.restore(coefficients, count)) or (None, None)
@@ -168,103 +162,6 @@ def compress(
     if team.comm.rank == 0:
         _warn_of_shortfalls(average, tally)
     return operator
-
-
-@dataclass(frozen=True)
-class _Run:
-    """The stages of `compress`, all collective on the team."""
-
-    team: Team
-    coefficients: Coefficients
-    boundary: Boundary
-    settings: Settings
-    budget: Budget
-    count: int
-    tolerance: float | None
-
-    def look_ahead(self, tally: Tally | None, runs_code: bool) -> None:
-        """Find a bad realisation of an ensemble now, not after hours.
-
-        With a checkpoint a late error loses nothing, so users' callables are not called twice.
-        """
-        team, coefficients = self.team, self.coefficients
-        if coefficients.field.count is None:
-            return
-        ahead = [index for index in range(self.count) if tally is None or index not in tally.done]
-        with together(team.comm):
-            if runs_code or coefficients.are_data(ahead):
-                for index in ahead[team.index :: team.groups]:
-                    coefficients.values(index)
-
-    def _engine(self, cross: Cross) -> Engine:
-        grid = self.coefficients.grid
-        problem = make_problem(grid, self.boundary, cross, self.settings, self.budget)
-        return make_engine(problem, self.settings)
-
-    def settle(self, earlier: Plan | None, cross: Cross, level: int | None, rule: Any) -> Plan:
-        """The cross and its compression error. Each group measures it for itself."""
-        if self.budget.sums == 1:
-            return Plan(cross)
-        team, grid = self.team, self.coefficients.grid
-        machines = max(1, team.group.size // self.budget.sharing)
-        indices = team.comm.bcast(choose_pilots(self.coefficients, self.count, machines))
-        if earlier is not None and earlier.pilots == indices:
-            return earlier
-
-        def compression_error(candidate: Cross) -> float:
-            with closing(self._engine(candidate)) as engine:
-                return pilots.compression_error(candidate, engine)
-
-        with (
-            together(team.comm),
-            closing(Pilots(self.coefficients, self.boundary, indices)) as pilots,
-        ):
-            if earlier is not None or self.tolerance is None:
-                cross = cross if earlier is None else earlier.cross
-                error = compression_error(cross)
-            else:
-                cross, error = choose_cross(
-                    grid.levels,
-                    self.budget,
-                    self.tolerance,
-                    level,
-                    rule,
-                    pilots.projection_error,
-                    compression_error,
-                )
-        return team.comm.bcast(Plan(cross, error, indices))
-
-    def sample(
-        self, plan: Plan, tally: Tally, save: Any, interval: float, progress: bool
-    ) -> tuple[np.ndarray, np.ndarray, statistics.Errors | None]:
-        """The mean vector, its deviations and the estimates, on all ranks."""
-        team, count = self.team, self.count
-        if self.tolerance is not None and self.coefficients.field.count is None:
-            # Sobol points are balanced at powers of two, so the estimate is read there.
-            reached = max(tally.done, default=0)
-            count = min(max(_FIRST_CHECK, 2 ** reached.bit_length()), self.count)
-        with together(team.comm):
-            engine = self._engine(plan.cross)
-        with closing(engine):
-            while True:
-                options = {"save": save, "interval": interval, "progress": progress}
-                take_samples(team, engine, self.coefficients, tally, count, **options)
-                mean, scatter, errors = on_root(team.comm, partial(self._average, plan, tally))
-                if count == self.count or (errors and errors.total <= (self.tolerance or 0)):
-                    return mean, scatter, errors
-                count = min(2 * count, self.count)
-
-    def _average(
-        self, plan: Plan, tally: Tally
-    ) -> tuple[np.ndarray, np.ndarray, statistics.Errors | None]:
-        weights = tally.weights()
-        mean, scatter = tally.sums.sum(axis=0) / weights.sum(), np.zeros((0, plan.cross.length))
-        if plan.compression is None:
-            return mean, scatter, None
-        if self.coefficients.field.probabilities is None:
-            scatter = statistics.deviations(tally.sums, weights)
-        errors = statistics.assess(plan.cross, mean, scatter, plan.compression, len(plan.pilots))
-        return mean, scatter, errors
 
 
 def _require_agreement(team: Team, identity: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -89,6 +90,20 @@ class Family:
                 f"PETSc could not solve a {self.system} system ({name}) with {self.options}. "
                 "Change petsc_options, or lower the coefficient's contrast."
             )
+
+    def solve_rows(self, ksp: PETSc.KSP, comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+        """`solve` for this rank's rows of the right sides, shape (n, columns). Collective."""
+        given = PETSc.Mat().createDense(((len(rows), None), (None, rows.shape[1])), comm=comm)
+        given.setUp()
+        given.getDenseArray()[:] = rows
+        given.assemble()
+        found = given.duplicate()
+        try:
+            self.solve(ksp, given, found)
+            return np.array(found.getDenseArray(), order="C")
+        finally:
+            given.destroy()
+            found.destroy()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -5,9 +5,10 @@ import time
 
 from mpi4py import MPI
 
+from support import ROOT
+
 import lodfenics as lod
 from lodfenics.sampling import loop
-from support import ROOT
 
 compute = loop.compute
 

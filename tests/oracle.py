@@ -5,10 +5,11 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy import linalg
 from scipy.sparse.linalg import splu
+from support import ROOT
 
 import lodfenics as lod
-from support import ROOT
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
@@ -72,7 +73,7 @@ class Plain:
     """Serial P1/Q1 solves on a hierarchy's fine mesh, with u = 0 on some or all facets."""
 
     def __init__(self, hierarchy, facets=None):
-        self.hierarchy, self.mesh = hierarchy, hierarchy.mesh
+        self.hierarchy, self.mesh, self._forms, self._frames = hierarchy, hierarchy.mesh, {}, {}
         self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.u, self.v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         cells = fem.functionspace(self.mesh, ("DG", 0))
@@ -89,8 +90,14 @@ class Plain:
         return fem.assemble_matrix(fem.form(form)).to_scipy().tocsr().copy()
 
     def stiffness(self, coefficient):
-        a = on_cells(self.mesh, coefficient)
-        return self.matrix(ufl.inner(a * ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx)
+        given = on_cells(self.mesh, coefficient)
+        if given.ufl_shape not in self._forms:
+            a = given.copy()
+            form = fem.form(ufl.inner(a * ufl.grad(self.u), ufl.grad(self.v)) * ufl.dx)
+            self._forms[given.ufl_shape] = a, form
+        a, form = self._forms[given.ufl_shape]
+        a.x.array[:] = given.x.array
+        return self.matrix(form)
 
     def solve(self, coefficient, loads, values=None):
         """`values` has the Dirichlet values at their dofs."""
@@ -120,6 +127,26 @@ class Plain:
         """The mean of (phi_i, A_h^-1 phi_j)."""
         loads = self.coupling @ self.haar(level)
         return np.mean([loads.T @ self.solve(a, loads) for a in coefficients], axis=0)
+
+    def mean_inverse(self, coefficients):
+        """The mean of the dense inverse stiffness matrices, on the free dofs."""
+        total, count = 0.0, 0
+        for coefficient in coefficients:
+            matrix = self.stiffness(coefficient)[self.free][:, self.free].toarray()
+            total, count = total + linalg.inv(matrix, assume_a="pos"), count + 1
+        return total / count
+
+    def operator_error(self, operator, inverse):
+        """Relative, in the L2 operator norm, on the span of the nodal and the Haar functions."""
+        if operator.level not in self._frames:
+            mixed = (self.coupling @ self.haar(operator.level))[self.free]
+            mass = self.matrix(self.u * self.v * ufl.dx)[self.free][:, self.free].toarray()
+            values, vectors = linalg.eigh(
+                np.block([[mass, mixed], [mixed.T, np.eye(len(mixed.T))]])
+            )
+            self._frames[operator.level] = vectors * np.sqrt(values.clip(0))
+        nodal, haar = np.split(self._frames[operator.level], [len(inverse)])
+        return gap(haar.T @ operator.matrix @ haar, nodal.T @ inverse @ nodal)
 
     def function(self, values):
         function = fem.Function(self.space)

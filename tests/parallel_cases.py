@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
 
 import lodfenics as lod
-from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 FIELD = lod.fields.LogNormal(1e-6, 1.0, correlation_length=0.3)
@@ -167,7 +167,7 @@ def errors_reach_every_rank():
             lod.compress(hierarchy, [1.0], comm=WORLD, petsc_options={"patch_pc_type": "nonsense"})
         with pytest.raises(OSError, match="Cannot write"):
             lod.compress(hierarchy, [1.0], comm=WORLD, checkpoint="no/such/folder")
-        with pytest.raises(ValueError, match="same arguments.*seed"):
+        with pytest.raises(ValueError, match=r"same arguments.*seed"):
             lod.compress(hierarchy, FIELD, comm=WORLD, seed=WORLD.rank)
     operator = lod.compress(shared, [1.0], level=1)
     with pytest.raises(ZeroDivisionError):

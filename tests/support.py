@@ -26,11 +26,11 @@ def run(ranks, *arguments, cwd=None, check=True):
     result = subprocess.run(
         command(ranks, *arguments),
         cwd=cwd,
-        env={**ENVIRONMENT, "MPIEXEC_TIMEOUT": "280"},
+        env={**ENVIRONMENT, "MPIEXEC_TIMEOUT": "230"},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=240,
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result

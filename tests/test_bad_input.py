@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-
-import lodfenics as lod
 from oracle import box, rough
 from support import run_code
+
+import lodfenics as lod
 
 FIELD = lod.fields.Uniform(1, 2, cell_size=0.5)
 

@@ -5,10 +5,10 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from oracle import CELLS, Plain, assert_close, box, distance, example
 
 import lodfenics as lod
 from lodfenics import elements
-from oracle import CELLS, Plain, assert_close, box, distance, example
 
 
 def with_ends(domain):
@@ -135,7 +135,7 @@ def test_bad_conditions_are_refused(options, message):
 
 
 def test_a_zone_is_no_boundary_and_a_bare_mesh_has_no_names():
-    with pytest.raises(ValueError, match="'plate' has dimension 2.*'hole'"):
+    with pytest.raises(ValueError, match=r"'plate' has dimension 2.*'hole'"):
         lod.compress(example("plate", 0), [1.0], dirichlet={"plate": 0})
     with pytest.raises(ValueError, match="no facet tags at all"):
         lod.compress(lod.Hierarchy(box("triangle", 4)), [1.0], dirichlet={"left": 0})

@@ -6,11 +6,11 @@ import time
 import numpy as np
 import psutil
 import pytest
+from oracle import box, example, gap
+from support import ENVIRONMENT, ROOT, command, run
 
 import lodfenics as lod
 from lodfenics.sampling import loop
-from oracle import box, example, gap
-from support import ENVIRONMENT, ROOT, command, run
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 

@@ -2,32 +2,18 @@
 
 import numpy as np
 import pytest
-import ufl
-from scipy import linalg
+from oracle import Plain, box, example, rough
 
 import lodfenics as lod
 from lodfenics import memory
-from oracle import Plain, box, example, rough
 
 UNIFORM = lod.fields.Uniform(0.5, 10, cell_size=1 / 8)
 LOG_NORMAL = lod.fields.LogNormal(1e-6, 1.0, correlation_length=0.2)
 
 
 def true_error(operator, samples):
-    """The relative error in the L2 operator norm, by dense algebra on P1/Q1 plus Haar functions."""
     plain = Plain(operator.hierarchy)
-    basis, mass = plain.haar(operator.level), plain.matrix(plain.u * plain.v * ufl.dx).toarray()
-    mixed = plain.coupling @ basis
-    gram = np.block([[mass, mixed], [mixed.T, np.eye(basis.shape[1])]])
-    values, vectors = np.linalg.eigh(gram)
-    root = vectors * np.sqrt(values.clip(0))
-    fine = np.mean([plain.solve(a, np.eye(len(mass))) for a in samples], axis=0)
-    matrix = operator.matrix.toarray()
-    sizes = [
-        np.abs(np.linalg.eigvalsh(root.T @ linalg.block_diag(fine, part) @ root)).max()
-        for part in (-matrix, 0 * matrix)
-    ]
-    return sizes[0] / sizes[1]
+    return plain.operator_error(operator, plain.mean_inverse(samples))
 
 
 @pytest.mark.parametrize("field", [UNIFORM, LOG_NORMAL])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from oracle import CELLS, Plain, assert_close, box, gap, rough, small_hierarchy, warped
 
 import lodfenics as lod
 from lodfenics import elements
-from oracle import CELLS, Plain, assert_close, box, gap, rough, small_hierarchy, warped
 
 
 def uncut(hierarchy, coefficient, level, **options):

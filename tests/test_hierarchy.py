@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem, geometry, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oracle import CELLS, Plain, assert_close, box, example, integral, rough, warped
 from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
+from support import ROOT
 
 import lodfenics as lod
 from lodfenics import elements
-from oracle import CELLS, Plain, assert_close, box, example, integral, rough, warped
-from support import ROOT
 
 
 def midpoints(domain):

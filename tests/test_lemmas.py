@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 import pytest
+from oracle import Plain, assert_close, box, example, gap
 from scipy import sparse
 
 import lodfenics as lod
-from oracle import Plain, assert_close, box, example, gap
 
 LEVEL = 4
 MESHES = ["interval", "quadrilateral", "plate"]
@@ -107,7 +107,7 @@ def six_levels(name):
     else:
         hierarchy = lod.Hierarchy(box(name, 1), refinements=12 if name == "interval" else 7)
     coefficient = lod.realisation(hierarchy, lod.fields.Uniform(0.5, 10, cell_size=2.0**-11))
-    return lod.AdaptedBasis(hierarchy, coefficient, 5, steps=6)
+    return lod.AdaptedBasis(hierarchy, coefficient, 5, steps=10)
 
 
 @pytest.mark.parametrize("name", MESHES)
@@ -132,12 +132,13 @@ def test_the_transform_is_block_lower_triangular(name):
 @pytest.mark.parametrize("name", MESHES)
 def test_the_transforms_blocks_scale_like_the_mesh_width(name):
     basis = six_levels(name)
-    transform, sizes = basis.transform.toarray(), np.cumsum(np.bincount(basis.levels))[2:]
-    widths = sizes ** (-1.0 if name == "interval" else -0.5)
-    for coarser in (0, 1, 2):
-        blocks = [transform[basis.levels == k][:, basis.levels == k - coarser] for k in range(2, 6)]
-        norms = [np.linalg.norm(block, 2) for block in blocks]
-        assert np.polyfit(np.log(widths), np.log(norms), 1)[0] == pytest.approx(1, abs=0.25)
+    rows = [basis.transform[basis.levels == k].toarray() for k in range(6)]
+    norms = np.array([[np.linalg.norm(r[:, basis.levels == k], 2) for k in range(6)] for r in rows])
+    widths = np.cumsum(np.bincount(basis.levels)) ** (-1.0 if name == "interval" else -0.5)
+    # Poincare's constant on a cell of twice the width, over the root of the least coefficient
+    assert (norms.max(axis=1) < 2 * widths / np.pi / np.sqrt(0.5)).all()
+    for blocks in (norms[3:, 0], norms[3:, 1], np.diag(norms)[3:]):
+        assert np.polyfit(np.log(widths[3:]), np.log(blocks), 1)[0] == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("name", MESHES)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from oracle import CELLS, Plain, box, example, gap, rough, small_hierarchy
 from petsc4py import PETSc
 
 import lodfenics as lod
-from oracle import CELLS, Plain, box, example, gap, rough, small_hierarchy
 
 
 def channels(x):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from oracle import CELLS, Plain, assert_close, box, distance, on_cells, rough, small_hierarchy
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import lodfenics as lod
-from oracle import CELLS, Plain, assert_close, box, distance, on_cells, rough, small_hierarchy
 
 
 @cache
@@ -80,20 +80,23 @@ def test_reconstruct_has_the_least_energy_with_the_cell_means_of_apply(cell):
         assert_close(operator.reconstruct(rough).x.array, expected, 1e-9)
 
 
-def test_gradients_converge_with_the_relaxed_truncation_and_the_standard_one_warns():
+@pytest.mark.parametrize(("jump", "truncation"), [(0.5, "relaxed"), (0.3, 99)])
+def test_gradients_converge_if_the_cut_keeps_the_sources_levels(jump, truncation):
     hierarchy = lod.Hierarchy(box("interval", 1), refinements=11)
     plain = Plain(hierarchy)
 
     def step(x):
-        return x[0] > 0.3  # Inside a cell of every level
+        return x[0] > jump
 
-    reference = plain.function(plain.solve(1.0, plain.load(step)))
-    relaxed = [lod.compress(hierarchy, [1.0], level=k, method="exact") for k in (4, 8)]
-    errors = [distance(operator.reconstruct(step), reference, True) for operator in relaxed]
-    assert errors[1] < errors[0] / 16 < 1e-3
+    def error(level, truncation):
+        options = {"level": level, "method": "exact", "truncation": truncation}
+        reference = plain.function(plain.solve(1.0, plain.load(step)))
+        return distance(lod.compress(hierarchy, 1.0, **options).reconstruct(step), reference, True)
+
+    assert error(4, truncation) < 1e-2
+    assert error(8, truncation) < 1e-2 / 16
     with pytest.warns(lod.LodWarning, match="gradient.*relaxed"):
-        poor = lod.compress(hierarchy, [1.0], level=8, truncation="standard").reconstruct(step)
-    assert distance(poor, reference, True) > 0.3
+        assert error(8, "standard") > 0.3
 
 
 def test_verify_and_monte_carlo_repeat_the_samples_with_plain_solves():

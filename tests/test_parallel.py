@@ -3,7 +3,6 @@ import pty
 import subprocess
 
 import pytest
-
 from support import ENVIRONMENT, ROOT, command, run, run_code
 
 CASES = [
@@ -17,8 +16,8 @@ CASES = [
     "errors_reach_every_rank",
 ]
 SHORT_RUN = """
-import dolfinx, time, lodfenics as lod
 from mpi4py import MPI
+import dolfinx, time, lodfenics as lod
 hierarchy = lod.Hierarchy(dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8))
 lod.compress(hierarchy, lod.fields.Custom(lambda rng, x: time.sleep(0.1) or 1), samples=12)
 """

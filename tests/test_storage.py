@@ -7,10 +7,10 @@ import zipfile
 
 import numpy as np
 import pytest
-
-import lodfenics as lod
 from oracle import CELLS, Plain, assert_close, example, rough, small_hierarchy
 from support import ROOT, run_code
+
+import lodfenics as lod
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 DATA = ROOT / "tests" / "data"

@@ -62,18 +62,8 @@ class PlainSolver:
         """Solutions with zero boundary data, for each rank's loads of shape (local dofs, n)."""
         grid, owned = self._grid, self._owned
         loads = grid.combine(loads * ~self._boundary.fixed[:, None], np.add)
-        layout = (owned, None), (None, loads.shape[1])
-        given = PETSc.Mat().createDense(layout, comm=grid.comm)
-        given.setUp()
-        given.getDenseArray()[:] = loads[:owned]
-        given.assemble()
-        found, solutions = given.duplicate(), np.zeros_like(loads)
-        try:
-            self._family.solve(self._ksp, given, found)
-            solutions[:owned] = found.getDenseArray()
-        finally:
-            given.destroy()
-            found.destroy()
+        solutions = np.zeros_like(loads)
+        solutions[:owned] = self._family.solve_rows(self._ksp, grid.comm, loads[:owned])
         return grid.combine(solutions, np.add)
 
     def solve_with_data(self, load: np.ndarray) -> np.ndarray:

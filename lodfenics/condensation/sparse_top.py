@@ -30,7 +30,7 @@ class BlockSum:
         self._comm, self._family, self.size = comm, family, incidence.shape[1]
         bounds = np.arange(comm.size + 1) * self.size // comm.size
         self._rows, self._counts = slice(*bounds[comm.rank : comm.rank + 2]), np.diff(bounds)
-        owned, self._layout = incidence[:, self._rows], (self._counts[comm.rank], self.size)
+        owned, layout = incidence[:, self._rows], (self._counts[comm.rank], self.size)
         inside = np.diff(owned.indptr)
         outside = np.diff(incidence.indptr) - inside
         room = [
@@ -39,9 +39,7 @@ class BlockSum:
         ]
         self._ksp = family.create(comm)
         self._matrix = family.own(
-            PETSc.Mat().createAIJ(
-                (self._layout, self._layout), nnz=room if owned.shape[1] else 0, comm=comm
-            )
+            PETSc.Mat().createAIJ((layout, layout), nnz=room if owned.shape[1] else 0, comm=comm)
         )
         # PETSc's default differs on a rank without rows, and assembly would then hang.
         self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
@@ -62,19 +60,8 @@ class BlockSum:
         """The solution, on all ranks, for the sum of all ranks' loads of shape (size, columns)."""
         if self.size == 0:
             return loads
-        width = loads.shape[1]
-        given = PETSc.Mat().createDense((self._layout, (None, width)), comm=self._comm)
-        given.setUp()
-        given.getDenseArray()[:] = total(self._comm, loads)[self._rows]
-        given.assemble()
-        found = given.duplicate()
-        try:
-            self._family.solve(self._ksp, given, found)
-            mine = np.ascontiguousarray(found.getDenseArray())
-            self._comm.Allgatherv(mine, [loads, self._counts * width])
-        finally:
-            given.destroy()
-            found.destroy()
+        mine = self._family.solve_rows(self._ksp, self._comm, total(self._comm, loads)[self._rows])
+        self._comm.Allgatherv(mine, [loads, self._counts * loads.shape[1]])
         return loads
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lodfenics.arguments import positive
 from lodfenics.fields.base import Field
 
 type Lengths = float | Sequence[float] | np.ndarray
@@ -18,17 +19,6 @@ def store(instance: object, **values: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
-    """A finite, positive number as a float."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
-    number = float(value)
-    if not (0 < number < np.inf or (or_zero and number == 0)):
-        wanted = "zero or positive" if or_zero else "positive"
-        raise ValueError(f"{name} must be finite and {wanted}, not {number}.")
-    return number
-
-
 def lengths(name: str, value: Any) -> float | tuple[float, ...]:
     """One positive length, or a tuple with one per axis."""
     if isinstance(value, np.ndarray):
@@ -38,12 +28,6 @@ def lengths(name: str, value: Any) -> float | tuple[float, ...]:
     if not 1 <= len(value) <= 3:
         raise ValueError(f"{name} has {len(value)} entries. Give one number, or one per axis.")
     return tuple(positive(name, entry) for entry in value)
-
-
-def choice(name: str, value: Any, options: Sequence[str]) -> None:
-    """Raise unless the value is one of the options."""
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(map(repr, options))}.")
 
 
 def numbers(name: str, value: Any) -> np.ndarray:

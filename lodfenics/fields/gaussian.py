@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lodfenics.fields.arguments import Lengths, choice, lengths, positive, store
+from lodfenics.arguments import choice, positive
+from lodfenics.fields.arguments import Lengths, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.circulant import gaussian_field
 from lodfenics.fields.correlation import Correlation

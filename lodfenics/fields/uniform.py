@@ -2,7 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from lodfenics.fields.arguments import Lengths, choice, lengths, positive, store
+from lodfenics.arguments import choice, positive
+from lodfenics.fields.arguments import Lengths, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.grid import Box, cell_index, rounding
 from lodfenics.fields.points import SAMPLINGS, unit_points

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.fields.arguments import describe, numbers, positive, store
+from lodfenics.arguments import positive
+from lodfenics.fields.arguments import describe, numbers, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 
 

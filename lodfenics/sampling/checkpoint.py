@@ -52,7 +52,9 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
                 found.append("the boundary conditions (dirichlet or flux) differ")
         elif other != value:
             found.append("the mesh differs" if key == "mesh" else f"{key} was {other}, not {value}")
-    return found[:1] if ours["mesh"] != theirs.get("mesh") else found
+            if key in ("refinements", "mesh"):
+                break  # Much else follows from these.
+    return found
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 from lodfenics import memory, solvers
-from lodfenics.arguments import choice, integer, number
+from lodfenics.arguments import choice, integer, positive
 from lodfenics.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.exact import Exact
@@ -32,8 +32,8 @@ class Settings:
         cls, method: Any, patches: Any, steps: Any, petsc_options: Any, memory_limit: Any = None
     ) -> "Settings":
         """From a user's arguments."""
-        choice("method", method, "localized", "exact")
-        choice("patches", patches, "vertex", "cell")
+        choice("method", method, ("localized", "exact"))
+        choice("patches", patches, ("vertex", "cell"))
         if method == "exact" and (steps is not None or patches != "vertex"):
             raise ValueError('steps and patches belong to method="localized". Leave them out.')
         return cls(
@@ -41,7 +41,7 @@ class Settings:
             patches,
             None if steps is None else integer("steps", steps, 1),
             solvers.checked(petsc_options),
-            None if memory_limit is None else number("memory_limit", memory_limit),
+            None if memory_limit is None else positive("memory_limit", memory_limit),
         )
 
 

@@ -1,0 +1,105 @@
+"""Speed and memory, as ratios within one run. Needs two idle cores and 12 GB.
+
+python benchmarks/speed.py [square unstructured cube ranks large long]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+METHODS = ("localized", "exact")
+
+
+def measure(name: str, size: int, runs: list[dict[str, Any]], ranks: int = 1, **more: Any) -> Any:
+    """Run measure.py in fresh processes, so that peak memory is that of this case alone."""
+    task = json.dumps({"name": name, "size": size, "runs": runs, **more})
+    worker = [sys.executable, str(Path(__file__).with_name("measure.py")), task]
+    output = subprocess.run(
+        ["mpirun", "-n", str(ranks), *worker], stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(output.stdout)
+
+
+def run(method: str, samples: int, truncation: str = "standard", level: int = 6) -> dict[str, Any]:
+    return {"method": method, "samples": samples, "truncation": truncation, "level": level}
+
+
+def beside_one_solve(title: str, name: str, size: int, level: int, samples: int) -> Any:
+    runs = [run(m, samples, t, level) for m in METHODS for t in ("standard", "relaxed")]
+    found = measure(name, size, runs, plain=True)
+    print(f"{title}, L = {level}: one plain solve {found['solve']:.3f} s")
+    for method, standard, relaxed in zip(
+        METHODS, found["sample"][::2], found["sample"][1::2], strict=True
+    ):
+        print(
+            f"  {method}: standard {standard / found['solve']:.2f} and relaxed "
+            f"{relaxed / found['solve']:.2f} of one solve; ratio {relaxed / standard:.2f}"
+        )
+    return found
+
+
+def square() -> None:
+    beside_one_solve("512², a value in every cell", "cells", 9, 6, 10)
+    found = beside_one_solve("512², the paper's coefficient", "blocks", 9, 6, 10)
+    for title, seconds in (
+        ("apply of a DG0 function", found["apply"][0]),
+        ("apply of a Q1 function", found["apply"][1]),
+        ("each of 50 sources in one call", found["apply_many"]),
+        ("a log-normal sample", found["log_normal"]),
+    ):
+        print(f"  {title}: {seconds / found['solve']:.3f} of one solve")
+    print(f"  peak memory {found['gigabytes']:.2f} GB")
+
+
+def unstructured() -> None:
+    beside_one_solve("503,984 triangles, log-normal", "aquifer", 2, 6, 10)
+
+
+def cube() -> None:
+    beside_one_solve("32³, a value in every cell", "cube", 5, 4, 4)
+
+
+def ranks() -> None:
+    for method, samples in zip(METHODS, (17, 41), strict=True):
+        apart = measure("blocks", 9, [run(method, samples)], 2, layout="apart")
+        dealt = measure("blocks", 9, [run(method, 2 * samples)], 2, layout="deal")
+        small = measure("blocks", 9, [run(method, 8)])
+        one, two = (measure("blocks", 10, [run(method, 8)], count) for count in (1, 2))
+        print(
+            f"{method}: dealing gives {apart['sampling'][0] / dealt['sampling'][0]:.0%} of two "
+            f"independent processes.\n  1024² costs {one['sample'][0] / small['sample'][0]:.1f} x "
+            f"512². Two ranks share it {one['sample'][0] / two['sample'][0]:.2f} times as fast, "
+            "each with "
+            f"{two['gigabytes'] / one['gigabytes']:.2f} of the {one['gigabytes']:.2f} GB of one."
+        )
+
+
+def large() -> None:
+    for title, name, size, level in (("2048²", "blocks", 11, 6), ("64³", "cube", 6, 4)):
+        for method in METHODS:
+            found = measure(name, size, [run(method, 3, "relaxed", level)])
+            print(
+                f"{title}, L = {level}, relaxed, {method}: {found['sample'][0]:.1f} s per sample, "
+                f"peak memory {found['gigabytes']:.1f} GB"
+            )
+
+
+def long() -> None:
+    for layout in ("share", "deal"):
+        found = measure("cells", 5, [run(m, 3000, "relaxed", 3) for m in METHODS], 2, layout=layout)
+        print(
+            f"3,000 samples on 2 ranks that {layout} them: the memory at the end is at most "
+            f"{max(found['growth']):.3f} of that after a tenth"
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (square, unstructured, cube, ranks, large, long)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", choices=[*parts], metavar="PART", help="by default all")
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
+        sys.stdout.flush()

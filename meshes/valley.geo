@@ -1,0 +1,10 @@
+Point(1) = {0, 0, 0, 100}; Point(2) = {1200, 0, 0, 100}; Point(3) = {2000, 0, 0, 100};
+Point(4) = {2000, 1000, 0, 100}; Point(5) = {800, 1000, 0, 100}; Point(6) = {0, 1000, 0, 100};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 5};
+Line(5) = {5, 6}; Line(6) = {6, 1}; Line(7) = {2, 5};
+Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
+Curve Loop(2) = {2, 3, 4, -7}; Plane Surface(2) = {2};
+Physical Curve("lake") = {6};
+Physical Curve("river") = {3};
+Physical Surface("sand") = {1};
+Physical Surface("gravel") = {2};
