@@ -1,6 +1,6 @@
 """How well the error estimates hold, against dense linear algebra on small problems.
 
-    mpirun -n 2 python benchmarks/accuracy.py [--seeds 100]
+    mpirun -n 2 python benchmarks/accuracy.py [--seeds 100] [--dims 1 2 3]
 
 The ranks divide the seeds. The true mean operator is that of many plain DOLFINx matrices.
 """
@@ -87,23 +87,24 @@ def study(plain: Plain, field: Field, level: int, tolerance: float, many: int, s
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--dims", type=int, nargs="+", choices=[1, 2, 3], default=[1, 2, 3])
+    options = parser.parse_args()
     warnings.simplefilter("error", lod.LodWarning)
     problems = [
         ("1D, 128 intervals", lod.Hierarchy(box("interval", 1), refinements=7), 5, 0.15, 16384),
-        ("2D, 984 triangles", example("plate", 1), 3, 0.35, 4096),
-        ("3D, 512 hexahedra", lod.Hierarchy(box("hexahedron", 1), refinements=3), 2, 0.6, 4096),
+        ("2D, 984 triangles", example("plate", 1), 3, 0.5, 4096),
+        ("3D, 512 hexahedra", lod.Hierarchy(box("hexahedron", 1), refinements=3), 2, 0.7, 4096),
     ]
     if WORLD.rank == 0:
         print(
             "| Mesh | Field | Compression estimate / truth | Interval covers, peak | All cells "
             "| Tolerance | Met | Median error | Median samples |\n" + "|---" * 9 + "|"
         )
-    for name, hierarchy, level, tolerance, many in problems:
+    for name, hierarchy, level, tolerance, many in (problems[dim - 1] for dim in options.dims):
         plain = Plain(hierarchy)
         for kind, field in FIELDS.items():
             with threadpool_limits(1):
-                row = study(plain, field, level, tolerance, many, seeds)
+                row = study(plain, field, level, tolerance, many, options.seeds)
             if WORLD.rank == 0:
                 print(f"| {name} | {kind} | {row} |", flush=True)
 

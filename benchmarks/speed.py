@@ -63,17 +63,32 @@ def cube() -> None:
 
 
 def ranks() -> None:
-    for method, samples in zip(METHODS, (17, 41), strict=True):
-        apart = measure("blocks", 9, [run(method, samples)], 2, layout="apart")
-        dealt = measure("blocks", 9, [run(method, 2 * samples)], 2, layout="deal")
-        small = measure("blocks", 9, [run(method, 8)])
-        one, two = (measure("blocks", 10, [run(method, 8)], count) for count in (1, 2))
+    for method, samples in zip(METHODS, (13, 33), strict=True):
+        cases = {
+            "apart": (9, samples, 2, "apart"),
+            "dealt": (9, 2 * samples, 2, "deal"),
+            "small": (9, samples, 1, "share"),
+            "one": (10, 6, 1, "share"),
+            "two": (10, 6, 2, "share"),
+        }
+        # These are separate processes, so each is the best of two turns, against drift in speed.
+        turns = [
+            {
+                name: measure("blocks", size, [run(method, count)], ranks, layout=layout)
+                for name, (size, count, ranks, layout) in cases.items()
+            }
+            for _ in range(2)
+        ]
+        sample, sampling = (
+            {name: min(turn[name][key][0] for turn in turns) for name in cases}
+            for key in ("sample", "sampling")
+        )
+        one, two = (turns[0][name]["gigabytes"] for name in ("one", "two"))
         print(
-            f"{method}: dealing gives {apart['sampling'][0] / dealt['sampling'][0]:.0%} of two "
-            f"independent processes.\n  1024² costs {one['sample'][0] / small['sample'][0]:.1f} x "
-            f"512². Two ranks share it {one['sample'][0] / two['sample'][0]:.2f} times as fast, "
-            "each with "
-            f"{two['gigabytes'] / one['gigabytes']:.2f} of the {one['gigabytes']:.2f} GB of one."
+            f"{method}: dealing gives {sampling['apart'] / sampling['dealt']:.0%} of two "
+            f"independent processes.\n  1024² costs {sample['one'] / sample['small']:.1f} x 512². "
+            f"Two ranks share it {sample['one'] / sample['two']:.2f} times as fast, each with "
+            f"{two / one:.2f} of the {one:.2f} GB of one."
         )
 
 

@@ -48,7 +48,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
 
 def test_the_scripting_page(tmp_path):
     *serial, dealt = blocks("docs/scripting.md", "python")
-    check = "assert np.allclose(result, operator.cell_means([1])[:, 0]) and 12 < result.min()\n"
+    check = "assert np.allclose(result, operator.cell_means([1])[:, 0]) and 12 < min(result)\n"
     run_code(1, "".join(serial) + check + dealt, cwd=tmp_path)
     operator, field = (
         lod.load(tmp_path / "operator.npz"),

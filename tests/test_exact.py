@@ -193,3 +193,26 @@ def test_the_sparse_route_gives_the_dense_result(cell, options):
     hierarchy = small_hierarchy(cell)
     sparse = uncut(hierarchy, [rough, 2.0], 2, memory_limit=1, petsc_options=options)
     assert gap(sparse, uncut(hierarchy, [rough, 2.0], 2)) < 1e-9
+
+
+def test_the_sparse_route_is_taken_unasked_where_dense_blocks_do_not_fit(monkeypatch):
+    hierarchy = small_hierarchy("hexahedron")
+    dense = uncut(hierarchy, [rough], 2)
+    monkeypatch.setattr("lodfenics.memory.capacity", lambda: 4e8)
+    monkeypatch.setattr("lodfenics.methods.problem.DenseTop.factor", lambda _: pytest.fail("Dense"))
+    assert gap(uncut(hierarchy, [rough], 2), dense) < 1e-9
+
+
+def test_values_in_the_files_order_reach_both_halves_of_a_split_quadrilateral(tmp_path):
+    nodes = ["1 0 0 0", "2 1 0 0", "3 2 0 0", "4 0 1 0", "5 1 1 0", "6 2 1 0"]
+    cells = ["7 2 2 1 1 2 3 6", "3 3 2 1 1 1 2 5 4", "5 2 2 1 1 2 6 5", "9 2 2 2 1 2 3 6"]
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", "6", *nodes, "$EndNodes"]
+    (tmp_path / "a.msh").write_text("\n".join([*lines, "$Elements", "4", *cells, "$EndElements\n"]))
+    with pytest.warns(UserWarning, match="quadrilateral"):
+        hierarchy = lod.Hierarchy(lod.read_mesh(tmp_path / "a.msh"), refinements=2)
+    sample = lod.realisation(hierarchy, np.array([[10.0, 20.0, 30.0]]))
+    points = [[1.8, 0.1], [0.1, 0.8], [0.8, 0.1], [0.1, 0.15], [0.9, 0.85], [1.1, 0.8]]
+    assert lod.probe(sample, points) == pytest.approx([10, 20, 20, 20, 20, 30])
+    dx = ufl.dx(domain=hierarchy.mesh, subdomain_data=hierarchy.cell_tags)
+    areas = [fem.assemble_scalar(fem.form(1.0 * dx(tag))) for tag in (1, 2)]
+    assert areas == pytest.approx([2.0, 0.5])  # One triangle is in both groups.

@@ -151,7 +151,7 @@ class Localized:
             distance = self._problem.grid.comm.bcast(self._distance(vector, solutions) / norm)
             open_levels = [c for c in self.correctors.values() if c.steps < MAX_STEPS]
             guess = max((correctors.remaining(norm) for correctors in open_levels), default=0.0)
-            if not distance > _MARGIN * self.tolerance or guess < 1e-9 * self.tolerance:
+            if not distance > _MARGIN * self.tolerance or not guess > 1e-9 * self.tolerance:
                 return vector, distance
             goal = guess * 0.7 * _MARGIN * self.tolerance / distance
 

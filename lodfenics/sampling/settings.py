@@ -69,7 +69,8 @@ class Budget:
 
     def matrix(self, cross: Cross) -> float:
         """What the matrix takes, with its sums and the arrays that a sample fills."""
-        return 12.0 * cross.entries + 8.0 * cross.length * (2 * self.sums + 6)
+        squares = 8 * cross.sizes[cross.coarse] ** 2  # Sources, stiffness blocks and their inverses
+        return 12.0 * cross.entries + 8.0 * (cross.length * (2 * self.sums + 6) + squares)
 
     def fits(self, cross: Cross) -> bool:
         """Whether the matrix is small enough. Its indices have 32 bits."""
