@@ -32,5 +32,5 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
     """`value`, if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}.")
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value

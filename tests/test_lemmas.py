@@ -137,8 +137,9 @@ def test_the_transforms_blocks_scale_like_the_mesh_width(name):
     widths = np.cumsum(np.bincount(basis.levels)) ** (-1.0 if name == "interval" else -0.5)
     # Poincare's constant on a cell of twice the width, over the root of the least coefficient
     assert (norms.max(axis=1) < 2 * widths / np.pi / np.sqrt(0.5)).all()
-    for blocks in (norms[3:, 0], norms[3:, 1], np.diag(norms)[3:]):
-        assert np.polyfit(np.log(widths[3:]), np.log(blocks), 1)[0] == pytest.approx(1, abs=0.3)
+    # Coarser cells are as large as the plate's hole, and do not show the limit yet.
+    for before, after in (norms[4:, 0], norms[4:, 1], np.diag(norms)[4:]):
+        assert np.log(after / before) / np.log(widths[5] / widths[4]) == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize("name", MESHES)
