@@ -109,13 +109,16 @@ def one_solve(coefficient: fem.Function) -> float:
 def measure(
     name: str, size: int, runs: list[dict[str, Any]], layout: str = "share", plain: bool = False
 ) -> dict[str, Any]:
-    """Time `compress` with the options of each run. The layout is share, deal or apart."""
+    """Time `compress` with the options of each run. The layout is share or deal.
+
+    In a run that is "apart", the ranks that would deal the samples each take all of them.
+    """
     hierarchy, field = problem(name, size, WORLD if layout == "share" else SELF)
     result: dict[str, Any] = {"sample": [], "sampling": [], "growth": []}
     for options in runs:
         watched = Watched(field)
         WORLD.barrier()
-        comm = WORLD if layout == "deal" else None
+        comm = None if layout == "share" or options.pop("apart", False) else WORLD
         operator = lod.compress(hierarchy, watched, comm=comm, progress=False, **options)
         # The first sample also fills caches, so the clock starts with the second.
         times, memory = np.array(watched.log[1:]).T

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Needs two idle cores and 12 GB.
 
-python benchmarks/speed.py [square unstructured cube ranks large long]
+python benchmarks/speed.py [square unstructured cube deal share large long]
 """
 
 import argparse
@@ -62,33 +62,28 @@ def cube() -> None:
     beside_one_solve("32³, a value in every cell", "cube", 5, 4, 4)
 
 
-def ranks() -> None:
+def deal() -> None:
     for method, samples in zip(METHODS, (13, 33), strict=True):
-        cases = {
-            "apart": (9, samples, 2, "apart"),
-            "dealt": (9, 2 * samples, 2, "deal"),
-            "small": (9, samples, 1, "share"),
-            "one": (10, 6, 1, "share"),
-            "two": (10, 6, 2, "share"),
-        }
-        # These are separate processes, so each is the best of two turns, against drift in speed.
+        # In turns within the same processes, so that a drift in the machine's speed cancels.
+        turns = [{**run(method, samples), "apart": True}, run(method, 2 * samples)] * 4
+        seconds = measure("blocks", 9, turns, 2, layout="deal")["sampling"]
+        share = sum(seconds[::2]) / sum(seconds[1::2])
+        print(f"{method}: dealing gives {share:.0%} of two independent processes")
+
+
+def share() -> None:
+    for method, samples in zip(METHODS, (13, 33), strict=True):
+        cases = [(9, samples, 1), (10, 6, 1), (10, 6, 2)]
+        # These are separate processes, so each counts with the better of two turns.
         turns = [
-            {
-                name: measure("blocks", size, [run(method, count)], ranks, layout=layout)
-                for name, (size, count, ranks, layout) in cases.items()
-            }
+            [measure("blocks", size, [run(method, count)], ranks) for size, count, ranks in cases]
             for _ in range(2)
         ]
-        sample, sampling = (
-            {name: min(turn[name][key][0] for turn in turns) for name in cases}
-            for key in ("sample", "sampling")
-        )
-        one, two = (turns[0][name]["gigabytes"] for name in ("one", "two"))
+        small, one, two = (min(turn[case]["sample"][0] for turn in turns) for case in range(3))
+        whole, half = (found["gigabytes"] for found in turns[0][1:])
         print(
-            f"{method}: dealing gives {sampling['apart'] / sampling['dealt']:.0%} of two "
-            f"independent processes.\n  1024² costs {sample['one'] / sample['small']:.1f} x 512². "
-            f"Two ranks share it {sample['one'] / sample['two']:.2f} times as fast, each with "
-            f"{two / one:.2f} of the {one:.2f} GB of one."
+            f"{method}: 1024² costs {one / small:.1f} x 512². Two ranks share it {one / two:.2f} "
+            f"times as fast, each with {half / whole:.2f} of the {whole:.2f} GB of one."
         )
 
 
@@ -112,7 +107,7 @@ def long() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (square, unstructured, cube, ranks, large, long)}
+    parts = {part.__name__: part for part in (square, unstructured, cube, deal, share, large, long)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=[*parts], metavar="PART", help="by default all")
     for name in parser.parse_args().parts or parts:
