@@ -6,6 +6,7 @@
 >>> mean = operator.apply(lambda x: x[0] > 0.5)
 """
 
+import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -80,9 +81,11 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'lodfenics' has no attribute {name!r}")
     try:
-        import_module("dolfinx")
+        version = import_module("dolfinx").__version__
     except ImportError as error:
         raise ImportError(_HOW_TO_GET_DOLFINX.format(cause=error)) from None
+    if not version.startswith("0.11."):
+        warnings.warn(f"lodfenics is tested with DOLFINx 0.11, not {version}.", stacklevel=1)
     module = import_module(f"lodfenics.{_HOMES.get(name, name)}")
     globals()[name] = getattr(module, name) if name in _HOMES else module
     return globals()[name]

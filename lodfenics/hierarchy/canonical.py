@@ -18,6 +18,7 @@ def lattice(points: np.ndarray) -> np.ndarray:
 def label_rows(rows: np.ndarray) -> np.ndarray:
     """For rows of non-negative integers, the rank of each among the distinct ones."""
     labels, width = rows[:, 0].astype(np.int64), int(rows.max(initial=0)) + 1
+    # A single column is paired with itself, which still turns its values into ranks.
     for column in rows.T[1:] if rows.shape[1] > 1 else rows.T:
         labels = np.unique(labels * width + column, return_inverse=True)[1]
     return labels

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from lodfenics.arguments import integer
-from lodfenics.fields import Custom, Ensemble, Field
+from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Stream
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.public import Hierarchy, grid_of
@@ -93,7 +93,7 @@ class Coefficients:
         if isinstance(self.field, Ensemble) and isinstance(self.field.realisations, list | tuple):
             items = (self.field.realisations[index] for index in indices)
             return all(isinstance(item, fem.Function) or not callable(item) for item in items)
-        return self.field.count is not None and not isinstance(self.field, Custom)
+        return self.field.count is not None
 
 
 def _check(grid: Grid, values: np.ndarray, index: int) -> None:
