@@ -108,7 +108,10 @@ class Correctors:
         weights = (self._energies * norm) ** -2.0 / self._energies
         before, *_, last = (gain @ weights for gain in self._gains)
         rate = min((last / before) ** (1 / (len(self._gains) - 1)), 0.7) if before > 0 else 0.7
-        return float(np.sqrt(last * rate / (1 - rate)))
+        # This sum over the functions is a Frobenius norm. On wide levels it exceeds the spectral
+        # norm by about this fitted factor. The guess only times the measurement that decides.
+        excess = max(1.0, self._width / 48) ** (1 / 3)
+        return float(np.sqrt(last * rate / (1 - rate))) / excess
 
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The functions' values on the rows of this rank's cells, and their stiffness matrix."""
