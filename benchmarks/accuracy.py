@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import lodfenics as lod
 from lodfenics.fields import Field
-from lodfenics.sampling.coefficients import Coefficients, as_function
+from lodfenics.sampling.draws import Draws
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from oracle import Plain, box, example, on_cells
@@ -36,8 +36,8 @@ def source(x: np.ndarray) -> np.ndarray:
 
 
 def mean_inverse(plain: Plain, field: Field, indices: range, seed: int, scramblings: int) -> Any:
-    samples = Coefficients(plain.hierarchy, field, seed, scramblings)
-    return plain.mean_inverse(as_function(samples.grid, samples.values(i)) for i in indices)
+    draws = Draws(plain.hierarchy, field, seed, scramblings)
+    return plain.mean_inverse(draws.grid.coefficient_function(draws.values(i)) for i in indices)
 
 
 def study(plain: Plain, field: Field, level: int, tolerance: float, many: int, seeds: int) -> str:

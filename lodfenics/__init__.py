@@ -29,17 +29,17 @@ except ImportError as _error:
 
 if TYPE_CHECKING:
     from lodfenics import fields, plot
-    from lodfenics.accuracy.plain import monte_carlo
     from lodfenics.accuracy.statistics import Errors
-    from lodfenics.arguments import LodWarning
-    from lodfenics.basis import AdaptedBasis
-    from lodfenics.compression import compress
+    from lodfenics.calls.basis import AdaptedBasis
+    from lodfenics.calls.compression import compress
+    from lodfenics.calls.operator import ExpectedOperator, load
+    from lodfenics.calls.realisation import realisation
+    from lodfenics.equation.plain import monte_carlo
+    from lodfenics.equation.sources import Wells
     from lodfenics.hierarchy.public import Hierarchy
-    from lodfenics.hierarchy.sources import Wells
     from lodfenics.meshfile import read_mesh
-    from lodfenics.operators.public import ExpectedOperator, load
     from lodfenics.output import probe, write
-    from lodfenics.sampling.coefficients import realisation
+    from lodfenics.support.messages import LodWarning
 
 __all__ = [
     "AdaptedBasis",
@@ -61,18 +61,18 @@ __all__ = [
 
 # Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
 _HOMES = {
-    "AdaptedBasis": "basis",
+    "AdaptedBasis": "calls.basis",
     "Errors": "accuracy.statistics",
-    "ExpectedOperator": "operators.public",
+    "ExpectedOperator": "calls.operator",
     "Hierarchy": "hierarchy.public",
-    "LodWarning": "arguments",
-    "Wells": "hierarchy.sources",
-    "compress": "compression",
-    "load": "operators.public",
-    "monte_carlo": "accuracy.plain",
+    "LodWarning": "support.messages",
+    "Wells": "equation.sources",
+    "compress": "calls.compression",
+    "load": "calls.operator",
+    "monte_carlo": "equation.plain",
     "probe": "output",
     "read_mesh": "meshfile",
-    "realisation": "sampling.coefficients",
+    "realisation": "calls.realisation",
     "write": "output",
 }
 

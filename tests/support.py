@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 ENVIRONMENT = {
     **os.environ,
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-    "PYTHONPATH": str(ROOT / "tests"),
+    "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
 }
 

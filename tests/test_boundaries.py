@@ -8,7 +8,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from oracle import CELLS, Plain, assert_close, box, distance, example
 
 import lodfenics as lod
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 
 
 def with_ends(domain):

@@ -5,7 +5,7 @@ import pytest
 from oracle import Plain, box, example, rough
 
 import lodfenics as lod
-from lodfenics import memory
+from lodfenics.support import memory
 
 UNIFORM = lod.fields.Uniform(0.5, 10, cell_size=1 / 8)
 LOG_NORMAL = lod.fields.LogNormal(1e-6, 1.0, correlation_length=0.2)

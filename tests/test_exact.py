@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from oracle import CELLS, Plain, assert_close, box, gap, rough, small_hierarchy, warped
 
 import lodfenics as lod
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 
 
 def uncut(hierarchy, coefficient, level, **options):
@@ -198,7 +198,7 @@ def test_the_sparse_route_gives_the_dense_result(cell, options):
 def test_the_sparse_route_is_taken_unasked_where_dense_blocks_do_not_fit(monkeypatch):
     hierarchy = small_hierarchy("hexahedron")
     dense = uncut(hierarchy, [rough], 2)
-    monkeypatch.setattr("lodfenics.memory.capacity", lambda: 4e8)
+    monkeypatch.setattr("lodfenics.support.memory.capacity", lambda: 4e8)
     monkeypatch.setattr("lodfenics.methods.problem.DenseTop.factor", lambda _: pytest.fail("Dense"))
     assert gap(uncut(hierarchy, [rough], 2), dense) < 1e-9
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from support import ROOT
 
 import lodfenics as lod
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 
 
 def midpoints(domain):

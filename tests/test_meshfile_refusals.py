@@ -11,10 +11,10 @@ from msh_writer import box, write_msh
 from scipy.spatial.transform import Rotation
 from test_meshfile import ENCODINGS, HALVES, SQUARE
 
-from lodfenics import memory
 from lodfenics.meshfile import MeshFileError, read_mesh
 from lodfenics.meshfile.formats import parse
 from lodfenics.meshfile.prepare import prepare
+from lodfenics.support import memory
 
 CUBE = [(*xy, z) for z in (0, 1) for xy in SQUARE]
 INVALID = {

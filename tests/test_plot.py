@@ -13,7 +13,7 @@ from matplotlib.image import imread
 from test_output import functions, linear
 
 import lodfenics as lod
-from lodfenics.output import snapshot
+from lodfenics.output.files import snapshot
 from lodfenics.plot.view import view_of
 
 

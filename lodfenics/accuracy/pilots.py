@@ -5,18 +5,19 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
-from lodfenics import elements, memory
 from lodfenics.accuracy import lanczos
-from lodfenics.accuracy.plain import PlainSolver, solver_bytes
-from lodfenics.boundary import Boundary
-from lodfenics.hierarchy import haar
-from lodfenics.methods.truncation import Cross
-from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.equation.boundary import Boundary
+from lodfenics.equation.plain import PlainSolver, solver_bytes
+from lodfenics.hierarchy import elements, haar
+from lodfenics.methods.settings import Engine
+from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.loop import compute
-from lodfenics.sampling.settings import Engine
+from lodfenics.stored.cross import Cross
+from lodfenics.support import memory
+from lodfenics.support.parallel import total
 
 
-def choose_pilots(coefficients: Coefficients, count: int, machines: int) -> tuple[int, ...]:
+def choose_pilots(coefficients: Draws, count: int, machines: int) -> tuple[int, ...]:
     """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
     field, size = coefficients.field, solver_bytes(coefficients.grid)
     room = memory.capacity() * machines / 8
@@ -38,9 +39,7 @@ class Pilots:
     and the compressed ones, so that norms in it are the true L2 norms.
     """
 
-    def __init__(
-        self, coefficients: Coefficients, boundary: Boundary, indices: tuple[int, ...]
-    ) -> None:
+    def __init__(self, coefficients: Draws, boundary: Boundary, indices: tuple[int, ...]) -> None:
         self._coefficients, self._grid, self.indices = coefficients, coefficients.grid, indices
         weights = np.array([coefficients.weight(index) for index in indices])
         self._weights = weights / weights.sum()
@@ -56,7 +55,7 @@ class Pilots:
             self._stack = stack.pop_all()
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
-        return self._grid.comm.allreduce(float(np.vdot(first, self._weigh(second))))
+        return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))
 
     def _weigh(self, function: np.ndarray) -> np.ndarray:
         return np.einsum("nij,nj->ni", self._masses, function)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from lodfenics.accuracy import lanczos
-from lodfenics.methods.truncation import Cross
+from lodfenics.stored.cross import Cross
 
 
 @dataclass(frozen=True)

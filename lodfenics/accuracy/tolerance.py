@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import cache
 
 from lodfenics.hierarchy.levels import Levels
-from lodfenics.methods.truncation import Cross
-from lodfenics.sampling.settings import Budget
+from lodfenics.methods.settings import Budget
+from lodfenics.stored.cross import Cross
 
 # The compression's share of the tolerance: the first if it can be had. The errors add in squares,
 # so these leave 0.71 and 0.31 to the sampling.

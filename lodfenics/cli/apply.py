@@ -6,23 +6,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
 import lodfenics as lod
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula, quoted
-from lodfenics.output import files_of
-from lodfenics.parallel import on_root
+from lodfenics.output.files import files_of
+from lodfenics.support.parallel import WORLD, largest, on_root, smallest
 
 _MOST_SOURCES = 200  # Each Function takes communicators, of which MPICH has 2048.
 
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Solve for each source and write what is asked for. Returns ranges and probed values."""
-    world, count = MPI.COMM_WORLD, max(len(options.source), 1)
+    world, count = WORLD, max(len(options.source), 1)
     if count > _MOST_SOURCES:
         raise ValueError(f"Give at most {_MOST_SOURCES} sources at a time, not {count}.")
     sources = [(text, number_or_formula(text)) for text in options.source]
@@ -107,8 +105,8 @@ def _points(rows: list[list[float]], gdim: int, need: str) -> np.ndarray:
 def _describe(function: fem.Function, points: np.ndarray) -> dict[str, Any]:
     comm, values = function.function_space.mesh.comm, function.x.array
     return {
-        "min": comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN),
-        "max": comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX),
+        "min": smallest(comm, float(values.min(initial=np.inf))),
+        "max": largest(comm, float(values.max(initial=-np.inf))),
         "values": lod.probe(function, points).tolist() if len(points) else [],
     }
 

@@ -6,21 +6,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mpi4py import MPI
-
 from dolfinx.io.gmsh import MeshData
 
 import lodfenics as lod
-from lodfenics.arguments import integer
 from lodfenics.cli import defaults
 from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.hierarchy.public import checked_level, grid_of
-from lodfenics.operators import storage
-from lodfenics.parallel import on_root, together
-from lodfenics.sampling.coefficients import SCRAMBLINGS, as_field
+from lodfenics.sampling.draws import SCRAMBLINGS, as_field
+from lodfenics.stored import operator_file
+from lodfenics.support.arguments import integer
+from lodfenics.support.parallel import WORLD, Comm, on_root, together
 
 _PASSED_ON = (
     *("method", "truncation", "patches", "steps", "seed", "tolerance"),
@@ -30,7 +28,7 @@ _PASSED_ON = (
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Compress and save. Returns what `info` reports of the file, and the defaults chosen."""
-    world, began = MPI.COMM_WORLD, time.monotonic()
+    world, began = WORLD, time.monotonic()
     _check_files(options, [])
     data = lod.read_mesh(options.mesh)
     mesh = mesh_report(data)
@@ -96,7 +94,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     say(f"\n{operator}\n\nWrote {options.output} after {seconds:.1f} s.")
     if not options.json:
         return {}
-    report = on_root(world, lambda: operator_report(storage.read(options.output)))
+    report = on_root(world, lambda: operator_report(operator_file.read(options.output)))
     return {**report, "defaults": chosen, "output": str(options.output), "seconds": seconds}
 
 
@@ -134,7 +132,7 @@ def _by_group(
 
 
 @contextmanager
-def _group(world: MPI.Comm, size: int) -> Iterator[MPI.Comm]:
+def _group(world: Comm, size: int) -> Iterator[Comm]:
     """The ranks that share this rank's samples."""
     if world.size % integer("--ranks-per-sample", size, 1):
         raise ValueError(

@@ -4,10 +4,8 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from mpi4py import MPI
-
-from lodfenics.archive import require_writable
-from lodfenics.parallel import on_root
+from lodfenics.support.files import require_writable
+from lodfenics.support.parallel import WORLD, on_root
 
 
 def check_outputs(
@@ -33,7 +31,7 @@ def check_outputs(
 
             picture_path(path)
 
-    on_root(MPI.COMM_WORLD, check)
+    on_root(WORLD, check)
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -6,29 +6,27 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
 from lodfenics.hierarchy.reference import reference
 from lodfenics.meshfile import read_mesh
-from lodfenics.operators import storage
-from lodfenics.parallel import on_root, total
+from lodfenics.stored import operator_file
+from lodfenics.support.parallel import ALONE, WORLD, gather_all, largest, on_root, smallest
 
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Describe a file, on rank 0 alone."""
-    report, text = on_root(MPI.COMM_WORLD, lambda: _describe(options.file))
+    report, text = on_root(WORLD, lambda: _describe(options.file))
     say(text)
     return report
 
 
 def _describe(path: Path) -> tuple[dict[str, Any], str]:
     if not _is_archive(path):
-        report = mesh_report(read_mesh(path, MPI.COMM_SELF))
+        report = mesh_report(read_mesh(path, ALONE))
         return report, "\n".join(_mesh_lines(report))
-    stored = storage.read(path)
+    stored = operator_file.read(path)
     report = operator_report(stored)
     made = [f"  {key}: {value}" for key, value in report["info"].items() if value not in (None, {})]
     lines = [str(stored.average), "", *_mesh_lines(report["mesh"]), "", "Made with:", *made]
@@ -49,14 +47,14 @@ def mesh_report(data: MeshData) -> dict[str, Any]:
     """Cells, extent and groups of a mesh without ghost cells, as JSON values. Collective."""
     mesh, topology = data.mesh, data.mesh.topology
     x = mesh.geometry.x[:, : mesh.geometry.dim]
-    lower = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    lower = smallest(mesh.comm, x.min(axis=0, initial=np.inf))
+    upper = largest(mesh.comm, x.max(axis=0, initial=-np.inf))
     sizes: dict[tuple[int, int], int] = {}
     for tags in (data.cell_tags, data.facet_tags, data.ridge_tags, data.peak_tags):
         if tags is not None:
             owned = tags.values[tags.indices < topology.index_map(tags.dim).size_local]
             values, counts = np.unique(
-                np.concatenate(mesh.comm.allgather(owned)), return_counts=True
+                np.concatenate(gather_all(mesh.comm, owned)), return_counts=True
             )
             sizes |= {(tags.dim, int(v)): int(n) for v, n in zip(values, counts, strict=True)}
     names = {name: (int(group[0]), int(group[1])) for name, group in data.physical_groups.items()}
@@ -81,7 +79,7 @@ def _groups(
     ]
 
 
-def operator_report(stored: storage.Stored) -> dict[str, Any]:
+def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
     """Levels, errors, origin and mesh of an operator, as JSON values."""
     cross, errors, coarse = stored.average.cross, stored.average.errors, stored.coarse
     dim, refinements = reference(stored.mesh["cell"]).dim, stored.mesh["refinements"]

@@ -74,6 +74,17 @@ class _Version(argparse.Action):
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     """The options of a command line, or a `UsageError`."""
+    return _parser().parse_args(_attach_negatives(arguments))
+
+
+def all_flags() -> set[str]:
+    """The long flags of `build`, which has the library's options."""
+    parser = _Parser()
+    _build_flags(parser)
+    return set(re.findall(r"--[a-z-]+", parser.format_usage()))
+
+
+def _parser() -> argparse.ArgumentParser:
     about = "Compress the expected solution operator of -div(A grad u) = f, and apply it."
     parser = _Parser(prog="lodfenics", description=about, epilog=_EXAMPLES)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the versions in use")
@@ -87,7 +98,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=about, epilog=epilog)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object only")
-    return parser.parse_args(_attach_negatives(arguments))
+    return parser
 
 
 def _attach_negatives(arguments: Sequence[str]) -> list[str]:

@@ -12,30 +12,20 @@ from contextlib import contextmanager, nullcontext, redirect_stdout
 from importlib import import_module
 from typing import Any
 
-from mpi4py import MPI
-
-from lodfenics.cli.options import UsageError, parse
+from lodfenics.cli.options import UsageError, all_flags, parse
+from lodfenics.support.messages import Argument, message_of
+from lodfenics.support.parallel import WORLD, Comm
 
 _INTERRUPTED = 128 + signal.SIGINT
 _PATIENCE = 60  # Seconds that a rank with an error waits for the others to have it too.
 
-# The library's remedies, as they are typed here.
-_FLAGS = {
-    "give default=": "give --field",
-    "default= covers": "--field covers",
-    "dirichlet={...}": "--dirichlet",
-    "estimate_errors=True": "error estimates",
-    'method="exact"': "--method exact",
-    'method="localized"': "--method localized",
-    "petsc_options": "--petsc",
-    "build the Hierarchy with": "give",
-    ": give Hierarchy a MeshData with facet tags": "",
-}
+# The library's arguments whose flags are not simply their names with dashes.
+_FLAGS = {"default": "--field", "petsc_options": "--petsc"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's, and return the exit status. Collective."""
-    world = MPI.COMM_WORLD
+    world = WORLD
     try:
         with _one_voice(world), _joint_interrupt(world):
             _run(sys.argv[1:] if arguments is None else arguments)
@@ -49,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         shared = _all_arrive(world)
         if world.rank == 0 or not shared:
-            _complain("error", str(error) or type(error).__name__)
+            _complain("error", error)
         if not shared:
             world.Abort(1)
         return 2 if isinstance(error, UsageError) else 1
@@ -80,13 +70,20 @@ def _take_signals_from_petsc() -> None:
             signal.signal(number, handler)
 
 
-def _complain(kind: str, message: str) -> None:
-    for phrase, flag in _FLAGS.items():
-        message = message.replace(phrase, flag)
-    print(f"lodfenics: {kind}: {' '.join(message.split())}", file=sys.stderr, flush=True)
+def _complain(kind: str, complaint: BaseException) -> None:
+    text = message_of(complaint).spelt(_as_typed) or type(complaint).__name__
+    print(f"lodfenics: {kind}: {' '.join(text.split())}", file=sys.stderr, flush=True)
 
 
-def _all_arrive(comm: MPI.Comm) -> bool:
+def _as_typed(argument: Argument) -> str:
+    """An argument of the library as its flag. That of a field is typed as in Python."""
+    flag = _FLAGS.get(argument.name, f"--{argument.name.replace('_', '-')}")
+    if flag not in all_flags():
+        return str(argument)
+    return flag if argument.value is None else f"{flag} {argument.value}"
+
+
+def _all_arrive(comm: Comm) -> bool:
     """Whether all ranks have failed. If not, the others wait for this one and must be aborted."""
     request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
     while not request.Test():
@@ -97,14 +94,14 @@ def _all_arrive(comm: MPI.Comm) -> bool:
 
 
 @contextmanager
-def _one_voice(comm: MPI.Comm) -> Iterator[None]:
+def _one_voice(comm: Comm) -> Iterator[None]:
     """Only rank 0 prints, and each warning comes once, on one line."""
     seen = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if comm.rank == 0 and str(message) not in seen:
             seen.add(str(message))
-            _complain("warning", str(message))
+            _complain("warning", message)
 
     with (
         warnings.catch_warnings(),
@@ -116,7 +113,7 @@ def _one_voice(comm: MPI.Comm) -> Iterator[None]:
 
 
 @contextmanager
-def _joint_interrupt(comm: MPI.Comm) -> Iterator[None]:
+def _joint_interrupt(comm: Comm) -> Iterator[None]:
     """Leave at once on Ctrl-C, since a rank that unwinds would wait for those that cannot.
 
     The sampling installs its own handler, which saves the checkpoint first.

@@ -6,17 +6,15 @@ is "L" here. The routines are bound by name, not by pointer, so that numba can c
 
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-L, N, T = (ord(letter) for letter in "LNT")
+from lodfenics.support.kernels import kernel, typed
 
-kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
-inlined = numba.njit(inline="always")
+L, N, T = (ord(letter) for letter in "LNT")
 
 
 def _routine(name: str, arguments: int) -> Any:
@@ -49,7 +47,7 @@ def at(array: np.ndarray) -> int:
 
 
 # fmt: off
-@numba.njit("void(i8, i8, i8, i8, i8, f8, i8, i8, i8, i8, f8, i8, i8)", cache=True)
+@typed("void(i8, i8, i8, i8, i8, f8, i8, i8, i8, i8, f8, i8, i8)")
 def gemm(ta: int, tb: int, m: int, n: int, k: int, alpha: float, a: int, lda: int,
          b: int, ldb: int, beta: float, c: int, ldc: int) -> None:
     """C = alpha op(A) op(B) + beta C."""
@@ -57,7 +55,7 @@ def gemm(ta: int, tb: int, m: int, n: int, k: int, alpha: float, a: int, lda: in
           b, _ref(ldb), _ref(beta), c, _ref(ldc))
 
 
-@numba.njit("void(i8, i8, i8, i8, i8)", cache=True)
+@typed("void(i8, i8, i8, i8, i8)")
 def syrk(n: int, k: int, a: int, lda: int, c: int) -> None:
     """C = -A A^T, for a contiguous C."""
     _syrk(_ref(L), _ref(N), _ref(n), _ref(k), _ref(-1.0), a, _ref(lda), _ref(0.0), c, _ref(n))

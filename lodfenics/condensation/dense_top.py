@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Iterator
 
-from mpi4py import MPI
-
 import numpy as np
 
 from lodfenics.condensation import fronts
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.support.parallel import Comm, receive, send
 
 
 def dense_bytes(skeleton: Skeleton, boundaries: dict[Node, np.ndarray]) -> tuple[float, float]:
@@ -36,7 +35,7 @@ class DenseTop:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: Comm,
         skeleton: Skeleton,
         boundaries: dict[Node, np.ndarray],
         pieces: Pieces,
@@ -115,10 +114,10 @@ class DenseTop:
         for node in self._order:
             right = node.children[1]
             if node.owner != self._comm.rank:
-                self._comm.send(loads.pop(right), node.owner)
+                send(self._comm, loads.pop(right), node.owner)
                 continue
             if right.owner != node.owner:
-                loads[right] = self._comm.recv(source=right.owner)
+                loads[right] = receive(self._comm, right.owner)
             pivots, size = self._panels[node].shape
             front = np.zeros((size - count, min(width, len(node.pieces) * count)))
             for child in node.children:
@@ -157,7 +156,7 @@ class DenseTop:
                 continue
             right = node.children[1]
             if node.owner != self._comm.rank:
-                pending[right] = self._comm.recv(source=node.owner)
+                pending[right] = receive(self._comm, node.owner)
                 continue
             indices, values = pending.pop(node)
             panel = self._panels[node]
@@ -169,7 +168,7 @@ class DenseTop:
             for child in node.children:
                 part = indices, front.take(self._slots[child], axis=0)
                 if child.owner != node.owner:
-                    self._comm.send(part, child.owner)
+                    send(self._comm, part, child.owner)
                 elif child.children or node.shared:
                     pending[child] = part
                 else:

@@ -7,7 +7,8 @@ are valid. A child's `slots` are the ascending positions of its rows in its pare
 import numpy as np
 
 from lodfenics.condensation import blas
-from lodfenics.condensation.blas import N, T, at, inlined, kernel
+from lodfenics.condensation.blas import N, T, at
+from lodfenics.support.kernels import inlined, kernel
 
 _BLOCK = 4  # Rows that plain loops handle; gemm does the rest.
 _STRIP = 16  # Rows of a thin update per gemm.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lodfenics.condensation import fronts
-from lodfenics.condensation.blas import kernel
+from lodfenics.support.kernels import kernel
 
 
 class Forest(NamedTuple):

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lodfenics import elements
-from lodfenics.boundary import Boundary
 from lodfenics.condensation import passes, subtrees
 from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.equation.boundary import Boundary
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.parallel import total
+from lodfenics.support.parallel import total
 
 _LEAF_SIZES = {
     "interval": 8,

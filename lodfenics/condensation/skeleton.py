@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.levels import NEVER
+from lodfenics.support.parallel import gather_all
 
 
 @dataclass(eq=False)
@@ -76,7 +77,7 @@ class Skeleton:
         cell, corner = np.nonzero(shared[grid.dofs])
         keys = grid.vertices[grid.dofs[cell, corner]] * len(self.pieces)
         keys = np.unique(keys + self._piece_at(cell + grid.start))
-        keys = np.sort(np.concatenate(grid.comm.allgather(keys)))
+        keys = np.sort(np.concatenate(gather_all(grid.comm, keys)))
         vertex, piece = np.divmod(keys, len(self.pieces))
         vertices, starts, dof = np.unique(vertex, return_index=True, return_inverse=True)
         labels = self._label(piece, dof, starts)

@@ -2,16 +2,14 @@
 
 from collections.abc import Iterable
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics import solvers
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Skeleton
-from lodfenics.parallel import total
+from lodfenics.support import solvers
+from lodfenics.support.parallel import Comm, total
 
 PIECE_SIZE = {1: 1024, 2: 256, 3: 64}  # Fine cells, by dimension. More would fill the matrix.
 _BATCH = 16  # Columns per solve. Each rank holds them on the whole skeleton.
@@ -25,7 +23,7 @@ def symmetric(upper: np.ndarray) -> np.ndarray:
 class BlockSum:
     """A symmetric matrix that is a sum of dense blocks, and its solver. All is collective."""
 
-    def __init__(self, comm: MPI.Comm, incidence: sparse.csr_array, family: solvers.Family) -> None:
+    def __init__(self, comm: Comm, incidence: sparse.csr_array, family: solvers.Family) -> None:
         """`incidence` has a row for each block of any rank, which marks its unknowns."""
         self._comm, self._family, self.size = comm, family, incidence.shape[1]
         bounds = np.arange(comm.size + 1) * self.size // comm.size
@@ -69,7 +67,7 @@ class SparseTop:
     """Takes the place of `DenseTop` where that would not fit in memory."""
 
     def __init__(
-        self, comm: MPI.Comm, skeleton: Skeleton, pieces: Pieces, family: solvers.Family
+        self, comm: Comm, skeleton: Skeleton, pieces: Pieces, family: solvers.Family
     ) -> None:
         self._skeleton, self._pieces, self._family = skeleton, pieces, family
         self._system = BlockSum(comm, skeleton.incidence, family)

@@ -1,7 +1,8 @@
 """Symbolic analysis inside the pieces: their nodes, fronts and storage. Done once."""
 
-import numba
 import numpy as np
+
+from lodfenics.support.kernels import compiled
 
 # Nodes are listed children first, so that node i has the subtree first..i and the right child i-1.
 NODE = np.dtype(
@@ -20,7 +21,7 @@ NODE = np.dtype(
 )
 
 
-@numba.njit(cache=True)
+@compiled
 def divide(
     offsets: np.ndarray, depths: np.ndarray, cells: np.ndarray, leaf_size: int, nodes: np.ndarray
 ) -> int:
@@ -54,7 +55,7 @@ def divide(
     return count
 
 
-@numba.njit(cache=True)
+@compiled
 def eliminators(
     nodes: np.ndarray, roots: np.ndarray, first: np.ndarray, last: np.ndarray
 ) -> np.ndarray:
@@ -72,7 +73,7 @@ def eliminators(
     return result
 
 
-@numba.njit(cache=True)
+@compiled
 def analyse(
     nodes: np.ndarray, labels: np.ndarray, extras: int, corner_slots: np.ndarray
 ) -> np.ndarray:
@@ -109,7 +110,7 @@ def analyse(
     return slots[:used].copy()
 
 
-@numba.njit(cache=True)
+@compiled
 def _leaf_front(labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
     front, size = np.empty(labels.size, np.int32), 0
     for label in labels.ravel():
@@ -126,7 +127,7 @@ def _leaf_front(labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
     return front[:size]
 
 
-@numba.njit(cache=True)
+@compiled
 def _position(front: np.ndarray, size: int, label: int) -> int:
     position = 0
     for i in range(size):
@@ -134,7 +135,7 @@ def _position(front: np.ndarray, size: int, label: int) -> int:
     return position
 
 
-@numba.njit(cache=True)
+@compiled
 def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
     """The union of two ascending lists of labels, which are replaced by their slots in it."""
     front = np.empty(len(left) + len(right), np.int32)

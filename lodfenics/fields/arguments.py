@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.arguments import positive
 from lodfenics.fields.base import Field
+from lodfenics.support.arguments import positive
 
 type Lengths = float | Sequence[float] | np.ndarray
 

@@ -14,7 +14,7 @@ from lodfenics.fields.arguments import Lengths
 from lodfenics.fields.base import Sampler, Sites, Stream
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.grid import Box, interpolation
-from lodfenics.memory import require
+from lodfenics.support.memory import require
 
 _NEGLIGIBLE = 1e-4  # Share of the variance that clipping or wrapping around may change.
 _AFFORDABLE = 1.5e6  # Nodes above which the default grid gives up resolution.

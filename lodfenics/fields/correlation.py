@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lodfenics.arguments import choice, positive
+from lodfenics.support.arguments import choice, positive
 
 COVARIANCES = ("matern", "exponential", "gaussian")
 _MAX_SMOOTHNESS = 30  # Beyond it the Bessel function overflows where the correlation is below 1.

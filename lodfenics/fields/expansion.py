@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, linalg, sparse, special
 
 from lodfenics.fields.correlation import Correlation
-from lodfenics.memory import require
+from lodfenics.support.memory import require
 
 
 @dataclass(frozen=True)

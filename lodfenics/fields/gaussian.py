@@ -1,4 +1,4 @@
-"""Coefficients that are functions of a Gaussian random field."""
+"""Draws that are functions of a Gaussian random field."""
 
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lodfenics.arguments import choice, positive
 from lodfenics.fields.arguments import Lengths, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.circulant import gaussian_field
@@ -15,6 +14,7 @@ from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
 from lodfenics.fields.grid import Box, interpolation
 from lodfenics.fields.points import SAMPLINGS, unit_points
+from lodfenics.support.arguments import choice, positive
 
 
 @dataclass(frozen=True)

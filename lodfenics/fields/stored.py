@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-from numpy.lib import format as npy
+
+from lodfenics.support.archive import read_header
 
 _CHUNK = 2**22
 
@@ -80,8 +81,7 @@ def _open(path: Path, files: ExitStack) -> tuple[IO[bytes], int]:
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether the order is Fortran's, and the type."""
-    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-    shape, fortran, dtype = read(file)
+    shape, fortran, dtype = read_header(file)
     if dtype.kind not in "fiu":
         raise ValueError(f"its entries have type {dtype}, and pickles are never loaded")
     if not shape or min(shape) < 0:

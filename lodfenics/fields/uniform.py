@@ -2,12 +2,12 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from lodfenics.arguments import choice, positive
 from lodfenics.fields.arguments import Lengths, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.grid import Box, cell_index, rounding
 from lodfenics.fields.points import SAMPLINGS, unit_points
-from lodfenics.memory import require
+from lodfenics.support.arguments import choice, positive
+from lodfenics.support.memory import require
 
 
 @dataclass(frozen=True)

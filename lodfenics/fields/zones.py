@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.arguments import positive
 from lodfenics.fields.arguments import describe, numbers, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.support.arguments import positive
+from lodfenics.support.messages import Argument, Message
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +121,18 @@ class Zones(Field):
             return
         cell = np.argmax(claims != 1)
         place = f"The cell at {sites.x[: sites.gdim, cell].tolist()}"
+        default = Argument("default")
         if claims[cell] == 0:
-            raise ValueError(f"{place} is in no listed zone. List its zone, or give default=.")
+            raise ValueError(
+                Message(f"{place} is in no listed zone. List its zone, or give ", default, ".")
+            )
         keys = [key for key, mask in zip(self.zones, masks, strict=False) if mask[cell]]
         raise ValueError(
-            f"{place} is in each of the zones {keys}. List only one of them; default= covers "
-            "the remaining cells."
+            Message(
+                f"{place} is in each of the zones {keys}. List only one of them; ",
+                default,
+                " covers the remaining cells.",
+            )
         )
 
 

@@ -2,10 +2,11 @@
 
 import heapq
 
-import numba
 import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
+
+from lodfenics.support.kernels import compiled
 
 _BALANCED = 0.45  # A cut whose lighter side has this share of the measure is taken at once.
 
@@ -43,7 +44,7 @@ def _join_parts(graph: sparse.csr_array, midpoints: np.ndarray) -> sparse.csr_ar
         graph = graph + links + links.T
 
 
-@numba.njit(cache=True)
+@compiled
 def _bisect(
     indptr: np.ndarray, indices: np.ndarray, midpoints: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,7 @@ def _bisect(
     return order, cuts
 
 
-@numba.njit(cache=True)
+@compiled
 def _directions(cells: np.ndarray, midpoints: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Normals of the cuts to try, the direction of greatest extent first."""
     gdim = midpoints.shape[1]
@@ -122,7 +123,7 @@ def _directions(cells: np.ndarray, midpoints: np.ndarray, weights: np.ndarray) -
     return directions
 
 
-@numba.njit(cache=True)
+@compiled
 def _grow(
     cells: np.ndarray,
     direction: np.ndarray,
@@ -157,7 +158,7 @@ def _grow(
                 heapq.heappush(front, (_height(midpoints, neighbour, direction), neighbour))
 
 
-@numba.njit(cache=True)
+@compiled
 def _height(midpoints: np.ndarray, cell: int, direction: np.ndarray) -> float:
     height = 0.0
     for axis in range(len(direction)):
@@ -165,7 +166,7 @@ def _height(midpoints: np.ndarray, cell: int, direction: np.ndarray) -> float:
     return height
 
 
-@numba.njit(cache=True)
+@compiled
 def _sort_sides(
     cells: np.ndarray,
     mark: int,

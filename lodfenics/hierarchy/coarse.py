@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.bisection import bisect
 from lodfenics.hierarchy.canonical import label_rows, lattice, renumber
 from lodfenics.hierarchy.gather import Gathered

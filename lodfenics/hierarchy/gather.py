@@ -7,9 +7,10 @@ import dolfinx
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from lodfenics.arguments import LodWarning
 from lodfenics.hierarchy.reference import CELLS, reference
 from lodfenics.meshfile import file_cells
+from lodfenics.support.messages import LodWarning
+from lodfenics.support.parallel import gather_on_root
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,15 @@ def gather(data: MeshData) -> Gathered | None:
             vertices = node_index[on_facets[:, : kind.facets.shape[1]]]
             facet_tags = np.column_stack([vertices, tags.values])
 
-    parts = comm.gather(
+    parts = gather_on_root(
+        comm,
         (
             mesh.geometry.x[: node_map.size_local, : mesh.geometry.dim].astype(float),
             node_index[nodes[: cell_map.size_local, :corners]],
             file_cells(mesh),
             cell_tags.astype(np.int64),
             facet_tags.astype(np.int64),
-        )
+        ),
     )
     return None if parts is None else Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
 

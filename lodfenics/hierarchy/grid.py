@@ -4,24 +4,29 @@ import hashlib
 from dataclasses import fields
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
-from lodfenics import elements
-from lodfenics.hierarchy import haar
+from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import reference
 from lodfenics.hierarchy.refine import refine
-from lodfenics.memory import ranks_on_machine, require
-from lodfenics.parallel import route, together, total
+from lodfenics.support.memory import require
+from lodfenics.support.parallel import (
+    Comm,
+    gather_all,
+    gather_on_root,
+    ranks_on_machine,
+    route,
+    together,
+    total,
+)
 
 _BYTES_PER_CORNER = 170  # Peak of refining, and of DOLFINx's mesh and spaces, per cell and corner.
 
 
-def require_room(comm: MPI.Comm, cell: str, cells: int, refinements: int) -> None:
+def require_room(comm: Comm, cell: str, cells: int, refinements: int) -> None:
     """Refuse a fine mesh that would not fit in memory. Collective."""
     kind, sharing = reference(cell), ranks_on_machine(comm)
     count = cells * 2.0 ** min(kind.dim * refinements, 900)
@@ -52,7 +57,7 @@ class Grid:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: Comm,
         cell: str,
         coarse: Coarse,
         refinements: int,
@@ -64,7 +69,7 @@ class Grid:
         self.bounds = self.levels.partition(comm.size)
         self.start, self.end = map(int, self.bounds[comm.rank : comm.rank + 2])
         self.mesh, self.facets = refine(comm, cell, coarse, refinements, self.start, self.end)
-        self.comm: MPI.Comm = self.mesh.comm
+        self.comm: Comm = self.mesh.comm
         self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.cell_index = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
         self.dofs = self.space.dofmap.list[self.cell_index]
@@ -99,11 +104,11 @@ class Grid:
             for field in fields(coarse)
         ]
         self._counts: dict[int, np.ndarray] = {}
-        self._steps: list[haar.Step] = []
+        self._haar: list[haar.Level] = []
 
     def coarse(self) -> Coarse | None:
         """The input mesh on rank 0, and None on the others. Collective."""
-        slices = self.comm.gather(self._slices)
+        slices = gather_on_root(self.comm, self._slices)
         return None if slices is None else Coarse(*map(np.concatenate, zip(*slices, strict=True)))
 
     @cached_property
@@ -166,14 +171,14 @@ class Grid:
             result[here] = np.add.reduceat(values, (np.cumsum(counts) - counts)[here])
         return total(self.comm, result)
 
-    def haar(self, level: int) -> list[haar.Step]:
+    def haar(self, level: int) -> list[haar.Level]:
         """The Haar basis up to a level. Collective on first use."""
-        for new in range(len(self._steps), level + 1):
+        for new in range(len(self._haar), level + 1):
             measures = self.sum_over(new, self.measures)
-            self._steps.append(
-                haar.next_step(measures, self.parents(new)) if new else haar.first_step(measures)
+            self._haar.append(
+                haar.next_level(measures, self.parents(new)) if new else haar.first_level(measures)
             )
-        return self._steps[: level + 1]
+        return self._haar[: level + 1]
 
     def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         """Reduce one value per local dof over the ranks that share it, in place. Collective."""
@@ -189,6 +194,17 @@ class Grid:
         """The DG0 function with one given value per fine cell. Collective."""
         function = fem.Function(self.cell_space, name=name)
         function.x.array[self.cell_dofs] = values
+        return function
+
+    def coefficient_function(self, values: np.ndarray) -> fem.Function:
+        """The DG0 function with one given number or matrix per fine cell. Collective."""
+        shape = max(gather_all(self.comm, values.shape[1:]))  # A rank without cells may not know.
+        if not shape:
+            return self.cell_function(values, "coefficient")
+        space = fem.functionspace(self.mesh, ("DG", 0, shape))
+        function = fem.Function(space, name="coefficient")
+        cells = function.x.array.reshape(-1, *shape)
+        cells[space.dofmap.list[self.cell_index, 0]] = values.reshape(-1, *shape)
         return function
 
     @cached_property

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 
 @dataclass(frozen=True)
-class Step:
+class Level:
     """What one level adds to the one before. The same on all ranks.
 
     Attributes:
@@ -21,13 +21,13 @@ class Step:
     details: sparse.csr_array
 
 
-def first_step(measures: np.ndarray) -> Step:
+def first_level(measures: np.ndarray) -> Level:
     """Level 0: the normalised indicator functions."""
     details = sparse.diags_array(measures**-0.5, format="csr")
-    return Step(measures, sparse.csr_array((0, len(measures))), details)
+    return Level(measures, sparse.csr_array((0, len(measures))), details)
 
 
-def next_step(measures: np.ndarray, parents: np.ndarray) -> Step:
+def next_level(measures: np.ndarray, parents: np.ndarray) -> Level:
     """A level whose cells are sorted by parent. A parent of n children gets n - 1 functions.
 
     They are the Walsh patterns, orthonormalised with the children's measures. On equal children
@@ -48,33 +48,33 @@ def next_step(measures: np.ndarray, parents: np.ndarray) -> Step:
         rows, columns = np.broadcast_arrays(functions, cells[:, :, None])
         entries = values[:, :, 1:].ravel(), (rows.ravel(), columns.ravel())
         details = details + sparse.csr_array(entries, shape=details.shape)
-    return Step(measures, merge, details)
+    return Level(measures, merge, details)
 
 
-def analyse(steps: list[Step], integrals: np.ndarray) -> np.ndarray:
-    """Haar coefficients, ordered by level, from integrals over the last step's cells. O(N).
+def analyse(levels: list[Level], integrals: np.ndarray) -> np.ndarray:
+    """Haar coefficients, ordered by level, from integrals over the last level's cells. O(N).
 
     `integrals` has shape (cells,) or (cells, functions).
     """
     coefficients = np.empty_like(integrals)
-    for step in reversed(steps):
-        coefficients[step.merge.shape[0] : len(step.measures)] = step.details @ integrals
-        integrals = step.merge @ integrals
+    for level in reversed(levels):
+        coefficients[level.merge.shape[0] : len(level.measures)] = level.details @ integrals
+        integrals = level.merge @ integrals
     return coefficients
 
 
-def synthesise(steps: list[Step], coefficients: np.ndarray) -> np.ndarray:
-    """Values on the last step's cells from Haar coefficients: the transpose of `analyse`."""
+def synthesise(levels: list[Level], coefficients: np.ndarray) -> np.ndarray:
+    """Values on the last level's cells from Haar coefficients: the transpose of `analyse`."""
     values = coefficients[:0]
-    for step in steps:
-        details = coefficients[step.merge.shape[0] : len(step.measures)]
-        values = step.merge.T @ values + step.details.T @ details
+    for level in levels:
+        details = coefficients[level.merge.shape[0] : len(level.measures)]
+        values = level.merge.T @ values + level.details.T @ details
     return values
 
 
-def matrix(steps: list[Step]) -> sparse.csr_array:
-    """The value of each Haar function on each of the last step's cells."""
+def matrix(levels: list[Level]) -> sparse.csr_array:
+    """The value of each Haar function on each of the last level's cells."""
     values = sparse.csr_array((0, 0))
-    for step in steps:
-        values = sparse.vstack([values @ step.merge, step.details], format="csr")
+    for level in levels:
+        values = sparse.vstack([values @ level.merge, level.details], format="csr")
     return values

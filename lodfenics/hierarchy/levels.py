@@ -7,10 +7,10 @@ i * 2^(dim * refinements) on, and every cell of every level is a range of positi
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 
 from lodfenics.hierarchy.reference import Reference
+from lodfenics.support.kernels import compiled
 
 NEVER = 10_000  # Stands for the level of something that happens on none.
 
@@ -107,7 +107,7 @@ class Levels:
         return np.maximum.accumulate(bounds)
 
 
-@numba.njit(cache=True)
+@compiled
 def group(cuts: np.ndarray, reach: np.ndarray, dim: int) -> np.ndarray:
     """Turn `dim` bisections at a time into a level; a part stays whole if a half has no bubble.
 

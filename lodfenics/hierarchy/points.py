@@ -1,13 +1,11 @@
 """Find points in a mesh, and evaluate functions there, with no absolute tolerance."""
 
-from mpi4py import MPI
-
 import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem, geometry
 
-from lodfenics.parallel import total
+from lodfenics.support.parallel import Comm, total
 
 _TOLERANCE = 1e-7  # In units of the cell's size.
 
@@ -40,7 +38,7 @@ def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...
     return point[inside], cell[inside], weights[inside]
 
 
-def count_hits(comm: MPI.Comm, points: np.ndarray, found: np.ndarray, what: str) -> np.ndarray:
+def count_hits(comm: Comm, points: np.ndarray, found: np.ndarray, what: str) -> np.ndarray:
     """In how many cells each point lies; an error if in none. Collective."""
     hits = total(comm, np.bincount(found, minlength=len(points)))
     if not hits.all():

@@ -8,13 +8,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
-from lodfenics.arguments import integer
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy import realisations
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, arrange
 from lodfenics.hierarchy.gather import gather
 from lodfenics.hierarchy.grid import Grid, require_room
-from lodfenics.parallel import on_root
+from lodfenics.support.arguments import integer
+from lodfenics.support.parallel import on_root
 
 
 class Hierarchy:

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 import ufl
@@ -13,7 +11,7 @@ from dolfinx import fem
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import values_at, values_in_cells
-from lodfenics.parallel import route, together
+from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
 
 
 @dataclass(frozen=True)
@@ -153,7 +151,7 @@ def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -
     if origin is not None and mesh._cpp_object is origin.mesh._cpp_object:
         start = mesh.topology.index_map(grid.kind.dim).local_range[0]
         cells = grid.inherit(origin.cells)
-        owners = np.searchsorted(grid.comm.allgather(start), cells, side="right") - 1
+        owners = np.searchsorted(gather_all(grid.comm, start), cells, side="right") - 1
         (cells, points), reply = route(grid.comm, owners, cells, points)
         with together(grid.comm):
             values = values_in_cells(function, points, cells - start)
@@ -162,13 +160,13 @@ def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -
     if mesh.comm.size == 1:
         with together(grid.comm):
             return values_at(function, points, what)
-    if MPI.Comm.Compare(mesh.comm, grid.comm) == MPI.UNEQUAL:
+    if mesh.comm.size != grid.comm.size or ranks_within(mesh.comm, grid.comm) is None:
         raise ValueError(
             "The Function's mesh is spread over other ranks than the hierarchy's. Create both on "
             "the same communicator."
         )
     for rank in range(grid.comm.size):
-        found = values_at(function, grid.comm.bcast(points, rank), what)
+        found = values_at(function, broadcast(grid.comm, points, rank), what)
         if rank == grid.comm.rank:
             values = found
     return values

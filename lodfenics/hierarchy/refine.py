@@ -8,15 +8,13 @@ vertices' numbers do not depend on the ranks either.
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.reference import Reference, reference
-from lodfenics.parallel import route
+from lodfenics.support.parallel import Comm, gather_all, route
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class _Share:
 
 
 def refine(
-    comm: MPI.Comm, cell: str, coarse: Coarse, refinements: int, start: int, end: int
+    comm: Comm, cell: str, coarse: Coarse, refinements: int, start: int, end: int
 ) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
     """The fine mesh, of which this rank owns the positions [start, end). Collective.
 
@@ -71,7 +69,7 @@ def _restrict(share: _Share, start: int, end: int) -> _Share:
 
 
 def _split(
-    comm: MPI.Comm, kind: Reference, share: _Share, vertices: int
+    comm: Comm, kind: Reference, share: _Share, vertices: int
 ) -> tuple[_Share, np.ndarray, int]:
     """Refine once. Also returns this rank's block of all vertices, and how many there are."""
     # A new vertex is known by the least vertex that it is the centre of, and the one opposite.
@@ -96,7 +94,7 @@ def _split(
     owners = keys // vertices * comm.size // vertices
     (asked, asked_points), reply = route(comm, owners, keys, points)
     _, first, rank = np.unique(asked, return_index=True, return_inverse=True)
-    counts = comm.allgather(len(first))
+    counts = gather_all(comm, len(first))
     numbers = reply(rank + sum(counts[: comm.rank]))
 
     pieces = kind.facet_children[share.facets[:, 1]]

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -13,6 +11,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from lodfenics.meshfile.contents import DIMENSION, memberships
 from lodfenics.meshfile.prepare import Labels, Prepared
 from lodfenics.meshfile.rows import distinct_pairs, find_sets
+from lodfenics.support.parallel import Comm
 
 # DOLFINx's name for each shape, and its order of the corners.
 _CELLS = {
@@ -27,7 +26,7 @@ _SECOND_HALVES = "_lodfenics_second_halves"
 _FEW_CELLS_PER_RANK = 4
 
 
-def distribute(comm: MPI.Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
+def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
     """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
     name, order = _CELLS[labels.shape]
     if prepared is None:
@@ -67,7 +66,7 @@ def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return original - np.searchsorted(getattr(mesh, _SECOND_HALVES, []), original, side="right")
 
 
-def _partitioner(comm: MPI.Comm, labels: Labels, held: int) -> Callable | None:
+def _partitioner(comm: Comm, labels: Labels, held: int) -> Callable | None:
     """DOLFINx's default, unless there are too few cells for a graph partitioner."""
     if comm.size == 1 or labels.cell_count >= _FEW_CELLS_PER_RANK * comm.size:
         return None

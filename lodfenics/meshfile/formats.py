@@ -3,13 +3,13 @@
 import re
 from pathlib import Path
 
-from lodfenics import memory
 from lodfenics.meshfile.contents import Contents
 from lodfenics.meshfile.errors import MeshFileError, MeshFileNotFoundError, damaged
 from lodfenics.meshfile.from_meshio import meshio_format, parse_with_meshio
 from lodfenics.meshfile.hdf5 import import_h5py
 from lodfenics.meshfile.msh import as_bytes, parse_msh
 from lodfenics.meshfile.xdmf import parse_xdmf
+from lodfenics.support import memory
 
 _MEMORY_PER_BYTE = 10
 _MSH = re.compile(rb"(^|[\r\n])\s*\$(MeshFormat|Comments)")

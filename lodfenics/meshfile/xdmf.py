@@ -14,11 +14,11 @@ import numpy as np
 from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
-from lodfenics import memory
 from lodfenics.meshfile.contents import Block, Contents, memberships
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.from_meshio import contents_of
 from lodfenics.meshfile.hdf5 import import_h5py
+from lodfenics.support import memory
 
 _SHAPES = {
     "polyvertex": "vertex",

@@ -5,20 +5,18 @@ the basis functions minimise the sum of these over the skeleton values, with no 
 and u = 0 is the bubble.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 
-from lodfenics import solvers
 from lodfenics.condensation import fronts
-from lodfenics.condensation.blas import kernel
 from lodfenics.condensation.skeleton import Node
-from lodfenics.hierarchy.haar import Step
+from lodfenics.hierarchy.haar import Level
 from lodfenics.methods import supports
 from lodfenics.methods.patch_solver import PatchSolver
 from lodfenics.methods.patches import Patches, row
-from lodfenics.parallel import total
+from lodfenics.support import solvers
+from lodfenics.support.kernels import kernel
+from lodfenics.support.parallel import Comm, total
 
 _CONVERGED = 1e-28  # Of the first squared residual. Below it, further steps would only add noise.
 
@@ -32,9 +30,9 @@ class Correctors:
 
     def __init__(
         self,
-        comm: MPI.Comm,
+        comm: Comm,
         patches: Patches,
-        haar: Step,
+        haar: Level,
         updates: dict[Node, np.ndarray],
         extras: int,
         options: solvers.Options,

@@ -11,7 +11,7 @@ class Exact:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         problem.allocate()
-        self._sources = [problem.sources(level) for level in range(problem.cross.coarse + 1)]
+        self._sources = [problem.sources(level) for level in range(problem.cross.half + 1)]
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
         """A realisation's vector (see `Cross`), and its distance from the exact one: none."""
@@ -19,8 +19,8 @@ class Exact:
         problem.factor(coefficient)
         vector = np.empty(cross.length)
         solutions, cross.response(vector)[:] = problem.solve(self._sources)
-        for level, panel in enumerate(cross.panels(vector)):
-            panel[:] = solutions[level][cross.start(level) :]
+        for level, slab in enumerate(cross.slabs(vector)):
+            slab[:] = solutions[level][cross.start(level) :]
         return vector, 0.0
 
     def close(self) -> None:

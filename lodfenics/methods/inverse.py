@@ -1,12 +1,11 @@
 """Approximate inverses of the stiffness blocks, by a PETSc KSP."""
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics import solvers
+from lodfenics.support import solvers
+from lodfenics.support.parallel import ALONE
 
 
 class Inverter:
@@ -24,7 +23,7 @@ class Inverter:
         normalised, size = stiffness * scaling, len(stiffness)
         inverse = np.zeros((size, size))
         matrix, identity, solutions = (
-            PETSc.Mat().createDense((size, size), array=array.T, comm=MPI.COMM_SELF)
+            PETSc.Mat().createDense((size, size), array=array.T, comm=ALONE)
             for array in (normalised, np.eye(size), inverse)
         )
         if not self._dense:

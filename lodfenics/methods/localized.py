@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from lodfenics.arguments import LodWarning
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.pieces import Values
 from lodfenics.condensation.skeleton import Node
@@ -14,7 +13,8 @@ from lodfenics.methods.correctors import Correctors
 from lodfenics.methods.inverse import Inverter
 from lodfenics.methods.patches import Patches, find_patches
 from lodfenics.methods.problem import Problem
-from lodfenics.parallel import together
+from lodfenics.support.messages import LodWarning
+from lodfenics.support.parallel import broadcast, together
 
 MAX_STEPS = 400
 _LARGEST_WHOLE_PATCH = 600  # A larger patch that is the whole domain uses the tree's factors.
@@ -42,7 +42,7 @@ class Localized:
     """Computes samples. Construction and all methods are collective.
 
     Attributes:
-        blocks: The last realisation's basis, for each level up to the cross's `coarse`.
+        blocks: The last realisation's basis, for each level up to the cross's `half`.
         correctors: Of the levels that have patches. The coarser levels' patch is the whole domain.
     """
 
@@ -68,18 +68,18 @@ class Localized:
             self.correctors[level] = Correctors(
                 comm,
                 layout,
-                problem.steps[level],
+                problem.haar[level],
                 problem.top.updates,
                 problem.pieces.extras,
                 problem.options,
             )
-        self._first_local = min(layouts, default=cross.coarse + 1)
-        self._probes = [self._choose_probes(level) for level in range(cross.coarse + 1)]
+        self._first_local = min(layouts, default=cross.half + 1)
+        self._probes = [self._choose_probes(level) for level in range(cross.half + 1)]
         self._sources = [problem.sources(*probes) for probes in enumerate(self._probes)]
 
     def _local_levels(self, kind: str) -> dict[int, Patches]:
         problem, layouts, spare = self._problem, {}, self._problem.spare
-        for level in range(problem.cross.coarse, -1, -1):
+        for level in range(problem.cross.half, -1, -1):
             layout = find_patches(problem.skeleton.cells(level), problem.boundaries, kind)
             if layout.whole and not 0 < layout.sizes.sum() <= _LARGEST_WHOLE_PATCH:
                 break
@@ -148,7 +148,7 @@ class Localized:
                     built[level] = correctors.steps
                     self.blocks[level : level + 1] = [self._local_block(level)]
             vector = self._product()
-            distance = self._problem.grid.comm.bcast(self._distance(vector, solutions) / norm)
+            distance = broadcast(self._problem.grid.comm, self._distance(vector, solutions) / norm)
             open_levels = [c for c in self.correctors.values() if c.steps < MAX_STEPS]
             guess = max((correctors.remaining(norm) for correctors in open_levels), default=0.0)
             if not distance > _MARGIN * self.tolerance or not guess > 1e-9 * self.tolerance:
@@ -202,11 +202,11 @@ class Localized:
         """The kept blocks of T S^-1 T^T, where T is block lower triangular."""
         cross = self._problem.cross
         vector = np.zeros(cross.length)
-        for level, panel in enumerate(cross.panels(vector)):
+        for level, slab in enumerate(cross.slabs(vector)):
             rows = slice(cross.start(level), cross.row_length(level))
             for block in self.blocks[: level + 1]:
                 transfer = block.transfer[rows]
-                panel += transfer @ (block.inverse @ transfer[: cross.width(level)].T)
+                slab += transfer @ (block.inverse @ transfer[: cross.width(level)].T)
         return vector
 
     def values(self, level: int, index: int) -> Values:

@@ -1,24 +1,22 @@
 """The additive patch preconditioner: one PETSc KSP for each patch."""
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics import solvers
-from lodfenics.condensation.blas import kernel
 from lodfenics.condensation.sparse_top import symmetric
 from lodfenics.methods import supports
 from lodfenics.methods.patches import Patches, row
-from lodfenics.parallel import together
+from lodfenics.support import solvers
+from lodfenics.support.kernels import kernel
+from lodfenics.support.parallel import ALONE, Comm, swap, together
 
 
 class PatchSolver:
     """This rank's patch problems: principal submatrices of the sum of S + g g^T / s."""
 
     def __init__(
-        self, comm: MPI.Comm, patches: Patches, extras: int, columns: int, options: solvers.Options
+        self, comm: Comm, patches: Patches, extras: int, columns: int, options: solvers.Options
     ) -> None:
         """Collective. `columns` is the number of the level's functions."""
         self._comm, self._patches = comm, patches
@@ -50,7 +48,7 @@ class PatchSolver:
 
     def _wrap(self, array: np.ndarray) -> tuple[np.ndarray, PETSc.Mat]:
         """The array, and its transpose as a PETSc matrix in the same memory."""
-        matrix = PETSc.Mat().createDense(array.T.shape, array=array.T, comm=MPI.COMM_SELF)
+        matrix = PETSc.Mat().createDense(array.T.shape, array=array.T, comm=ALONE)
         return array, self._family.own(matrix)
 
     def _overlap(self, patch: int, cell: int) -> tuple[int, np.ndarray, np.ndarray]:
@@ -64,10 +62,10 @@ class PatchSolver:
 
     def assemble(self, updates: dict[int, np.ndarray]) -> None:
         """Set the patch matrices from the updates of this rank's cells. Collective."""
-        comm, owners = self._comm, self._patches.cell_owners
-        requests = [comm.Irecv(ghost, owners[cell]) for cell, ghost in self._ghosts.items()]
-        requests += [comm.Isend(updates[cell], rank) for cell, rank in self._outgoing]
-        MPI.Request.Waitall(requests)
+        owners = self._patches.cell_owners
+        outgoing = [(updates[cell], rank) for cell, rank in self._outgoing]
+        incoming = [(ghost, owners[cell]) for cell, ghost in self._ghosts.items()]
+        swap(self._comm, outgoing, incoming)
         updates = updates | self._ghosts
         for patch in self._mine:
             if self._dense:

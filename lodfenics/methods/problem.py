@@ -4,17 +4,18 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from lodfenics import solvers
-from lodfenics.boundary import Boundary
 from lodfenics.condensation import sparse_top
 from lodfenics.condensation.dense_top import DenseTop, dense_bytes
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.condensation.sparse_top import SparseTop
+from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.truncation import Cross
-from lodfenics.parallel import total
+from lodfenics.stored.cross import Cross
+from lodfenics.support import solvers
+from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import total
 
 _PIECE_SIZE = 8192  # Fine cells. Bounded so that the fronts inside a piece never matter for memory.
 
@@ -34,8 +35,8 @@ class Problem:
     ) -> None:
         """Collective. `memory` is the number of bytes that a rank may spend on dense blocks."""
         self.grid, self.boundary, self.cross, self.options = grid, boundary, cross, options
-        self.steps = grid.haar(cross.level)
-        self.skeleton = Skeleton(grid, boundary.fixed, cross.coarse, _PIECE_SIZE)
+        self.haar = grid.haar(cross.level)
+        self.skeleton = Skeleton(grid, boundary.fixed, cross.half, _PIECE_SIZE)
         self.boundaries = self.skeleton.boundaries()
         needed, panels = dense_bytes(self.skeleton, self.boundaries)
         self.spare = memory - needed
@@ -43,7 +44,7 @@ class Problem:
 
     def require_bubbles(self) -> None:
         """Refuse cells whose inner vertices all have Dirichlet values. Collective."""
-        level, skeleton, free = self.cross.coarse, self.skeleton, ~self.boundary.fixed
+        level, skeleton, free = self.cross.half, self.skeleton, ~self.boundary.fixed
         first, last = (
             np.searchsorted(skeleton.level_offsets[level], ends[free], side="right") - 1
             for ends in (skeleton.first, skeleton.last)
@@ -51,8 +52,12 @@ class Problem:
         inner = np.bincount(first[first == last], minlength=self.cross.sizes[level])
         if not total(self.grid.comm, inner).all():
             raise ValueError(
-                f"The mesh is too coarse for a bubble function: Dirichlet facets cover all inner "
-                f'vertices of a cell of level {level}. Refine once more, or use method="exact".'
+                Message(
+                    "The mesh is too coarse for a bubble function: Dirichlet facets cover all "
+                    f"inner vertices of a cell of level {level}. Refine once more, or use ",
+                    Argument("method", "exact"),
+                    ".",
+                )
             )
 
     def allocate(self, kept: Collection[Node] = (), *, nodal: bool = False) -> None:
@@ -60,7 +65,7 @@ class Problem:
         grid, cross = self.grid, self.cross
         if self.spare < 0:
             size = sparse_top.PIECE_SIZE[grid.kind.dim]
-            self.skeleton = Skeleton(grid, self.boundary.fixed, cross.coarse, size)
+            self.skeleton = Skeleton(grid, self.boundary.fixed, cross.half, size)
         level = cross.level if self.boundary.driven else cross.reach(0)
         self.pieces = Pieces(grid, self.boundary, self.skeleton, level, nodal=nodal)
         if self.spare < 0:
@@ -77,7 +82,7 @@ class Problem:
 
     def sources(self, level: int, coefficients: np.ndarray | None = None) -> np.ndarray:
         """A level's Haar functions, or combinations of them, on the pieces: (pieces, columns)."""
-        details = self.steps[level].details.T
+        details = self.haar[level].details.T
         values = details.toarray() if coefficients is None else details @ coefficients
         return values[self.skeleton.cells_of_pieces(level)]
 
@@ -93,7 +98,7 @@ class Problem:
         """Solve without localization. Collective.
 
         Args:
-            sources: For each level up to `cross.coarse`, some functions on the pieces.
+            sources: For each level up to `cross.half`, some functions on the pieces.
 
         Returns:
             For each level the solutions' Haar coefficients up to its reach, shape (n, columns),
@@ -111,6 +116,6 @@ class Problem:
         """As `Pieces.integrals`, but in the Haar basis."""
         integrals = self.pieces.integrals(values, groups)
         return [
-            haar.analyse(self.steps[: level + 1], part)
+            haar.analyse(self.haar[: level + 1], part)
             for (level, _), part in zip(groups, integrals, strict=True)
         ]

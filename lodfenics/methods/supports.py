@@ -7,14 +7,12 @@ and patches.
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 
-from lodfenics.condensation.blas import kernel
 from lodfenics.methods.patches import Patches, pattern
-from lodfenics.parallel import exchange, total
+from lodfenics.support.kernels import kernel
+from lodfenics.support.parallel import Comm, exchange, total
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Supports:
         starts: Where each segment starts, shape (functions, faces).
     """
 
-    def __init__(self, comm: MPI.Comm, patches: Patches, bubbles: sparse.csr_array) -> None:
+    def __init__(self, comm: Comm, patches: Patches, bubbles: sparse.csr_array) -> None:
         """`bubbles`, shape (cells, functions), is not zero where a function starts."""
         self._comm, self._patches = comm, patches
         owners = np.append(patches.cell_owners, patches.patch_owners)

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
@@ -14,9 +12,9 @@ from matplotlib.collections import Collection, LineCollection, TriMesh
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from lodfenics.archive import PathLike, as_path, require_writable
-from lodfenics.parallel import together
 from lodfenics.plot.view import View
+from lodfenics.support.files import PathLike, as_path, require_writable
+from lodfenics.support.parallel import Comm, together
 
 _TRUE_SHAPE = 8  # A domain with a greater ratio of its sides is stretched.
 _MANY = 20_000  # Triangles. Beyond this, one path for each is too slow.
@@ -31,7 +29,7 @@ def picture_path(path: PathLike) -> Path:
     return file
 
 
-def publish(comm: MPI.Comm, path: PathLike | None, make: Callable[[], Figure]) -> Figure | None:
+def publish(comm: Comm, path: PathLike | None, make: Callable[[], Figure]) -> Figure | None:
     """Make a figure on rank 0, and save it if there is a path. Collective."""
     figure = None
     with together(comm):

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from lodfenics.archive import PathLike
+from lodfenics.calls.realisation import realisation
 from lodfenics.hierarchy.public import Hierarchy
-from lodfenics.output import mesh_of, snapshot
-from lodfenics.parallel import together
+from lodfenics.output.files import mesh_of, snapshot
 from lodfenics.plot.canvas import heading, paint, panels, publish
 from lodfenics.plot.view import Slice, View, view_of
-from lodfenics.sampling.coefficients import realisation
+from lodfenics.support.files import PathLike
+from lodfenics.support.parallel import together
 
 _HIGH_CONTRAST = 30
 

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from lodfenics.archive import PathLike
+from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
-from lodfenics.methods.truncation import Cross
-from lodfenics.operators.public import ExpectedOperator
-from lodfenics.output import snapshot
-from lodfenics.parallel import together
+from lodfenics.output.files import snapshot
 from lodfenics.plot.canvas import heading, new_figure, paint, panels, publish
 from lodfenics.plot.view import Slice, View, view_of
+from lodfenics.stored.cross import Cross
+from lodfenics.support.files import PathLike
+from lodfenics.support.parallel import together
 
 _PANELS = 6
 _PIXELS = 600  # Of the matrix, in each direction.

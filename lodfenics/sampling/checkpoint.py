@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics import archive
-from lodfenics.boundary import Boundary
+from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.truncation import Cross
-from lodfenics.parallel import on_root, together, total
-from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
+from lodfenics.stored.cross import Cross
+from lodfenics.support import archive
+from lodfenics.support.parallel import on_root, together, total
 
 VERSION = 1
 _REMEDY = "Delete it, or choose another path, to start again."
@@ -88,7 +88,7 @@ class Checkpoint:
 
         on_root(self.team.comm, write)
 
-    def restore(self, coefficients: Coefficients, count: int) -> tuple[Plan, Tally] | None:
+    def restore(self, coefficients: Draws, count: int) -> tuple[Plan, Tally] | None:
         """The state of an earlier run with at most `count` samples, or None if there is no file."""
         comm = self.team.comm
         if not on_root(comm, self.path.exists):

@@ -10,12 +10,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from lodfenics.parallel import together
-from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.methods.settings import Engine
+from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.progress import progress_bar
-from lodfenics.sampling.settings import Engine
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
+from lodfenics.support.parallel import together
 
 _ROUND = 4.0  # Seconds between the groups' meetings, where errors and signals become known.
 
@@ -35,7 +35,7 @@ def compute(engine: Engine, values: np.ndarray, index: int) -> tuple[np.ndarray,
 def take_samples(
     team: Team,
     engine: Engine,
-    coefficients: Coefficients,
+    coefficients: Draws,
     tally: Tally,
     count: int,
     *,

@@ -6,7 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.parallel import together
+from lodfenics.support.parallel import together
 
 
 @dataclass(frozen=True)

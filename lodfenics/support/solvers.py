@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
+
+from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import ALONE, Comm
 
 type Options = Mapping[str, Any]
 
@@ -19,6 +20,7 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
 GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 
+_OPTIONS = Argument("petsc_options")
 _serial_numbers = count()
 
 
@@ -27,7 +29,7 @@ def checked(options: Any) -> dict[str, Any]:
     if options is None:
         return {}
     if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
-        raise TypeError('petsc_options must be a dict such as {"ksp_type": "cg"}.')
+        raise TypeError(Message(_OPTIONS, ' must be a dict such as {"ksp_type": "cg"}.'))
     return {key.lstrip("-"): value for key, value in options.items()}
 
 
@@ -44,7 +46,7 @@ def select(options: Options, system: str) -> dict[str, Any]:
 def sparse_matrix(matrix: sparse.csr_array) -> PETSc.Mat:
     """A copy as a PETSc matrix on this rank."""
     csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=ALONE)
 
 
 class Family:
@@ -69,7 +71,7 @@ class Family:
         self._objects.append(thing)
         return thing
 
-    def create(self, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.KSP:
+    def create(self, comm: Comm = ALONE) -> PETSc.KSP:
         """A new solver."""
         ksp = self.own(PETSc.KSP().create(comm))
         ksp.setOptionsPrefix(self._prefix)
@@ -87,11 +89,15 @@ class Family:
             names = vars(PETSc.KSP.ConvergedReason)
             name = next((name for name, value in names.items() if value == reason), reason)
             raise ValueError(
-                f"PETSc could not solve a {self.system} system ({name}) with {self.options}. "
-                "Change petsc_options, or lower the coefficient's contrast."
+                Message(
+                    f"PETSc could not solve a {self.system} system ({name}) with {self.options}. ",
+                    "Change ",
+                    _OPTIONS,
+                    ", or lower the coefficient's contrast.",
+                )
             )
 
-    def solve_rows(self, ksp: PETSc.KSP, comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    def solve_rows(self, ksp: PETSc.KSP, comm: Comm, rows: np.ndarray) -> np.ndarray:
         """`solve` for this rank's rows of the right sides, shape (n, columns). Collective."""
         given = PETSc.Mat().createDense(((len(rows), None), (None, rows.shape[1])), comm=comm)
         given.setUp()
@@ -112,8 +118,11 @@ class Family:
         except PETSc.Error as error:
             cause = " ".join(str(error).strip().splitlines()[-2:])
             raise ValueError(
-                f"PETSc refuses the petsc_options {self.given} for the {self.system} systems: "
-                f"{cause}"
+                Message(
+                    "PETSc refuses the ",
+                    _OPTIONS,
+                    f" {self.given} for the {self.system} systems: {cause}",
+                )
             ) from error
 
     def close(self) -> None:

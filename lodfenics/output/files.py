@@ -10,10 +10,10 @@ import meshio
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.archive import PathLike, as_path, require_writable
 from lodfenics.hierarchy.points import as_points, values_at
 from lodfenics.meshfile.hdf5 import import_h5py
-from lodfenics.parallel import on_root, together
+from lodfenics.support.files import PathLike, as_path, require_writable
+from lodfenics.support.parallel import broadcast, gather_on_root, on_root, together
 
 # meshio's name, and the order of the corners, which VTK counts around a face and Basix does not.
 _VTK_CELLS = {
@@ -84,7 +84,7 @@ def snapshot(functions: Sequence[fem.Function]) -> Snapshot | None:
     vertices, numbers = geometry.input_global_indices, topology.original_cell_index[:owned]
 
     def collect(keys: np.ndarray, rows: np.ndarray) -> Any:
-        parts = mesh.comm.gather((keys, rows))
+        parts = gather_on_root(mesh.comm, (keys, rows))
         if parts is None:
             return None, None
         keys, rows = map(np.concatenate, zip(*parts, strict=True))
@@ -182,7 +182,7 @@ def probe(function: fem.Function, points: Any) -> np.ndarray:
         if function.ufl_shape:
             raise ValueError(f"probe takes a scalar function, not shape {function.ufl_shape}.")
         places = as_points(points, mesh.geometry.dim, "points")
-    first = mesh.comm.bcast(places)
+    first = broadcast(mesh.comm, places)
     with together(mesh.comm):
         if not np.array_equal(places, first):
             raise ValueError("All ranks must pass the same points.")

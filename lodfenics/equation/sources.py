@@ -10,7 +10,7 @@ from dolfinx import fem
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import as_points, count_hits, locate
 from lodfenics.hierarchy.realisations import Origin, evaluate, on_fine_mesh, real
-from lodfenics.parallel import together
+from lodfenics.support.parallel import together
 
 
 @dataclass(frozen=True, eq=False)

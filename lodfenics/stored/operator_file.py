@@ -4,23 +4,21 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy import sparse
 
-from lodfenics import archive
 from lodfenics.accuracy.statistics import Errors
-from lodfenics.archive import Archive, Damaged
-from lodfenics.boundary import Boundary
+from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import reference
-from lodfenics.methods.truncation import Cross
-from lodfenics.operators.average import Average
-from lodfenics.parallel import on_root
+from lodfenics.stored.average import Average
+from lodfenics.stored.cross import Cross
+from lodfenics.support import archive
+from lodfenics.support.archive import Archive, Damaged
+from lodfenics.support.parallel import Comm, gather_on_root, on_root
 
 VERSION = 1
 
@@ -46,17 +44,18 @@ def save(path: Path, grid: Grid, boundary: Boundary, average: Average) -> None:
     """Write the file from rank 0 of the mesh. Collective."""
     comm, cross = grid.comm, average.cross
     coarse: Any = grid.coarse()
-    steps = grid.haar(cross.level)
+    haar_levels = grid.haar(cross.level)
     moments = [grid.sum_over(cross.level, axis * grid.measures) for axis in grid.midpoints]
     inflow = np.zeros((0, grid.dofs.shape[1])) if boundary.inflow is None else boundary.inflow
     fed = np.flatnonzero(inflow.any(axis=1))
-    parts: Any = comm.gather(
+    parts: Any = gather_on_root(
+        comm,
         (
             grid.vertices[boundary.fixed],
             boundary.values[boundary.fixed],
             grid.start + fed,
             inflow[fed],
-        )
+        ),
     )
 
     def write() -> None:
@@ -64,11 +63,11 @@ def save(path: Path, grid: Grid, boundary: Boundary, average: Average) -> None:
         vertices, first = np.unique(vertices, return_index=True)
         arrays = {
             **_csr_arrays("matrix", average.matrix),
-            **_csr_arrays("haar", haar.matrix(steps)),
+            **_csr_arrays("haar", haar.matrix(haar_levels)),
             "response": average.response,
             "deviations": average.scatter,
-            "cell_measures": steps[-1].measures,
-            "cell_centres": np.transpose(moments / steps[-1].measures).copy(),
+            "cell_measures": haar_levels[-1].measures,
+            "cell_centres": np.transpose(moments / haar_levels[-1].measures).copy(),
             **{f"mesh_{field.name}": getattr(coarse, field.name) for field in fields(coarse)},
             "dirichlet_vertices": vertices,
             "dirichlet_values": values[first],
@@ -155,7 +154,7 @@ def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
     return coarse
 
 
-def rebuild(stored: Stored, comm: MPI.Comm) -> tuple[Grid, Boundary]:
+def rebuild(stored: Stored, comm: Comm) -> tuple[Grid, Boundary]:
     """The fine mesh and its boundary data on any number of ranks. Collective."""
     cell, refinements = stored.mesh["cell"], stored.mesh["refinements"]
     require_room(comm, cell, len(stored.coarse.cells), refinements)

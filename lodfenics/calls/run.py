@@ -10,15 +10,15 @@ import numpy as np
 from lodfenics.accuracy import statistics
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
 from lodfenics.accuracy.tolerance import choose_cross
-from lodfenics.boundary import Boundary
-from lodfenics.methods.truncation import Cross
-from lodfenics.parallel import on_root, together
+from lodfenics.equation.boundary import Boundary
+from lodfenics.methods.settings import Budget, Engine, Settings, make_engine, make_problem
 from lodfenics.sampling.checkpoint import Plan
-from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.loop import take_samples
-from lodfenics.sampling.settings import Budget, Engine, Settings, make_engine, make_problem
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
+from lodfenics.stored.cross import Cross
+from lodfenics.support.parallel import broadcast, on_root, together
 
 _FIRST_CHECK = 32  # With fewer samples, the scatter too often looks small by chance.
 
@@ -28,7 +28,7 @@ class Run:
     """All methods are collective on the team. `count` is the number of samples, or their cap."""
 
     team: Team
-    coefficients: Coefficients
+    coefficients: Draws
     boundary: Boundary
     settings: Settings
     budget: Budget
@@ -60,7 +60,7 @@ class Run:
             return Plan(cross)
         team, grid = self.team, self.coefficients.grid
         machines = max(1, team.group.size // self.budget.sharing)
-        indices = team.comm.bcast(choose_pilots(self.coefficients, self.count, machines))
+        indices = broadcast(team.comm, choose_pilots(self.coefficients, self.count, machines))
         if earlier is not None and earlier.pilots == indices:
             return earlier
 
@@ -85,7 +85,7 @@ class Run:
                     pilots.projection_error,
                     compression_error,
                 )
-        return team.comm.bcast(Plan(cross, error, indices))
+        return broadcast(team.comm, Plan(cross, error, indices))
 
     def sample(
         self, plan: Plan, tally: Tally, save: Any, interval: float, progress: bool

@@ -1,9 +1,6 @@
 """Refuse work that would not fit in memory, before it starts."""
 
-from collections import Counter
 from pathlib import Path
-
-from mpi4py import MPI
 
 import psutil
 
@@ -21,11 +18,6 @@ def capacity() -> int:
         if path.is_file() and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
-
-
-def ranks_on_machine(comm: MPI.Comm) -> int:
-    """The largest number of ranks that share one machine, and so its memory."""
-    return max(Counter(comm.allgather(MPI.Get_processor_name())).values())
 
 
 def require(size: float, what: str, remedy: str) -> None:

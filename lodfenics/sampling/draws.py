@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.arguments import integer
+from lodfenics.equation.coefficient import check
 from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Stream
-from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.public import Hierarchy, grid_of
-from lodfenics.parallel import together
+from lodfenics.support.arguments import integer
+from lodfenics.support.messages import Message, message_of
+from lodfenics.support.parallel import together
 
 SCRAMBLINGS = 8  # Independent Sobol sequences in a run that estimates its sampling error.
 
@@ -48,7 +49,7 @@ def sample_count(field: Field, samples: Any, default: int) -> int:
     return int(samples)
 
 
-class Coefficients:
+class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
     def __init__(self, hierarchy: Hierarchy, field: Field, seed: Any, scramblings: int) -> None:
@@ -64,8 +65,10 @@ class Coefficients:
                 values = self._sampler(index)
             except (ValueError, TypeError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"In sample {index} of the coefficient: {error}") from error
-            _check(self.grid, values, index)
+                raise kind(
+                    Message(f"In sample {index} of the coefficient: ", message_of(error))
+                ) from error
+            check(self.grid, values, index)
         return values
 
     def weight(self, index: int) -> float:
@@ -94,60 +97,3 @@ class Coefficients:
             items = (self.field.realisations[index] for index in indices)
             return all(isinstance(item, fem.Function) or not callable(item) for item in items)
         return self.field.count is not None
-
-
-def _check(grid: Grid, values: np.ndarray, index: int) -> None:
-    def require(good: np.ndarray, fault: str, remedy: str) -> None:
-        if not good.all():
-            cell = good.argmin()
-            raise ValueError(
-                f"The coefficient of sample {index} is not {fault} at x = {grid.where(cell)}: it "
-                f"is {values[cell].tolist()} there. {remedy}"
-            )
-
-    axes = tuple(range(1, values.ndim))
-    require(
-        np.isfinite(values).all(axis=axes), "finite", "Give a finite, positive value everywhere."
-    )
-    if values.ndim == 1:
-        require(values > 0, "positive", "Give a positive value everywhere, however small.")
-        return
-    remedy = "Give a symmetric positive definite matrix everywhere."
-    diagonal = np.diagonal(values, axis1=1, axis2=2)
-    require((diagonal > 0).all(axis=1), "positive definite", remedy)
-    scaled = values / np.sqrt(diagonal)[:, :, None] / np.sqrt(diagonal)[:, None, :]
-    require(
-        (np.abs(scaled - scaled.transpose(0, 2, 1)) <= 1e-12).all(axis=axes), "symmetric", remedy
-    )
-    for size in range(2, values.shape[1] + 1):
-        require(np.linalg.det(scaled[:, :size, :size]) > 1e-15, "positive definite", remedy)
-
-
-def as_function(grid: Grid, values: np.ndarray) -> fem.Function:
-    """A realisation's values as a scalar or matrix-valued DG0 function. Collective."""
-    shape = max(grid.comm.allgather(values.shape[1:]))  # A rank without cells may not know it.
-    if not shape:
-        return grid.cell_function(values, "coefficient")
-    space = fem.functionspace(grid.mesh, ("DG", 0, shape))
-    function = fem.Function(space, name="coefficient")
-    cells = function.x.array.reshape(-1, *shape)
-    cells[space.dofmap.list[grid.cell_index, 0]] = values.reshape(-1, *shape)
-    return function
-
-
-def realisation(
-    hierarchy: Hierarchy, coefficient: Any, index: int = 0, *, seed: int = 0, scramblings: int = 1
-) -> fem.Function:
-    """The sample that `compress` uses as number `index`, in DG0 on the fine mesh. Collective.
-
-    Args:
-        hierarchy: As for `compress`.
-        coefficient: As for `compress`.
-        index: Counts from 0.
-        seed: As for `compress`.
-        scramblings: Of the run to match, `operator.info["scramblings"]`.
-    """
-    field = as_field(coefficient)
-    sample_count(field, integer("index", index, 0) + 1, 1)
-    coefficients = Coefficients(hierarchy, field, seed, scramblings)
-    return as_function(coefficients.grid, coefficients.values(index))

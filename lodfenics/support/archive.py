@@ -3,68 +3,26 @@
 import json
 import math
 import os
-import socket
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from glob import escape
+from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
-import psutil
 from numpy.lib import format as npy
 
-from lodfenics.memory import TooLargeError, require
-
-type PathLike = str | os.PathLike[str]
-
-
-class MissingFileError(FileNotFoundError, ValueError):
-    """There is no such file."""
+from lodfenics.support.files import MissingFileError, beside
+from lodfenics.support.memory import TooLargeError, require
 
 
-class UnwritableError(OSError, ValueError):
-    """A file cannot be written. An older one of that name is untouched."""
-
-
-def as_path(path: Any, name: str = "path") -> Path:
-    """A user's path."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} must be a file name, not {type(path).__name__}.")
-    return Path(path)
-
-
-@contextmanager
-def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
-    """The real file behind a path, and a temporary name beside it that is gone afterwards."""
-    target = Path(os.path.realpath(path))
-    stem = f".{target.name[:100]}.{socket.gethostname()}."
-    partial = target.parent / f"{stem}{os.getpid()}.partial"
-    try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise OSError("it exists, and is not a writable file")
-        for left_over in target.parent.glob(f"{escape(stem)}*.partial"):  # From killed runs.
-            process = left_over.name.split(".")[-2]
-            if process.isdigit() and not psutil.pid_exists(int(process)):
-                left_over.unlink(missing_ok=True)
-        yield target, partial
-    except OSError as error:
-        raise UnwritableError(
-            f"Cannot write {path}: {error.strerror or error}. Choose a file in a folder that "
-            "exists, is writable and has room."
-        ) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def require_writable(path: Path) -> None:
-    """Raise now what writing the file would raise later, short of a full disk."""
-    with _beside(path) as (_, partial):
-        partial.write_bytes(b"\0")
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape of the `.npy` array that starts here, whether its order is Fortran's, its type."""
+    major, _ = npy.read_magic(file)
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    return read(file)
 
 
 def write(
@@ -72,7 +30,7 @@ def write(
 ) -> None:
     """Replace the file in one step, once all of the new one is on the disk."""
     header = {"format": f"lodfenics {kind}", "version": version, "metadata": json.dumps(metadata)}
-    with _beside(path) as (target, partial):
+    with beside(path) as (target, partial):
         with partial.open("wb") as file:
             np.savez(file, **header, **arrays)  # type: ignore[arg-type]
             file.flush()
@@ -103,10 +61,7 @@ class Archive:
         """An array of NumPy's `kind`, with None for any length. Checked before it is allocated."""
         member = self._file.getinfo(f"{name}.npy")
         with self._file.open(member) as file:
-            old = npy.read_magic(file)[0] == 1
-            found, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                file
-            )
+            found, _, dtype = read_header(file)
             fits = len(found) == len(shape) and all(
                 wanted in (None, length) for wanted, length in zip(shape, found, strict=False)
             )

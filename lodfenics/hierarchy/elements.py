@@ -9,13 +9,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from mpi4py import MPI
-
 import basix.ufl
-import numba
 import numpy as np
 import ufl
 from dolfinx import jit
+
+from lodfenics.support.kernels import compiled
+from lodfenics.support.parallel import ALONE
 
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 7)
 
@@ -96,7 +96,7 @@ def _compile(form: Form, cell: str, gdim: int) -> tuple[Any, int, Any]:
     space = ufl.FunctionSpace(domain(cell, gdim), basix.ufl.element("Lagrange", cell, 1))
     symbolic = form(ufl.TrialFunction(space), ufl.TestFunction(space))
     compiled, module, _ = jit.ffcx_jit(
-        MPI.COMM_SELF,
+        ALONE,
         symbolic,
         form_compiler_options={"scalar_type": np.float64},
         jit_options={"timeout": 120},  # Another rank may be compiling the same form.
@@ -105,7 +105,7 @@ def _compile(form: Form, cell: str, gdim: int) -> tuple[Any, int, Any]:
     return _KERNEL(int(address)), len(symbolic.arguments()), module
 
 
-@numba.njit(cache=True)
+@compiled
 def _call_kernel(
     kernel: Any,
     points: np.ndarray,

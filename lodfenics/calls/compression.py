@@ -5,27 +5,26 @@ import warnings
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
-from lodfenics.archive import PathLike, as_path, require_writable
-from lodfenics.arguments import LodWarning, positive
-from lodfenics.boundary import Conditions, boundary_data
+from lodfenics.calls.operator import ExpectedOperator
+from lodfenics.calls.run import Run
+from lodfenics.equation.boundary import Conditions, boundary_data
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
-from lodfenics.methods.truncation import Cross
-from lodfenics.operators.average import Average
-from lodfenics.operators.public import ExpectedOperator
-from lodfenics.parallel import on_root, together
-from lodfenics.run import Run
+from lodfenics.methods.settings import Budget, Settings
 from lodfenics.sampling.checkpoint import Checkpoint, boundary_signature, differences
-from lodfenics.sampling.coefficients import SCRAMBLINGS, Coefficients, as_field, sample_count
-from lodfenics.sampling.settings import Budget, Settings
+from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team, form_team
+from lodfenics.stored.average import Average
+from lodfenics.stored.cross import Cross
+from lodfenics.support.arguments import positive
+from lodfenics.support.files import PathLike, as_path, require_writable
+from lodfenics.support.messages import LodWarning
+from lodfenics.support.parallel import Comm, broadcast, on_root, together
 
 _DEFAULT_CAP = 4096  # Samples, where a tolerance decides when to stop.
 
@@ -41,7 +40,7 @@ def compress(
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
     seed: int = 0,
-    comm: MPI.Comm | None = None,
+    comm: Comm | None = None,
     petsc_options: dict[str, Any] | None = None,
     patches: str = "vertex",
     steps: int | None = None,
@@ -109,7 +108,7 @@ def compress(
         if tolerance is None:
             budget.require(cross)
         boundary = boundary_data(grid, dirichlet, flux)
-        coefficients = Coefficients(hierarchy, field, seed, scramblings)
+        coefficients = Draws(hierarchy, field, seed, scramblings)
     # With a tolerance, the default truncation stands for a free choice of the cut.
     rule = None if truncation == "relaxed" else truncation
     identity = {
@@ -165,7 +164,7 @@ def compress(
 
 
 def _require_agreement(team: Team, identity: dict[str, Any]) -> None:
-    first = team.comm.bcast(identity)
+    first = broadcast(team.comm, identity)
     with together(team.comm):
         if found := differences(identity, first):
             raise ValueError(

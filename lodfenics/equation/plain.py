@@ -3,22 +3,20 @@
 from contextlib import closing
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from lodfenics import solvers
-from lodfenics.boundary import Boundary, Conditions, boundary_data
+from lodfenics.equation.boundary import Boundary, Conditions, boundary_data
+from lodfenics.equation.sources import nodal_load
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.public import Hierarchy, grid_of
-from lodfenics.hierarchy.sources import nodal_load
-from lodfenics.parallel import together, total
-from lodfenics.sampling.coefficients import Coefficients, as_field, as_function, sample_count
+from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import Team, form_team
+from lodfenics.support import solvers
+from lodfenics.support.parallel import Comm, together, total
 
 
 def solver_bytes(grid: Grid) -> float:
@@ -43,7 +41,7 @@ class PlainSolver:
 
     def set(self, values: np.ndarray) -> None:
         """Assemble for a realisation."""
-        grid, coefficient = self._grid, as_function(self._grid, values)
+        grid, coefficient = self._grid, self._grid.coefficient_function(values)
         if self._coefficient is None or coefficient.ufl_shape != self._coefficient.ufl_shape:
             self._coefficient = coefficient
             u, v = ufl.TrialFunction(grid.space), ufl.TestFunction(grid.space)
@@ -82,7 +80,7 @@ class PlainSolver:
 
 
 def plain_mean(
-    team: Team, coefficients: Coefficients, boundary: Boundary, load: np.ndarray, count: int
+    team: Team, coefficients: Draws, boundary: Boundary, load: np.ndarray, count: int
 ) -> fem.Function:
     """The weighted mean of the solutions of the first `count` samples. Collective."""
     grid = coefficients.grid
@@ -108,7 +106,7 @@ def monte_carlo(
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
     seed: int = 0,
-    comm: MPI.Comm | None = None,
+    comm: Comm | None = None,
 ) -> fem.Function:
     """E[u] for one source by a plain DOLFINx loop, as a P1/Q1 function. Collective.
 
@@ -122,6 +120,6 @@ def monte_carlo(
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
         boundary = boundary_data(grid, dirichlet, flux)
-        coefficients = Coefficients(hierarchy, field, seed, 1)
+        coefficients = Draws(hierarchy, field, seed, 1)
         load = nodal_load(grid, hierarchy._origin, f)
     return plain_mean(team, coefficients, boundary, load, count)

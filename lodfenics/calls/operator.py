@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, overload
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 from dolfinx import fem
@@ -16,22 +14,21 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lodfenics import elements
-from lodfenics.accuracy.plain import plain_mean
 from lodfenics.accuracy.statistics import Errors
-from lodfenics.archive import PathLike, as_path
-from lodfenics.arguments import LodWarning
-from lodfenics.boundary import Boundary
-from lodfenics.hierarchy import haar
+from lodfenics.equation.boundary import Boundary
+from lodfenics.equation.plain import plain_mean
+from lodfenics.equation.sources import cell_integrals, nodal_load
+from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.public import Hierarchy, grid_of
-from lodfenics.hierarchy.sources import cell_integrals, nodal_load
-from lodfenics.methods.truncation import cut_of
-from lodfenics.operators import storage
-from lodfenics.operators.average import Average
-from lodfenics.operators.reconstruction import Reconstruction
-from lodfenics.parallel import on_root, together, total
-from lodfenics.sampling.coefficients import Coefficients, as_field, sample_count
+from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
+from lodfenics.stored import operator_file
+from lodfenics.stored.average import Average
+from lodfenics.stored.cross import cut_of
+from lodfenics.stored.reconstruction import Reconstruction
+from lodfenics.support.files import PathLike, as_path
+from lodfenics.support.messages import LodWarning
+from lodfenics.support.parallel import WORLD, Comm, on_root, together, total
 
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
 
@@ -62,7 +59,7 @@ class ExpectedOperator:
     def __init__(self, hierarchy: Hierarchy, boundary: Boundary, average: Average) -> None:
         self._hierarchy, self._grid = hierarchy, grid_of(hierarchy)
         self._boundary, self._average = boundary, average
-        self._steps = self._grid.haar(self.level)
+        self._haar = self._grid.haar(self.level)
         self._counts = self._grid.counts(self.level)
 
     @property
@@ -120,7 +117,7 @@ class ExpectedOperator:
         if not isinstance(sources, list | tuple):
             raise TypeError("cell_means takes a list of sources.")
         solutions = self.matrix @ self._coefficients(sources) + self._average.response[:, None]
-        return haar.synthesise(self._steps, solutions)
+        return haar.synthesise(self._haar, solutions)
 
     def reconstruct(self, f: Any) -> fem.Function:
         """The P1/Q1 function of least Dirichlet energy with the cell means of `apply(f)`.
@@ -135,7 +132,7 @@ class ExpectedOperator:
                 LodWarning,
                 stacklevel=2,
             )
-        values = self._reconstruction(means * self._steps[-1].measures)
+        values = self._reconstruction(means * self._haar[-1].measures)
         return self._grid.nodal_function(values, "mean")
 
     @cached_property
@@ -158,10 +155,10 @@ class ExpectedOperator:
         spread = np.transpose(
             [cross.multiply(row, source) + cross.response(row) for row in scatter]
         )
-        errors = np.linalg.norm(haar.synthesise(self._steps, spread), axis=1)
+        errors = np.linalg.norm(haar.synthesise(self._haar, spread), axis=1)
         return self._function(errors, "standard_error")
 
-    def verify(self, coefficient: Any, f: Any, *, comm: MPI.Comm | None = None) -> Verification:
+    def verify(self, coefficient: Any, f: Any, *, comm: Comm | None = None) -> Verification:
         """Compare `apply(f)` with a plain DOLFINx loop over the same samples.
 
         Args:
@@ -175,7 +172,7 @@ class ExpectedOperator:
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             count = sample_count(field, info["samples"], 0)
-            coefficients = Coefficients(self._hierarchy, field, info["seed"], info["scramblings"])
+            coefficients = Draws(self._hierarchy, field, info["seed"], info["scramblings"])
             means, load = self.cell_means([f])[:, 0], nodal_load(grid, self._hierarchy._origin, f)
         reference = plain_mean(team, coefficients, self._boundary, load, count)
         fine, masses = reference.x.array[grid.dofs], grid.integrate(elements.mass)
@@ -184,7 +181,7 @@ class ExpectedOperator:
             [np.einsum("ni,nij,nj->", part, masses, part) for part in (fine, misses)]
         )
         size, distance = np.sqrt(total(grid.comm, squares))
-        measures = self._steps[-1].measures
+        measures = self._haar[-1].measures
         coarse = grid.sum_over(self.level, (fine * grid.loads).sum(axis=1)) / measures
         cell_distance = np.sqrt(np.square(coarse - means) @ measures)
         return Verification(
@@ -196,7 +193,7 @@ class ExpectedOperator:
 
         It leaves out the response to the boundary data, which is `cell_means([0])`.
         """
-        weights = sparse.diags_array(self._steps[-1].measures)
+        weights = sparse.diags_array(self._haar[-1].measures)
 
         def forward(values: np.ndarray) -> np.ndarray:
             return self._from_integrals(weights @ values)
@@ -229,17 +226,17 @@ class ExpectedOperator:
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file. If that fails, an older file of this name stays whole."""
-        storage.save(as_path(path), self._grid, self._boundary, self._average)
+        operator_file.save(as_path(path), self._grid, self._boundary, self._average)
 
     def _coefficients(self, sources: Sequence[Any]) -> np.ndarray:
         integrals = np.empty((self.matrix.shape[0], len(sources)))
         for column, source in enumerate(sources):
             fine = cell_integrals(self._grid, self._hierarchy._origin, source)
             integrals[:, column] = self._grid.sum_over(self.level, fine)
-        return haar.analyse(self._steps, integrals)
+        return haar.analyse(self._haar, integrals)
 
     def _from_integrals(self, integrals: np.ndarray) -> np.ndarray:
-        return haar.synthesise(self._steps, self.matrix @ haar.analyse(self._steps, integrals))
+        return haar.synthesise(self._haar, self.matrix @ haar.analyse(self._haar, integrals))
 
     def _function(self, means: np.ndarray, name: str) -> fem.Function:
         return self._grid.cell_function(np.repeat(means, self._counts), name)
@@ -262,9 +259,9 @@ class _Shell:
         result.array[:] = self.transposed(given.array_r)
 
 
-def load(path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> ExpectedOperator:
+def load(path: PathLike, comm: Comm = WORLD) -> ExpectedOperator:
     """Read a saved operator, on any number of ranks. Collective."""
     file = as_path(path)
-    stored = on_root(comm, lambda: storage.read(file))
-    grid, boundary = storage.rebuild(stored, comm)
+    stored = on_root(comm, lambda: operator_file.read(file))
+    grid, boundary = operator_file.rebuild(stored, comm)
     return ExpectedOperator(Hierarchy._from_grid(grid), boundary, stored.average)

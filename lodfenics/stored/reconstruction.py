@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from lodfenics import solvers
-from lodfenics.boundary import Boundary
 from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
 from lodfenics.condensation.sparse_top import PIECE_SIZE, BlockSum, symmetric
+from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.support import solvers
 
 
 class Reconstruction:

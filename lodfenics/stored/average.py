@@ -10,7 +10,7 @@ from rich.table import Table
 from scipy import sparse
 
 from lodfenics.accuracy.statistics import Errors
-from lodfenics.methods.truncation import Cross
+from lodfenics.stored.cross import Cross
 
 
 @dataclass(frozen=True)

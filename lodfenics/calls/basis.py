@@ -7,15 +7,15 @@ from dolfinx import fem
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from lodfenics.arguments import integer
-from lodfenics.boundary import Boundary, Conditions, boundary_data
+from lodfenics.equation.boundary import Boundary, Conditions, boundary_data
 from lodfenics.fields import Ensemble
 from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, grid_of
 from lodfenics.methods.localized import Localized
-from lodfenics.methods.truncation import Cross
-from lodfenics.sampling.coefficients import Coefficients
+from lodfenics.methods.settings import Budget, Settings, make_problem
+from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.loop import compute
-from lodfenics.sampling.settings import Budget, Settings, make_problem
+from lodfenics.stored.cross import Cross
+from lodfenics.support.arguments import integer
 
 
 class AdaptedBasis:
@@ -60,7 +60,7 @@ class AdaptedBasis:
         self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
         given = boundary_data(grid, dirichlet, None)
         boundary = Boundary(given.fixed, np.zeros_like(given.values), None)
-        values = Coefficients(hierarchy, Ensemble([coefficient]), 0, 1).values(0)
+        values = Draws(hierarchy, Ensemble([coefficient]), 0, 1).values(0)
         problem = make_problem(grid, boundary, cross, settings, Budget.of(grid, grid.comm, 1))
         self._engine = Localized(problem, None if method == "exact" else patches, steps, nodal=True)
         self._pieces = problem.pieces

@@ -34,8 +34,8 @@ def cut_of(truncation: Any, level: int) -> int:
 class Cross:
     """Block (l, k) is kept where l + k <= cut.
 
-    By symmetry the columns of the levels up to `coarse` determine the matrix. Level k's *panel*
-    has those columns and the rows of levels k to `reach(k)`. A sample is one vector: all panels,
+    By symmetry the columns of the levels up to `half` determine the matrix. Level k's *slab*
+    has those columns and the rows of levels k to `reach(k)`. A sample is one vector: all slabs,
     row by row, and then the Haar coefficients of the response to the boundary data.
 
     Attributes:
@@ -65,7 +65,7 @@ class Cross:
         return len(self.sizes) - 1
 
     @property
-    def coarse(self) -> int:
+    def half(self) -> int:
         """The finest level whose basis functions are needed."""
         return self.cut // 2
 
@@ -92,15 +92,15 @@ class Cross:
 
     @cached_property
     def _shapes(self) -> list[tuple[int, int]]:
-        return [(self.row_length(k) - self.start(k), self.width(k)) for k in range(self.coarse + 1)]
+        return [(self.row_length(k) - self.start(k), self.width(k)) for k in range(self.half + 1)]
 
     @property
     def length(self) -> int:
         """Of a sample's vector."""
         return sum(rows * columns for rows, columns in self._shapes) + self.sizes[-1]
 
-    def panels(self, vector: np.ndarray) -> list[np.ndarray]:
-        """Views of the panels in a sample's vector."""
+    def slabs(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Views of the slabs in a sample's vector."""
         parts = np.split(vector, np.cumsum([rows * columns for rows, columns in self._shapes]))
         return [part.reshape(shape) for part, shape in zip(parts[:-1], self._shapes, strict=True)]
 
@@ -111,15 +111,15 @@ class Cross:
     def multiply(self, vector: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """A sample's matrix times Haar coefficients, shape (n,) or (n, columns)."""
         result = np.zeros_like(coefficients)
-        for level, panel in enumerate(self.panels(vector)):
+        for level, slab in enumerate(self.slabs(vector)):
             start, middle, end = self.start(level), self.sizes[level], self.row_length(level)
-            result[start:end] += panel @ coefficients[start:middle]
-            result[start:middle] += panel[middle - start :].T @ coefficients[middle:end]
+            result[start:end] += slab @ coefficients[start:middle]
+            result[start:middle] += slab[middle - start :].T @ coefficients[middle:end]
         return result
 
     def matrix(self, vector: np.ndarray) -> sparse.csr_array:
         """A sample's symmetric matrix. Every entry of a kept block is stored, also a zero."""
-        panels, levels = self.panels(vector), range(self.level + 1)
+        slabs, levels = self.slabs(vector), range(self.level + 1)
         data, indices = np.empty(self.entries), np.empty(self.entries, np.int32)
         lengths = np.repeat([*map(self.row_length, levels)], [*map(self.width, levels)])
         indptr = np.append(0, np.cumsum(lengths))
@@ -130,9 +130,9 @@ class Cross:
             indices[span].reshape(shape)[:] = np.arange(shape[1])
             for k in range(min(level, self.reach(level) + 1)):
                 first = self.start(k)
-                rows[:, first : self.sizes[k]] = panels[k][start - first : end - first]
-            if level <= self.coarse:
-                rows[:, start:] = panels[level].T
+                rows[:, first : self.sizes[k]] = slabs[k][start - first : end - first]
+            if level <= self.half:
+                rows[:, start:] = slabs[level].T
                 rows[:, start:end] = (rows[:, start:end] + rows[:, start:end].T) / 2
         if self.entries < 2**31:
             indptr = indptr.astype(np.int32)
@@ -141,8 +141,8 @@ class Cross:
     def vector(self, matrix: sparse.csr_array, response: np.ndarray) -> np.ndarray:
         """The inverse of `matrix` and `response`."""
         result = np.empty(self.length)
-        for level, panel in enumerate(self.panels(result)):
+        for level, slab in enumerate(self.slabs(result)):
             start = self.start(level)
-            panel[:] = matrix[start : self.sizes[level], start : self.row_length(level)].toarray().T
+            slab[:] = matrix[start : self.sizes[level], start : self.row_length(level)].toarray().T
         self.response(result)[:] = response
         return result

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
-from lodfenics import elements
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.coarse import TAGGED_INTERIOR, UNTAGGED_BOUNDARY
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.realisations import call, real
-from lodfenics.parallel import together, total
+from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import anywhere, together, total
 
 type Conditions = Mapping[str | int, float | Callable[[np.ndarray], Any]]
 
@@ -57,10 +56,14 @@ def boundary_data(grid: Grid, dirichlet: Conditions | None, flux: Conditions | N
     inflow = np.zeros(grid.dofs.shape)
     for name, rows, value in _select(grid, "flux", flux):
         dofs = np.unique(_facet_dofs(grid, rows))
-        if not grid.comm.allreduce(bool((~fixed[dofs]).any()), MPI.LOR):
+        if not anywhere(grid.comm, bool((~fixed[dofs]).any())):
             raise ValueError(
-                f"{name} would have no effect, since these facets have Dirichlet values. Name the "
-                "facets with fixed values in dirichlet={...}, and leave these out."
+                Message(
+                    f"{name} would have no effect, since these facets have Dirichlet values. Name "
+                    "the facets with fixed values in ",
+                    Argument("dirichlet"),
+                    ", and leave these out.",
+                )
             )
         nodal = np.zeros(len(grid.points))
         nodal[dofs] = _evaluate(grid, name, value, dofs)
@@ -70,7 +73,7 @@ def boundary_data(grid: Grid, dirichlet: Conditions | None, flux: Conditions | N
         )
         masses[rows[:, 3] == TAGGED_INTERIOR] /= 2
         np.add.at(inflow, rows[:, 0], np.einsum("nij,nj->ni", masses, nodal[cells]))
-    driven = grid.comm.allreduce(bool(values.any() or inflow.any()), MPI.LOR)
+    driven = anywhere(grid.comm, bool(values.any() or inflow.any()))
     return Boundary(fixed, values, inflow if driven else None)
 
 
@@ -106,7 +109,7 @@ def _tag(grid: Grid, argument: str, key: Any) -> int:
     remedy = (
         f"Known names and tags: {known}."
         if known
-        else "It has no facet tags at all: give Hierarchy a MeshData with facet tags."
+        else "It has no facet tags at all: they come with a mesh file's groups, or in a MeshData."
     )
     raise ValueError(f"In {argument}: {cause}. {remedy}")
 
@@ -138,6 +141,10 @@ def _require_anchors(grid: Grid, anchored: np.ndarray) -> None:
         if len(loose):
             where = grid.where(loose[0])
             raise ValueError(
-                f"The problem is singular: the connected part of the mesh around x = {where} has "
-                "no Dirichlet facet. Add one of its facet groups to dirichlet={...}."
+                Message(
+                    f"The problem is singular: the connected part of the mesh around x = {where} "
+                    "has no Dirichlet facet. Add one of its facet groups to ",
+                    Argument("dirichlet"),
+                    ".",
+                )
             )

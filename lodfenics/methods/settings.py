@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
-from lodfenics import memory, solvers
-from lodfenics.arguments import choice, integer, positive
-from lodfenics.boundary import Boundary
+from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.exact import Exact
 from lodfenics.methods.localized import Localized
 from lodfenics.methods.problem import Problem
-from lodfenics.methods.truncation import Cross
+from lodfenics.stored.cross import Cross
+from lodfenics.support import memory, solvers
+from lodfenics.support.arguments import choice, integer, positive
+from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import Comm, ranks_on_machine, smallest
 
 type Engine = Exact | Localized
 
@@ -35,7 +35,16 @@ class Settings:
         choice("method", method, ("localized", "exact"))
         choice("patches", patches, ("vertex", "cell"))
         if method == "exact" and (steps is not None or patches != "vertex"):
-            raise ValueError('steps and patches belong to method="localized". Leave them out.')
+            raise ValueError(
+                Message(
+                    Argument("steps"),
+                    " and ",
+                    Argument("patches"),
+                    " belong to ",
+                    Argument("method", "localized"),
+                    ". Leave them out.",
+                )
+            )
         return cls(
             method,
             patches,
@@ -60,16 +69,16 @@ class Budget:
     sums: int
 
     @classmethod
-    def of(cls, grid: Grid, comm: MPI.Comm, sums: int) -> "Budget":
+    def of(cls, grid: Grid, comm: Comm, sums: int) -> "Budget":
         """Collective."""
-        sharing = memory.ranks_on_machine(comm)
+        sharing = ranks_on_machine(comm)
         corners = grid.dofs.shape[1]
         used = 4e8 + len(grid.dofs) * (150 * corners + 8 * corners**2)
-        return cls(sharing, comm.allreduce(memory.capacity() / sharing - used, MPI.MIN), sums)
+        return cls(sharing, smallest(comm, memory.capacity() / sharing - used), sums)
 
     def matrix(self, cross: Cross) -> float:
         """What the matrix takes, with its sums and the arrays that a sample fills."""
-        squares = 8 * cross.sizes[cross.coarse] ** 2  # Sources, stiffness blocks and their inverses
+        squares = 8 * cross.sizes[cross.half] ** 2  # Sources, stiffness blocks and their inverses
         return 12.0 * cross.entries + 8.0 * (cross.length * (2 * self.sums + 6) + squares)
 
     def fits(self, cross: Cross) -> bool:

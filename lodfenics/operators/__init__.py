@@ -1,1 +1,0 @@
-"""The result of a run: applying, reconstructing, storing and printing it."""

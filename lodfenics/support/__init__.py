@@ -1,0 +1,1 @@
+"""What knows nothing of finite elements: MPI, memory, files, PETSc solvers and messages."""
