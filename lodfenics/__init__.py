@@ -29,16 +29,16 @@ except ImportError as _error:
 
 if TYPE_CHECKING:
     from lodfenics import fields, plot
-    from lodfenics.accuracy.statistics import Errors
     from lodfenics.calls.basis import AdaptedBasis
     from lodfenics.calls.compression import compress
+    from lodfenics.calls.monte_carlo import monte_carlo
     from lodfenics.calls.operator import ExpectedOperator, load
     from lodfenics.calls.realisation import realisation
-    from lodfenics.equation.plain import monte_carlo
     from lodfenics.equation.sources import Wells
     from lodfenics.hierarchy.public import Hierarchy
     from lodfenics.meshfile import read_mesh
     from lodfenics.output import probe, write
+    from lodfenics.stored.errors import Errors
     from lodfenics.support.messages import LodWarning
 
 __all__ = [
@@ -62,14 +62,14 @@ __all__ = [
 # Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
 _HOMES = {
     "AdaptedBasis": "calls.basis",
-    "Errors": "accuracy.statistics",
+    "Errors": "stored.errors",
     "ExpectedOperator": "calls.operator",
     "Hierarchy": "hierarchy.public",
     "LodWarning": "support.messages",
     "Wells": "equation.sources",
     "compress": "calls.compression",
     "load": "calls.operator",
-    "monte_carlo": "equation.plain",
+    "monte_carlo": "calls.monte_carlo",
     "probe": "output",
     "read_mesh": "meshfile",
     "realisation": "calls.realisation",

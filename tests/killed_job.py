@@ -8,9 +8,9 @@ from mpi4py import MPI
 from support import ROOT
 
 import lodfenics as lod
-from lodfenics.sampling import loop
+from lodfenics.sampling import term
 
-compute = loop.compute
+compute = term.compute
 
 
 def logged(engine, values, index):
@@ -20,7 +20,7 @@ def logged(engine, values, index):
     return compute(engine, values, index)
 
 
-loop.compute = logged
+term.compute = logged
 group = MPI.COMM_SELF if sys.argv[1] == "deal" else MPI.COMM_WORLD
 lod.compress(
     lod.Hierarchy(lod.read_mesh(ROOT / "meshes" / "plate.msh", group)),

@@ -10,7 +10,7 @@ from oracle import box, example, gap
 from support import ENVIRONMENT, ROOT, command, run
 
 import lodfenics as lod
-from lodfenics.sampling import loop
+from lodfenics.sampling import term
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 
@@ -23,13 +23,13 @@ def hierarchy():
 @pytest.fixture
 def computed(monkeypatch):
     """The samples that the loop computes."""
-    indices, compute = [], loop.compute
+    indices, compute = [], term.compute
 
     def counting(engine, values, index):
         indices.append(index)
         return compute(engine, values, index)
 
-    monkeypatch.setattr(loop, "compute", counting)
+    monkeypatch.setattr(term, "compute", counting)
     return indices
 
 

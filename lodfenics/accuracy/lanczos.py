@@ -5,6 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+_MOST_STEPS = 30
+_SETTLED = 1.005  # Growth per step below which the estimate is taken. Errors need two digits.
+_EXHAUSTED = 1e-10  # Of the estimate. A smaller remainder is rounding, and no new direction.
+
 
 def norm(
     apply: Callable[[np.ndarray], np.ndarray],
@@ -13,21 +17,24 @@ def norm(
     *,
     least: int = 7,
 ) -> float:
-    """A lower bound, after at least `least` steps and once a step adds less than 0.5%.
+    """A lower bound, after at least `least` steps and once it has settled.
 
     SciPy's eigensolvers take neither distributed vectors nor a bare inner product.
     """
-    vector, previous = start / np.sqrt(inner(start, start)), np.zeros_like(start)
+    vector = start / np.sqrt(inner(start, start))
+    previous = np.zeros_like(start)
     diagonal: list[float] = []
     beside: list[float] = []
     estimate = 0.0
-    for step in range(1, 31):
+    for step in range(1, _MOST_STEPS + 1):
         image = apply(vector)
         diagonal.append(inner(image, vector))
         image = image - diagonal[-1] * vector - (beside[-1] if beside else 0.0) * previous
-        before, estimate = estimate, np.abs(eigvalsh_tridiagonal(diagonal, beside)).max()
+        before = estimate
+        estimate = np.abs(eigvalsh_tridiagonal(diagonal, beside)).max()
         beside.append(np.sqrt(max(inner(image, image), 0.0)))
-        if beside[-1] <= 1e-10 * estimate or (step >= least and estimate <= 1.005 * before):
+        if beside[-1] <= _EXHAUSTED * estimate or (step >= least and estimate <= _SETTLED * before):
             break
-        vector, previous = image / beside[-1], vector
+        previous = vector
+        vector = image / beside[-1]
     return float(estimate)

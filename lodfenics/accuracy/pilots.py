@@ -6,30 +6,32 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from lodfenics.accuracy import lanczos
-from lodfenics.equation.boundary import Boundary
-from lodfenics.equation.plain import PlainSolver, solver_bytes
+from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.plain import solver_bytes
 from lodfenics.hierarchy import elements, haar
-from lodfenics.methods.settings import Engine
+from lodfenics.methods.engines import Engine, compute
 from lodfenics.sampling.draws import Draws
-from lodfenics.sampling.loop import compute
 from lodfenics.stored.cross import Cross
-from lodfenics.support import memory
+from lodfenics.support import memory, signals
 from lodfenics.support.parallel import total
 
+_MEMORY_SHARE = 1 / 8  # For the pilots' solvers, which live beside an engine.
+_SMALL_SOLVER = 1e8  # Bytes. Below this, twice as many pilots cost next to nothing.
 
-def choose_pilots(coefficients: Draws, count: int, machines: int) -> tuple[int, ...]:
+
+def choose_pilots(draws: Draws, count: int, machines: int) -> tuple[int, ...]:
     """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
-    field, size = coefficients.field, solver_bytes(coefficients.grid)
-    room = memory.capacity() * machines / 8
-    number = min(count, 16 if size < 1e8 else 8 if 8 * size < room else 4 if 4 * size < room else 2)
-    if field.probabilities is not None:
-        heaviest = np.argsort(-field.probabilities[:count], kind="stable")[:number]
-        return tuple(sorted(int(index) for index in heaviest if field.probabilities[index] > 0))
-    return (
-        tuple(range(number))
-        if field.count is None
-        else tuple(count * i // number for i in range(number))
-    )
+    size = solver_bytes(draws.grid)
+    room = _MEMORY_SHARE * memory.allowance() * machines
+    number = 16 if size < _SMALL_SOLVER else next((n for n in (8, 4) if n * size < room), 2)
+    number = min(number, count)
+    weights = draws.field.probabilities
+    if weights is not None:
+        heaviest = np.argsort(-weights[:count], kind="stable")[:number]
+        return tuple(sorted(int(index) for index in heaviest if weights[index] > 0))
+    if draws.field.count is None:
+        return tuple(range(number))
+    return tuple(count * i // number for i in range(number))
 
 
 class Pilots:
@@ -39,17 +41,17 @@ class Pilots:
     and the compressed ones, so that norms in it are the true L2 norms.
     """
 
-    def __init__(self, coefficients: Draws, boundary: Boundary, indices: tuple[int, ...]) -> None:
-        self._coefficients, self._grid, self.indices = coefficients, coefficients.grid, indices
-        weights = np.array([coefficients.weight(index) for index in indices])
+    def __init__(self, equation: Equation, draws: Draws, indices: tuple[int, ...]) -> None:
+        self._draws = draws
+        self._grid = draws.grid
+        self.indices = indices
+        weights = np.array([draws.weight(index) for index in indices])
         self._weights = weights / weights.sum()
         self._masses = self._grid.integrate(elements.mass)
         with ExitStack() as stack:
-            self._solvers = [
-                stack.enter_context(closing(PlainSolver(self._grid, boundary))) for _ in indices
-            ]
+            self._solvers = [stack.enter_context(closing(equation.plain_solver())) for _ in indices]
             for index, solver in zip(indices, self._solvers, strict=True):
-                solver.set(coefficients.values(index))
+                solver.set(draws.values(index))
             ones = np.ones(self._grid.dofs.shape)
             self._norm = lanczos.norm(lambda f: self._solve(f)[0], ones, self._inner, least=3)
             self._stack = stack.pop_all()
@@ -64,6 +66,7 @@ class Pilots:
         loads = np.column_stack([self._grid.assemble(self._weigh(f)) for f in sources])
         mean = np.zeros_like(loads)
         for weight, solver in zip(self._weights, self._solvers, strict=True):
+            signals.check(self._grid.comm)
             mean += weight * solver.solve(loads)
         return mean.T[:, self._grid.dofs]
 
@@ -78,7 +81,8 @@ class Pilots:
 
     def projection_error(self, level: int) -> float:
         """The error of a level's whole matrix without localization: the least that it can have."""
-        measures, cells = self._grid.haar(level)[-1].measures, self._grid.ancestors(level)
+        measures = self._grid.haar(level)[-1].measures
+        cells = self._grid.ancestors(level)
 
         def project(function: np.ndarray) -> np.ndarray:
             means = (self._integrals(level, function) / measures)[cells]
@@ -92,14 +96,16 @@ class Pilots:
 
     def compression_error(self, cross: Cross, engine: Engine) -> float:
         """The error of the mean of the samples as an engine compresses them."""
-        steps, cells = self._grid.haar(cross.level), self._grid.ancestors(cross.level)
+        basis = self._grid.haar(cross.level)
+        cells = self._grid.ancestors(cross.level)
         mean = np.zeros(cross.length)
         for weight, index in zip(self._weights, self.indices, strict=True):
-            mean += weight * compute(engine, self._coefficients.values(index), index)[0]
+            signals.check(self._grid.comm)
+            mean += weight * compute(engine, self._draws.values(index), index)[0]
 
         def error(function: np.ndarray) -> np.ndarray:
-            source = haar.analyse(steps, self._integrals(cross.level, function))
-            compressed = haar.synthesise(steps, cross.multiply(mean, source))
+            source = haar.analyse(basis, self._integrals(cross.level, function))
+            compressed = haar.synthesise(basis, cross.multiply(mean, source))
             return self._solve(function)[0] - compressed[cells, None]
 
         return self._relative_norm(error)

@@ -1,7 +1,6 @@
 """The sampling error, from the scatter of independent partial means."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,36 +8,7 @@ from scipy import special
 
 from lodfenics.accuracy import lanczos
 from lodfenics.stored.cross import Cross
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Estimates of an operator's errors, relative to its norm as a map from L2 to L2.
-
-    Neither covers the fine mesh's own error, or the response to the boundary data.
-
-    Attributes:
-        compression: Projection, truncation and localization, measured on the pilot samples.
-        sampling: The standard error of the average, or None for one sample or given weights.
-        quantile: Student's factor from a standard error to a 95% interval, or None likewise.
-        pilots: Number of pilot samples.
-    """
-
-    compression: float
-    sampling: float | None
-    quantile: float | None
-    pilots: int
-
-    @property
-    def total(self) -> float:
-        """Both at 95% confidence. They add in squares, since they act on different scales."""
-        return math.hypot(self.compression, (self.sampling or 0.0) * (self.quantile or 0.0))
-
-    def __str__(self) -> str:
-        sampling = "not defined"
-        if self.sampling is not None:
-            sampling = f"{self.sampling:.2g} (standard error), total {self.total:.2g} (95%)"
-        return f"compression {self.compression:.2g}, sampling {sampling}"
+from lodfenics.stored.errors import Errors
 
 
 def deviations(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -51,7 +21,8 @@ def deviations(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
     count = np.count_nonzero(weights)
     if count < 2:
         return sums[:0].copy()
-    mean, result = sums.sum(axis=0) / weights.sum(), sums[weights > 0]
+    mean = sums.sum(axis=0) / weights.sum()
+    result = sums[weights > 0]
     for row, weight in zip(result, weights[weights > 0], strict=True):
         row -= weight * mean
     result *= math.sqrt(count / (count - 1)) / weights.sum()

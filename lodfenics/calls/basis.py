@@ -1,5 +1,6 @@
 """The paper's objects for one realisation."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from lodfenics.equation.boundary import Boundary, Conditions, boundary_data
+from lodfenics.equation.diffusion import Equation
 from lodfenics.fields import Ensemble
 from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, grid_of
+from lodfenics.methods.budget import Budget
+from lodfenics.methods.engines import Workshop, compute, localization
 from lodfenics.methods.localized import Localized
-from lodfenics.methods.settings import Budget, Settings, make_problem
+from lodfenics.methods.settings import Settings
 from lodfenics.sampling.draws import Draws
-from lodfenics.sampling.loop import compute
 from lodfenics.stored.cross import Cross
 from lodfenics.support.arguments import integer
 
@@ -58,17 +61,20 @@ class AdaptedBasis:
         self._grid = grid = grid_of(hierarchy)
         settings = Settings.checked(method, patches, steps, petsc_options)
         self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
-        given = boundary_data(grid, dirichlet, None)
-        boundary = Boundary(given.fixed, np.zeros_like(given.values), None)
+        boundary = boundary_data(grid, dirichlet, None)
+        zeros = [replace(lift, values=0 * lift.values) for lift in boundary.lifts]
+        equation = Equation(grid, Boundary(grid, zeros, []))
         values = Draws(hierarchy, Ensemble([coefficient]), 0, 1).values(0)
-        problem = make_problem(grid, boundary, cross, settings, Budget.of(grid, grid.comm, 1))
-        self._engine = Localized(problem, None if method == "exact" else patches, steps, nodal=True)
+        problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
+        kind = None if method == "exact" else patches
+        self._engine = Localized(problem, kind, steps, localization(cross), nodal=True)
         self._pieces = problem.pieces
         try:
             with threadpool_limits(1):
                 compute(self._engine, values, 0)
         finally:
             self._engine.close_local()
+        settings.petsc_options.warn_of_unused(grid.comm, reference=False)
 
         blocks = self._engine.blocks
         self.levels = np.repeat(np.arange(level + 1), [len(block.stiffness) for block in blocks])

@@ -1,30 +1,40 @@
-"""`compress`: check the arguments, start or resume a run, and report on it."""
+"""`compress`: from a random coefficient to its expected solution operator."""
 
 import json
-import warnings
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dolfinx
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
+from lodfenics.accuracy.tolerance import Choices
+from lodfenics.calls import run
 from lodfenics.calls.operator import ExpectedOperator
-from lodfenics.calls.run import Run
+from lodfenics.calls.request import (
+    Request,
+    checked_files,
+    checked_tolerance,
+    describe,
+    fixed_cross,
+    highest_cut,
+)
 from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
-from lodfenics.methods.settings import Budget, Settings
-from lodfenics.sampling.checkpoint import Checkpoint, boundary_signature, differences
+from lodfenics.methods.budget import Budget
+from lodfenics.methods.engines import Workshop, localization
+from lodfenics.methods.settings import Settings
+from lodfenics.sampling.checkpoint_file import State
 from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
-from lodfenics.sampling.tally import Tally
+from lodfenics.sampling.tally import UNMEASURED
 from lodfenics.sampling.team import Team, form_team
 from lodfenics.stored.average import Average
-from lodfenics.stored.cross import Cross
-from lodfenics.support.arguments import positive
-from lodfenics.support.files import PathLike, as_path, require_writable
-from lodfenics.support.messages import LodWarning
-from lodfenics.support.parallel import Comm, broadcast, on_root, together
+from lodfenics.stored.cross import cut_of
+from lodfenics.support import signals
+from lodfenics.support.files import PathLike
+from lodfenics.support.messages import Argument, warn
+from lodfenics.support.parallel import Comm, together
 
 _DEFAULT_CAP = 4096  # Samples, where a tolerance decides when to stop.
 
@@ -36,7 +46,7 @@ def compress(
     level: int | None = None,
     samples: int | None = None,
     method: str = "localized",
-    truncation: str | int = "relaxed",
+    truncation: str | int | None = None,
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
     seed: int = 0,
@@ -48,6 +58,7 @@ def compress(
     tolerance: float | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_interval: float = 60,
+    trust_checkpoint: bool = False,
     output: PathLike | None = None,
     memory_limit: float | None = None,
     progress: bool = True,
@@ -57,16 +68,18 @@ def compress(
     Args:
         hierarchy: The fine mesh and its levels.
         coefficient: A field from `lodfenics.fields`, or a sequence of realisations.
-        level: The paper's L. By default the finest with at most about 5 million entries.
+        level: The paper's L. By default the finest that the method can do with at most about
+            5 million entries.
         samples: By default all of a sequence, or 2^L of a random field. With a `tolerance` it is
             the cap, by default 4096.
         method: `"localized"` is the paper's algorithm, `"exact"` its limit without localization.
         truncation: Block (l, k) is kept where l + k <= cut. The cut is L for `"standard"`,
-            L + max(1, ceil(log2 L)) for `"relaxed"`, or the integer given.
+            L + max(1, ceil(log2 L)) for `"relaxed"`, or the integer given. None is
+            `"relaxed"`, or leaves the cut to a tolerance.
         dirichlet: Values, as numbers or callables of `x`, by physical name or tag. The rest of the
             boundary has no flow. None means 0 on the whole boundary.
         flux: The inflow (A grad u) . n by physical name or tag, likewise.
-        seed: Sample i of a field depends on this and on i.
+        seed: Of a random field. The same seed gives the same samples on any ranks.
         comm: All ranks that work together. If it is larger than the mesh's communicator, each
             group of ranks holds a copy of the hierarchy, and the samples are dealt among them.
         petsc_options: For the KSPs. A key that starts with `patch_`, `stiffness_` or `skeleton_`
@@ -80,119 +93,102 @@ def compress(
             unless they are given, and samples until the estimate is met.
         checkpoint: A file from which the same call goes on after an interruption.
         checkpoint_interval: Seconds between checkpoints; 0 writes one after every sample.
-        output: Where to save the operator. The path is checked before the sampling.
+        trust_checkpoint: Compare only the first and the last finished sample with the checkpoint,
+            where drawing all again costs too much. The field must then truly be the same.
+        output: Where to save the operator. The path is checked before the sampling. If writing
+            fails all the same, the error has the result as its attribute `operator`.
         memory_limit: Bytes that a rank may spend on dense blocks; beyond it, a sparse solver takes
             over. By default what the machine has left.
         progress: Show a bar if rank 0 writes to a terminal.
     """
     grid = grid_of(hierarchy)
     team = form_team(grid, comm)
+    file, path = checked_files(team.comm, checkpoint, checkpoint_interval, trust_checkpoint, output)
     with together(team.comm):
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
         level = None if level is None else checked_level(hierarchy, level)
-        cross = Cross.on(grid.levels, level, truncation)
-        if tolerance is not None and not (tolerance := positive("tolerance", tolerance)) < 1:
-            raise ValueError(f"tolerance is relative, and must be below 1, not {tolerance}.")
-        interval = positive("checkpoint_interval", checkpoint_interval, or_zero=True)
-        given = {"checkpoint": checkpoint, "output": output}
-        paths = {name: as_path(path, name) for name, path in given.items() if path is not None}
-        if len({path.resolve() for path in paths.values()}) < len(paths):
-            raise ValueError("checkpoint and output must be two different files.")
+        if truncation is not None:
+            cut_of(truncation, 0)  # Refuses what is no truncation.
+        tolerance = checked_tolerance("tolerance", tolerance)
         field = as_field(coefficient)
-        count = sample_count(field, samples, _DEFAULT_CAP if tolerance else 2**cross.level)
         scramblings = SCRAMBLINGS if estimate_errors or tolerance else 1
-    for path in paths.values():
-        on_root(team.comm, partial(require_writable, path))
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
-        if tolerance is None:
-            budget.require(cross)
-        boundary = boundary_data(grid, dirichlet, flux)
-        coefficients = Draws(hierarchy, field, seed, scramblings)
-    # With a tolerance, the default truncation stands for a free choice of the cut.
-    rule = None if truncation == "relaxed" else truncation
-    identity = {
-        "refinements": grid.levels.refinements,
-        "mesh": grid.fingerprint,
-        "field": repr(field),
-        "seed": int(seed),
-        "method": method,
-        "patches": patches,
-        "steps": settings.steps,
-        "petsc_options": {key: str(value) for key, value in settings.petsc_options.items()},
-        "tolerance": tolerance,
-        "level": level if tolerance else cross.level,
-        "truncation": (rule and str(rule)) if tolerance else f"cut {cross.cut}",
-        "estimate_errors": scramblings > 1,
-        "scramblings": scramblings,
-        "boundary": boundary_signature(grid, boundary),
-    }
-    _require_agreement(team, {**identity, "samples": count})
+        equation = Equation(grid, boundary_data(grid, dirichlet, flux))
+        choices = Choices(grid, budget, level, truncation, highest_cut(equation, settings.method))
+        cross = None if tolerance else fixed_cross(choices)
+        count = sample_count(field, samples, _DEFAULT_CAP if cross is None else 2**cross.level)
+        draws = Draws(hierarchy, field, seed, scramblings)
+    workshop = Workshop(equation, settings, budget)
+    request = Request(team, workshop, draws, choices, cross, count, tolerance)
 
-    run = Run(team, coefficients, boundary, settings, budget, count, tolerance)
-    file = Checkpoint(team, paths["checkpoint"], identity) if checkpoint is not None else None
-    with threadpool_limits(1):  # BLAS would start a thread per core in every rank.
-        plan, tally = (file and file.restore(coefficients, count)) or (None, None)
-        run.look_ahead(tally, runs_code=file is None)
-        plan = run.settle(plan, cross, level, rule)
-        tally = tally or Tally(np.zeros((scramblings, plan.cross.length)))
-        save = file and partial(file.save, plan, tally)
-        mean, scatter, errors = run.sample(plan, tally, save, interval, progress)
-
-    distance = max(record[2] for record in tally.done.values())
-    recorded = ("field", "seed", "method", "patches", "steps", "petsc_options", "tolerance")
-    info = {key: identity[key] for key in (*recorded, "scramblings")} | {
-        "samples": len(tally.done),
-        "localization": distance if distance >= 0 else None,
-        "dirichlet": _describe(dirichlet),
-        "flux": _describe(flux),
-        "lodfenics": __version__,
-        "dolfinx": dolfinx.__version__,
-    }
-    cross = plan.cross
-    response = cross.response(mean).copy()
-    average = Average(
-        cross, cross.matrix(mean), response, scatter, errors, json.loads(json.dumps(info))
-    )
-    operator = ExpectedOperator(hierarchy, boundary, average)
-    with together(team.comm):
-        if output is not None and team.index == 0:
-            operator.save(paths["output"])
-    if team.comm.rank == 0:
-        _warn_of_shortfalls(average, tally)
+    # BLAS would start a thread per core in every rank.
+    with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
+        state = run.resume_or_start(request, file)
+        outcome = run.sample(request, state, file, progress)
+        conditions = {"dirichlet": describe(dirichlet), "flux": describe(flux)}
+        average = _average(request, state, outcome, conditions)
+        operator = ExpectedOperator(hierarchy, equation, average)
+        _deliver(team, operator, path)
+    _warn_of_shortfalls(request, state, average)
     return operator
 
 
-def _require_agreement(team: Team, identity: dict[str, Any]) -> None:
-    first = broadcast(team.comm, identity)
-    with together(team.comm):
-        if found := differences(identity, first):
-            raise ValueError(
-                f"All ranks must pass the same arguments, but on rank 0 {'; '.join(found)}."
-            )
+def _average(
+    request: Request, state: State, outcome: run.Outcome, conditions: dict[str, Any]
+) -> Average:
+    records = [record for tally in state.tallies for record in tally.done.values()]
+    distance = max(record.distance for record in records)
+    info = {
+        **request.recipe(),
+        "samples": len(records),
+        "localization": None if distance == UNMEASURED else distance,
+        **conditions,
+        "lodfenics": __version__,
+        "dolfinx": dolfinx.__version__,
+    }
+    cross = state.plan.cross
+    return Average(
+        cross=cross,
+        matrix=cross.matrix(outcome.mean),
+        response=cross.response(outcome.mean).copy(),
+        scatter=outcome.scatter,
+        errors=outcome.errors,
+        info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
+    )
 
 
-def _describe(conditions: Conditions | None) -> dict[str, Any] | None:
-    if conditions is None:
-        return None
-    plain = int | float | np.number
-    return {str(k): float(v) if isinstance(v, plain) else "callable" for k, v in conditions.items()}
+def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
+    """Save from one group. Hours of sampling must not be lost to a full disk."""
+    try:
+        with together(team.comm):
+            if path is not None and team.index == 0:
+                operator.save(path)
+    except Exception as error:
+        error.operator = operator  # type: ignore[attr-defined]
+        error.add_note("The result is not lost: it is this error's attribute `operator`.")
+        raise
 
 
-def _warn_of_shortfalls(average: Average, tally: Tally) -> None:
-    info, errors, bound = average.info, average.errors, 2.0**-average.cross.level / 4
-    if missed := sorted(index for index, record in tally.done.items() if record[2] > bound):
-        warnings.warn(
-            f"The localization did not converge for {len(missed)} samples, first for sample "
-            f'{missed[0]}: the distance from "exact" is up to {info["localization"]:.2g}, not '
-            f'{bound:.2g}. Use method="exact", or more accurate petsc_options.',
-            LodWarning,
-            stacklevel=3,
+def _warn_of_shortfalls(request: Request, state: State, average: Average) -> None:
+    request.workshop.settings.petsc_options.warn_of_unused(request.team.comm, reference=False)
+    if request.team.comm.rank > 0:
+        return
+    bound = localization(average.cross)
+    done = state.tallies[0].done
+    if missed := sorted(index for index, record in done.items() if record.distance > bound):
+        warn(
+            f"The localization did not converge for {len(missed)} samples, first for sample ",
+            f'{missed[0]}: the distance from "exact" is up to {average.info["localization"]:.2g}, ',
+            f"not {bound:.2g}. Use ",
+            Argument("method", "exact"),
+            ", or more accurate ",
+            Argument("petsc_options"),
+            ".",
         )
-    if errors is not None and info["tolerance"] is not None and errors.total > info["tolerance"]:
-        warnings.warn(
-            f"tolerance={info['tolerance']:g} is not met with {info['samples']} samples: {errors}. "
+    if request.tolerance and average.errors and average.errors.total > request.tolerance:
+        warn(
+            Argument("tolerance", request.tolerance),
+            f" is not met with {len(done)} samples: {average.errors}. ",
             "Allow more samples; a checkpoint lets the run go on from here.",
-            LodWarning,
-            stacklevel=3,
         )

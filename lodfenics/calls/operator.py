@@ -14,17 +14,17 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from lodfenics.accuracy.statistics import Errors
-from lodfenics.equation.boundary import Boundary
-from lodfenics.equation.plain import plain_mean
+from lodfenics.accuracy.plain_mean import plain_mean
+from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.sources import cell_integrals, nodal_load
 from lodfenics.hierarchy import elements, haar
-from lodfenics.hierarchy.public import Hierarchy, grid_of
+from lodfenics.hierarchy.public import Hierarchy, around, grid_of, origin_of
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
 from lodfenics.stored import operator_file
 from lodfenics.stored.average import Average
 from lodfenics.stored.cross import cut_of
+from lodfenics.stored.errors import Errors
 from lodfenics.stored.reconstruction import Reconstruction
 from lodfenics.support.files import PathLike, as_path
 from lodfenics.support.messages import LodWarning
@@ -56,9 +56,10 @@ class ExpectedOperator:
     taken at the fine cells' midpoints. All methods are collective on the ranks of `mesh`.
     """
 
-    def __init__(self, hierarchy: Hierarchy, boundary: Boundary, average: Average) -> None:
+    def __init__(self, hierarchy: Hierarchy, equation: Equation, average: Average) -> None:
         self._hierarchy, self._grid = hierarchy, grid_of(hierarchy)
-        self._boundary, self._average = boundary, average
+        self._equation = equation
+        self._average = average
         self._haar = self._grid.haar(self.level)
         self._counts = self._grid.counts(self.level)
 
@@ -132,12 +133,12 @@ class ExpectedOperator:
                 LodWarning,
                 stacklevel=2,
             )
-        values = self._reconstruction(means * self._haar[-1].measures)
+        values = self._reconstruction(means)
         return self._grid.nodal_function(values, "mean")
 
     @cached_property
     def _reconstruction(self) -> Reconstruction:
-        return Reconstruction(self._grid, self._boundary, self.level)
+        return Reconstruction(self._equation, self.level)
 
     def standard_error(self, f: Any) -> fem.Function:
         """The sampling error of `apply(f)` on each cell, in DG0.
@@ -172,9 +173,12 @@ class ExpectedOperator:
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             count = sample_count(field, info["samples"], 0)
-            coefficients = Draws(self._hierarchy, field, info["seed"], info["scramblings"])
-            means, load = self.cell_means([f])[:, 0], nodal_load(grid, self._hierarchy._origin, f)
-        reference = plain_mean(team, coefficients, self._boundary, load, count)
+            draws = Draws(self._hierarchy, field, info["seed"], info["scramblings"])
+            means, load = (
+                self.cell_means([f])[:, 0],
+                nodal_load(grid, origin_of(self._hierarchy), f),
+            )
+        reference = plain_mean(team, self._equation, draws, load, count)
         fine, masses = reference.x.array[grid.dofs], grid.integrate(elements.mass)
         misses = fine - np.repeat(means, self._counts)[:, None]
         squares = np.array(
@@ -226,12 +230,12 @@ class ExpectedOperator:
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file. If that fails, an older file of this name stays whole."""
-        operator_file.save(as_path(path), self._grid, self._boundary, self._average)
+        operator_file.save(as_path(path), self._equation, self._average)
 
     def _coefficients(self, sources: Sequence[Any]) -> np.ndarray:
         integrals = np.empty((self.matrix.shape[0], len(sources)))
         for column, source in enumerate(sources):
-            fine = cell_integrals(self._grid, self._hierarchy._origin, source)
+            fine = cell_integrals(self._grid, origin_of(self._hierarchy), source)
             integrals[:, column] = self._grid.sum_over(self.level, fine)
         return haar.analyse(self._haar, integrals)
 
@@ -263,5 +267,5 @@ def load(path: PathLike, comm: Comm = WORLD) -> ExpectedOperator:
     """Read a saved operator, on any number of ranks. Collective."""
     file = as_path(path)
     stored = on_root(comm, lambda: operator_file.read(file))
-    grid, boundary = operator_file.rebuild(stored, comm)
-    return ExpectedOperator(Hierarchy._from_grid(grid), boundary, stored.average)
+    equation = operator_file.rebuild(stored, comm)
+    return ExpectedOperator(around(equation.grid), equation, stored.average)

@@ -22,7 +22,7 @@ from lodfenics.support.parallel import WORLD, Comm, on_root, together
 
 _PASSED_ON = (
     *("method", "truncation", "patches", "steps", "seed", "tolerance"),
-    *("checkpoint", "checkpoint_interval", "output", "memory_limit"),
+    *("checkpoint", "checkpoint_interval", "trust_checkpoint", "output", "memory_limit"),
 )
 
 

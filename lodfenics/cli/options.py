@@ -141,7 +141,6 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--truncation",
         type=lambda text: int(text) if text.isdecimal() else text,
-        default="relaxed",
         metavar="CUT",
         help="relaxed (default), standard, or the greatest sum of a kept block's levels",
     )
@@ -154,6 +153,7 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--checkpoint", type=_path, metavar="FILE", help="the same command goes on from this file")
     add("--checkpoint-interval", type=float, default=60, metavar="SECONDS", help="default: 60")
+    add("--trust-checkpoint", action="store_true", help="do not draw its samples again to compare")
     add("--ranks-per-sample", type=int, metavar="N", help="default: 1, unless the mesh is large")
     add("--memory-limit", type=_size, metavar="SIZE", help="for a rank's dense blocks, as in 2GB")
     add("--petsc", **pairs, metavar="KEY=VALUE", help="an option of the solvers; repeatable")

@@ -6,8 +6,8 @@ A node of the tree is a range of fine cells. Eliminating its interior dofs leave
     [ g^T  -s ],
 
 over its boundary dofs and one extra unknown for a constant source q. With boundary values u, the
-last row times (u, -q) is the solution's integral over the node. With non-zero boundary data there
-are three extras: the Dirichlet lift, the flux and the source, with the values (1, -1, -q).
+last row times (u, -q) is the solution's integral over the node. Boundary data adds further
+*extras*, which `layout` names.
 
 *Pieces* are subtrees on one rank, which compiled kernels handle whole. The dofs that pieces share
 are the *skeleton*, and the nodes above the pieces are the *top*.

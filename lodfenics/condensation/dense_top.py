@@ -41,7 +41,7 @@ class DenseTop:
         pieces: Pieces,
         kept: Collection[Node] = (),
     ) -> None:
-        self._comm, self._skeleton, self._extras = comm, skeleton, pieces.extras
+        self._comm, self._skeleton, self._extras = comm, skeleton, pieces.layout.size
         rank = comm.rank
         # A rank finishes its own subtrees before it waits for another.
         self._order = [node for node in skeleton.top if node.owner == rank and not node.shared]
@@ -49,7 +49,7 @@ class DenseTop:
             (node for node in skeleton.top if node.shared and self._involves(node)),
             key=lambda node: -node.depth,
         )
-        self._rest = {node: len(labels) + pieces.extras for node, labels in boundaries.items()}
+        self._rest = {node: len(labels) + pieces.layout.size for node, labels in boundaries.items()}
         self._panels: dict[Node, np.ndarray] = {}
         self._slots: dict[Node, np.ndarray] = {}
         places: dict[object, list[Node]] = {skeleton.root: [skeleton.root]}
@@ -58,10 +58,10 @@ class DenseTop:
                 places[node.children[1]] = [node.children[1]]
                 continue
             front = np.append(node.pivots, boundaries[node])
-            self._panels[node] = np.zeros((len(node.pivots), len(front) + pieces.extras))
+            self._panels[node] = np.zeros((len(node.pivots), len(front) + pieces.layout.size))
             for side, child in enumerate(node.children):
                 slots = np.searchsorted(front, boundaries[child])
-                extras = len(front) + np.arange(pieces.extras)
+                extras = len(front) + np.arange(pieces.layout.size)
                 self._slots[child] = np.append(slots, extras).astype(np.int32)
                 lasting = node.shared or child in kept
                 places.setdefault(child if lasting else (child.depth, side), []).append(child)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lodfenics.condensation import fronts
+from lodfenics.condensation.layout import Layout
 from lodfenics.support.kernels import kernel
 
 
@@ -20,14 +21,34 @@ class Forest(NamedTuple):
     store: np.ndarray
 
 
+class Columns(NamedTuple):
+    """The boundary data by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
+
+    Each entry is a vector on the cell's corners, for the extra row at `positions[entry]`.
+    """
+
+    layout: Layout
+    starts: np.ndarray
+    positions: np.ndarray
+    vectors: np.ndarray
+
+
 class Elements(NamedTuple):
-    """Per cell: stiffness, loads and slots, and with boundary data also lift weights and inflow."""
+    """What is known of each cell.
+
+    Attributes:
+        stiffness: The matrices that the coefficient multiplies, shape (cells, k, k).
+        unscaled: Those that it does not, or an array of no cells.
+        loads: Of the source 1, shape (cells, k).
+        slots: The position of each corner in its leaf's front, or -1 for a Dirichlet dof.
+        columns: The boundary data.
+    """
 
     stiffness: np.ndarray
+    unscaled: np.ndarray
     loads: np.ndarray
     slots: np.ndarray
-    weights: np.ndarray
-    inflow: np.ndarray
+    columns: Columns
 
 
 @kernel
@@ -63,45 +84,70 @@ def _integrals(store: np.ndarray, node: Any) -> np.ndarray:
 
 
 @kernel
+def _unit(units: np.ndarray, offset: int, node: Any) -> tuple[np.ndarray, np.ndarray, int]:
+    """A constant node's update and integrals in `units`, and the next node's offset."""
+    update = _matrix(units, offset, node.rest, node.rest)
+    integrals = _matrix(units, offset + update.size, node.rest, node.cells)
+    return update, integrals, offset + update.size + integrals.size
+
+
+@kernel
+def _scale_node(
+    update: np.ndarray,
+    integrals: np.ndarray,
+    unit_update: np.ndarray,
+    unit_integrals: np.ndarray,
+    scale: float,
+    loads: int,
+) -> None:
+    """A constant a turns (S, g, s) into (aS, g, s/a). The last `loads` rows are g and s."""
+    rest = len(update)
+    first_load = rest - loads
+    for row in range(np.uintp(rest)):
+        for column in range(row, np.uintp(first_load)):
+            update[row, column] = scale * unit_update[row, column]
+        shrink = 1.0 if row < first_load else 1.0 / scale
+        for column in range(first_load, rest):
+            update[row, column] = shrink * unit_update[row, column]
+        for column in range(integrals.shape[1]):
+            integrals[row, column] = shrink * unit_integrals[row, column]
+
+
+@kernel
+def condense_units(
+    forest: Forest, elements: Elements, ones: np.ndarray, roots: np.ndarray, units: np.ndarray
+) -> None:
+    """Fill `units` with the updates and integrals of some nodes for the coefficient 1."""
+    offset = 0
+    for root in roots:
+        node = forest.nodes[root]
+        _condense_range(forest, elements, ones, node.first, root + 1)
+        update, integrals, offset = _unit(units, offset, node)
+        found = _update(forest.store, node)
+        _scale_node(update, integrals, found, _integrals(forest.store, node), 1.0, 0)
+
+
+@kernel
 def condense(
     forest: Forest,
     elements: Elements,
     coefficient: np.ndarray,
     roots: np.ndarray,
     units: np.ndarray,
-    fill_units: bool,
 ) -> None:
-    """Condense all pieces. A constant a on one of the `roots` turns (S, g, s) into (aS, g, s/a).
-
-    `units` holds the roots' updates and integrals for the coefficient 1. With `fill_units`, and
-    that coefficient, nothing but these is computed.
-    """
-    nodes, store = forest.nodes, forest.store
-    done = used = 0
+    """Condense all pieces. On the `roots` the coefficient is constant, and scales their `units`."""
+    loads = elements.columns.layout.fluxes + 1
+    done = 0
+    offset = 0
     for root in roots:
-        node = nodes[root]
-        first, end = (node.first, root + 1) if fill_units else (done, node.first)
-        _condense_range(forest, elements, coefficient, first, end)
-        rest, scale = node.rest, coefficient[node.start]
-        update, unit = _update(store, node), _matrix(units, used, rest, rest)
-        integrals, unit_integrals = (
-            _integrals(store, node),
-            _matrix(units, used + rest**2, rest, node.cells),
-        )
-        if fill_units:
-            update, unit, integrals, unit_integrals = unit, update, unit_integrals, integrals
-        # The last rows are the source and the flux, which do not scale with the coefficient.
-        loads = rest - (2 if len(elements.inflow) else 1)
-        for row in range(np.uintp(rest)):
-            for column in range(row, np.uintp(loads)):
-                update[row, column] = scale * unit[row, column]
-            shrink = 1.0 if row < loads else 1.0 / scale
-            for column in range(loads, rest):
-                update[row, column] = shrink * unit[row, column]
-            for column in range(node.cells):
-                integrals[row, column] = shrink * unit_integrals[row, column]
-        done, used = root + 1, used + rest * (rest + node.cells)
-    _condense_range(forest, elements, coefficient, done, done if fill_units else len(nodes))
+        node = forest.nodes[root]
+        _condense_range(forest, elements, coefficient, done, node.first)
+        unit_update, unit_integrals, offset = _unit(units, offset, node)
+        update = _update(forest.store, node)
+        integrals = _integrals(forest.store, node)
+        _scale_node(update, integrals, unit_update, unit_integrals, coefficient[node.start], loads)
+        done = root + 1
+    _condense_range(forest, elements, coefficient, done, len(forest.nodes))
 
 
 @kernel
@@ -151,9 +197,10 @@ def _condense_range(
 
 @kernel
 def _assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
-    stiffness, loads, slots, weights, inflow = elements
+    stiffness, unscaled, loads, slots, columns = elements
     front.fill(0.0)
-    source, corners = np.uintp(len(front) - 1), np.uintp(slots.shape[1])
+    source = np.uintp(len(front) - 1)
+    corners = np.uintp(slots.shape[1])
     for cell in range(np.uintp(node.start), np.uintp(node.end)):
         scale = coefficient[cell]
         for i in range(corners):
@@ -164,19 +211,46 @@ def _assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, no
             for j in range(corners):
                 if slots[cell, j] >= 0:
                     front[row, np.uintp(slots[cell, j])] += scale * stiffness[cell, i, j]
-    if len(inflow) == 0:
-        return
-    lift, flux = len(front) - 3, len(front) - 2
+    if len(unscaled) > 0:
+        _add_unscaled(front, elements, node)
+    if columns.starts[node.end] > columns.starts[node.start]:
+        _add_columns(front, elements, coefficient, node)
+
+
+@kernel
+def _add_unscaled(front: np.ndarray, elements: Elements, node: Any) -> None:
+    slots = elements.slots
     for cell in range(node.start, node.end):
-        for i in range(corners):
-            front[lift, source] += loads[cell, i] * weights[cell, i]
-            slot = slots[cell, i]
-            if slot >= 0:
-                front[slot, flux] += inflow[cell, i]
-                for j in range(corners):
-                    front[slot, lift] += (
-                        coefficient[cell] * stiffness[cell, i, j] * weights[cell, j]
-                    )
+        for i in range(slots.shape[1]):
+            for j in range(slots.shape[1]):
+                if slots[cell, i] >= 0 and slots[cell, j] >= 0:
+                    front[slots[cell, i], slots[cell, j]] += elements.unscaled[cell, i, j]
+
+
+@kernel
+def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
+    """Couple the lifts and fluxes to the free dofs, and the lifts to the integral."""
+    stiffness, unscaled, loads, slots, columns = elements
+    source = len(front) - 1
+    first_extra = source - columns.layout.fluxes - columns.layout.lifts
+    for cell in range(node.start, node.end):
+        for entry in range(columns.starts[cell], columns.starts[cell + 1]):
+            extra = first_extra + columns.positions[entry]
+            is_lift = columns.positions[entry] < columns.layout.lifts
+            for i in range(slots.shape[1]):
+                slot = slots[cell, i]
+                if is_lift:
+                    front[extra, source] += loads[cell, i] * columns.vectors[entry, i]
+                if slot < 0:
+                    continue
+                if not is_lift:
+                    front[slot, extra] += columns.vectors[entry, i]
+                    continue
+                for j in range(slots.shape[1]):
+                    coupling = coefficient[cell] * stiffness[cell, i, j]
+                    if len(unscaled) > 0:
+                        coupling += unscaled[cell, i, j]
+                    front[slot, extra] += coupling * columns.vectors[entry, j]
 
 
 @kernel

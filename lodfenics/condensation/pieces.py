@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from lodfenics.condensation import passes, subtrees
+from lodfenics.condensation.layout import Layout
 from lodfenics.condensation.skeleton import Node, Skeleton
-from lodfenics.equation.boundary import Boundary
-from lodfenics.hierarchy import elements
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy.means import Means
 from lodfenics.support.parallel import total
 
 _LEAF_SIZES = {
@@ -25,13 +25,26 @@ type Values = Iterable[tuple[Node, np.ndarray, np.ndarray]]
 
 
 class Pieces:
-    """Gives integrals over the cells down to `level`, and with `nodal` also values at the dofs."""
+    """Gives integrals over the cells down to a level, and with `nodal` also values at the dofs.
+
+    Attributes:
+        layout: Of the extra rows.
+    """
 
     def __init__(
-        self, grid: Grid, boundary: Boundary, skeleton: Skeleton, level: int, *, nodal: bool = False
+        self,
+        equation: Equation,
+        skeleton: Skeleton,
+        means: Means,
+        level: int,
+        *,
+        nodal: bool = False,
     ) -> None:
-        self._grid, self._boundary, self._skeleton = grid, boundary, skeleton
-        self.extras = 3 if boundary.driven else 1
+        """Collective. Sources and integrals have the density of `means`."""
+        self._equation = equation
+        self._grid = grid = equation.grid
+        self._skeleton = skeleton
+        self.layout = Layout(len(equation.lifts), len(equation.fluxes))
         offsets = [grid.levels.offsets(coarse) for coarse in range(level + 1)]
         self._sizes = [len(starts) - 1 for starts in offsets]
         self._ancestors = np.array(
@@ -42,14 +55,14 @@ class Pieces:
         self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
         self._labels = self._label(nodes, roots)
         corner_slots = np.empty(grid.dofs.shape, np.int16)
-        slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.extras, corner_slots)
+        slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.layout.size, corner_slots)
         store = np.zeros(subtrees.allot(nodes, nodal))
         self._forest = passes.Forest(nodes, slots, store)
 
-        none = np.zeros((0, 0))
-        weights = boundary.values[grid.dofs] if boundary.driven else none
-        inflow = none if boundary.inflow is None else boundary.inflow
-        self._elements = passes.Elements(none, grid.loads, corner_slots, weights, inflow)
+        none = np.zeros((0, 0, 0))
+        unscaled = equation.unscaled_matrices()
+        unscaled = none if unscaled is None else unscaled
+        self._elements = passes.Elements(none, unscaled, means.loads, corner_slots, self._columns())
         self._scales = np.zeros(len(nodes))
         self._constant, self._units = np.zeros(0, np.intp), np.zeros(0)
         self._integrals = {}
@@ -62,6 +75,15 @@ class Pieces:
                 int(node["cell"]),
                 store[start : start + np.prod(shape)].reshape(shape),
             )
+
+    def _columns(self) -> passes.Columns:
+        columns = [*self._equation.lifts, *self._equation.fluxes]
+        cells = np.concatenate([np.zeros(0, np.int64), *(column.cells for column in columns)])
+        positions = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns])
+        vectors = np.vstack([self._grid.loads[:0], *(column.vectors for column in columns)])
+        order = np.argsort(cells, kind="stable")
+        starts = np.searchsorted(cells[order], np.arange(len(self._grid.dofs) + 1))
+        return passes.Columns(self.layout, starts, positions[order], vectors[order])
 
     def _divide(self, level: int) -> np.ndarray:
         grid = self._grid
@@ -81,7 +103,7 @@ class Pieces:
     def _label(self, nodes: np.ndarray, roots: np.ndarray) -> np.ndarray:
         """Number the local dofs in the order of their elimination, and set the nodes' pivots."""
         skeleton = self._skeleton
-        inner = np.flatnonzero((skeleton.labels < 0) & ~self._boundary.fixed)
+        inner = np.flatnonzero((skeleton.labels < 0) & ~self._equation.boundary.fixed)
         first, last = (ends[inner] - self._grid.start for ends in (skeleton.first, skeleton.last))
         root = roots[np.searchsorted(nodes["end"][roots], first, side="right")]
         eliminator = subtrees.eliminators(nodes, root, first, last)
@@ -94,27 +116,34 @@ class Pieces:
 
     @cached_property
     def _unit_elements(self) -> passes.Elements:
-        return self._elements._replace(stiffness=self._grid.integrate(elements.stiffness))
+        return self._elements._replace(stiffness=self._equation.unit_matrices())
 
     def condense(self, coefficient: np.ndarray) -> None:
         """Eliminate inside all pieces, for a number or a matrix on each cell. Local."""
-        forest, count = self._forest, len(coefficient)
+        count = len(coefficient)
         if count == 0:
             return
+        self._scales[:] = 0
         if coefficient.ndim > 1:
-            tensors = coefficient.reshape(count, -1)
-            stiffness = self._grid.integrate(elements.tensor_stiffness, tensors)
-            cells, coefficient = self._elements._replace(stiffness=stiffness), np.ones(count)
-            self._scales[:] = 0
+            cells = self._elements._replace(stiffness=self._equation.tensor_matrices(coefficient))
+            coefficient = np.ones(count)
         else:
-            cells, coefficient = self._unit_elements, np.array(coefficient)
-            passes.constant_roots(forest.nodes, coefficient, self._scales)
+            cells = self._unit_elements
+            coefficient = np.array(coefficient)  # numba would compile again for a read-only view.
+            # A node with unscaled terms is not a multiple of its unit.
+            scaling = (
+                coefficient * ~cells.unscaled.any(axis=(1, 2))
+                if len(cells.unscaled)
+                else coefficient
+            )
+            passes.constant_roots(self._forest.nodes, scaling, self._scales)
         constant = np.flatnonzero(self._scales)
         if not np.array_equal(constant, self._constant):
-            self._constant, roots = constant, forest.nodes[constant]
+            self._constant = constant
+            roots = self._forest.nodes[constant]
             self._units = np.empty(roots["rest"] @ (roots["rest"] + roots["cells"]))
-            passes.condense(forest, cells, np.ones(count), constant, self._units, True)
-        passes.condense(forest, cells, coefficient, constant, self._units, False)
+            passes.condense_units(self._forest, cells, np.ones(count), constant, self._units)
+        passes.condense(self._forest, cells, coefficient, constant, self._units)
 
     def update(self, piece: Node) -> np.ndarray:
         """A view of a local piece's update. Only the upper triangle is valid."""
@@ -155,7 +184,7 @@ class Pieces:
     def nodal_values(self, values: Values) -> np.ndarray:
         """One function's value at each local dof, with 0 at the Dirichlet dofs."""
         result = np.zeros(self._inner + self._skeleton.size + 1)
-        loads = 2 if self._boundary.driven else 1
+        loads = self.layout.loads
         for piece, indices, on_piece in values:
             if len(indices):
                 labels, root = self._skeleton.piece_labels(piece), self._roots[piece]

@@ -64,14 +64,7 @@ class Skeleton:
         self.offsets = np.array([piece.start for piece in self.pieces] + [grid.levels.cells])
         self.local = [piece for piece in self.pieces if piece.owner == grid.comm.rank]
 
-        self.first = np.full(len(fixed), grid.levels.cells)
-        self.last = np.zeros(len(fixed), np.int64)
-        positions = np.arange(grid.start, grid.end)
-        for corner in grid.dofs.T.astype(np.intp):
-            np.minimum.at(self.first, corner, positions)
-            np.maximum.at(self.last, corner, positions)
-        grid.combine(self.first, np.minimum)
-        grid.combine(self.last, np.maximum)
+        self.first, self.last = grid.spans()
         shared = (self._piece_at(self.first) != self._piece_at(self.last)) & ~fixed
 
         cell, corner = np.nonzero(shared[grid.dofs])

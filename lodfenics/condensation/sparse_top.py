@@ -59,7 +59,7 @@ class BlockSum:
         if self.size == 0:
             return loads
         mine = self._family.solve_rows(self._ksp, self._comm, total(self._comm, loads)[self._rows])
-        self._comm.Allgatherv(mine, [loads, self._counts * loads.shape[1]])
+        self._comm.Allgatherv(np.ascontiguousarray(mine), [loads, self._counts * loads.shape[1]])
         return loads
 
 
@@ -75,7 +75,7 @@ class SparseTop:
 
     def factor(self) -> None:
         """Assemble the pieces' updates. Collective."""
-        count, update = self._pieces.extras, self._pieces.update
+        count, update = self._pieces.layout.size, self._pieces.update
         blocks = (
             (labels, symmetric(update(piece)[:-count, :-count]))
             for piece, labels in self._labels.items()
@@ -84,7 +84,7 @@ class SparseTop:
 
     def solve(self, extras: np.ndarray) -> Values:
         """As `DenseTop.solve`."""
-        count = self._pieces.extras
+        count = self._pieces.layout.size
         for first in range(0, extras.shape[2], _BATCH):
             batch = extras[:, :, first : first + _BATCH]
             loads = np.zeros((self._skeleton.size, batch.shape[2]))

@@ -27,18 +27,6 @@ def domain(cell: str, gdim: int) -> ufl.Mesh:
     return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(gdim,)))
 
 
-def stiffness(u: Any, v: Any) -> ufl.Form:
-    """The bilinear form for the coefficient 1."""
-    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-
-
-def tensor_stiffness(u: Any, v: Any) -> ufl.Form:
-    """The bilinear form for a matrix that is constant on the cell."""
-    mesh = u.ufl_function_space().ufl_domain()
-    tensor = ufl.Constant(mesh, shape=(mesh.geometric_dimension,) * 2)
-    return ufl.inner(tensor * ufl.grad(u), ufl.grad(v)) * ufl.dx
-
-
 def mass(u: Any, v: Any) -> ufl.Form:
     """The L2 product."""
     return u * v * ufl.dx
@@ -66,7 +54,7 @@ def integrate(
     """The element tensors of a form, shape (n, k) or (n, k, k). Local.
 
     Args:
-        form: One of this module's forms.
+        form: A function of the trial and the test function.
         cell: Name of the cell type.
         points: Coordinates, shape (vertices, gdim).
         cells: Vertices of each cell, shape (n, k).

@@ -10,20 +10,29 @@ from dolfinx import fem
 from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
 from lodfenics.hierarchy.levels import Levels
-from lodfenics.hierarchy.reference import reference
+from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.hierarchy.refine import refine
-from lodfenics.support.memory import require
+from lodfenics.support.memory import allowance, require
 from lodfenics.support.parallel import (
     Comm,
     gather_all,
     gather_on_root,
     ranks_on_machine,
+    require_communicators,
     route,
     together,
     total,
 )
 
 _BYTES_PER_CORNER = 170  # Peak of refining, and of DOLFINx's mesh and spaces, per cell and corner.
+
+# A Function takes two. The rest lets a program that is refused a result still write the others.
+_SPARE_COMMUNICATORS = 12
+
+
+def mesh_bytes(kind: Reference, cells: float) -> float:
+    """The peak memory of building a fine mesh, on all ranks together."""
+    return cells * kind.children.shape[1] * _BYTES_PER_CORNER
 
 
 def require_room(comm: Comm, cell: str, cells: int, refinements: int) -> None:
@@ -32,9 +41,10 @@ def require_room(comm: Comm, cell: str, cells: int, refinements: int) -> None:
     count = cells * 2.0 ** min(kind.dim * refinements, 900)
     with together(comm):
         require(
-            count * kind.children.shape[1] * _BYTES_PER_CORNER * sharing / comm.size,
+            mesh_bytes(kind, count) / comm.size,
             f"A fine mesh of {count:.3g} cells (refinements={refinements})",
             "Use fewer refinements, or ranks on more machines.",
+            sharing,
         )
 
 
@@ -65,6 +75,7 @@ class Grid:
     ) -> None:
         """Refine `coarse`, which all ranks pass, and keep only this rank's share. Collective."""
         self.cell, self.kind, self.groups = cell, reference(cell), groups
+        require_communicators(comm, 3 * _SPARE_COMMUNICATORS)  # For the mesh and its spaces
         self.levels = Levels(self.kind, refinements, *coarse.tree.T.copy())
         self.bounds = self.levels.partition(comm.size)
         self.start, self.end = map(int, self.bounds[comm.rank : comm.rank + 2])
@@ -103,6 +114,7 @@ class Grid:
             np.array_split(getattr(coarse, field.name), comm.size)[comm.rank].copy()
             for field in fields(coarse)
         ]
+        self._spans: tuple[np.ndarray, np.ndarray] | None = None
         self._counts: dict[int, np.ndarray] = {}
         self._haar: list[haar.Level] = []
 
@@ -111,10 +123,21 @@ class Grid:
         slices = gather_on_root(self.comm, self._slices)
         return None if slices is None else Coarse(*map(np.concatenate, zip(*slices, strict=True)))
 
+    @property
+    def dof_count(self) -> int:
+        """The number of dofs on all ranks together."""
+        return self.space.dofmap.index_map.size_global
+
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
         """The DG0 space. Collective on first use."""
         return fem.functionspace(self.mesh, ("DG", 0))
+
+    def can_refine(self, more: int) -> bool:
+        """Whether so many further refinements could be sampled on here, and so be advised."""
+        cells = self.levels.cells * 2.0 ** min(self.kind.dim * more, 900)
+        # Sampling takes up to four times as much as the mesh.
+        return 5 * mesh_bytes(self.kind, cells) < allowance() * self.comm.size
 
     @cached_property
     def midpoints(self) -> np.ndarray:
@@ -158,6 +181,18 @@ class Grid:
         counts = self.counts(level)
         return np.repeat(np.arange(len(counts)), counts)
 
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each local dof, the first and the last position of a cell that has it. Collective."""
+        if self._spans is None:
+            first = np.full(len(self.points), self.levels.cells)
+            last = np.zeros(len(self.points), np.int64)
+            positions = np.arange(self.start, self.end)
+            for corner in self.dofs.T.astype(np.intp):
+                np.minimum.at(first, corner, positions)
+                np.maximum.at(last, corner, positions)
+            self._spans = self.combine(first, np.minimum), self.combine(last, np.maximum)
+        return self._spans
+
     def parents(self, level: int) -> np.ndarray:
         """The parent of each cell of a level."""
         offsets = self.levels.offsets
@@ -182,6 +217,8 @@ class Grid:
 
     def combine(self, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
         """Reduce one value per local dof over the ranks that share it, in place. Collective."""
+        if self.comm.size == 1:
+            return values
         dof_map = self.space.dofmap.index_map
         owned = dof_map.size_local
         (dofs, sent), reply = route(self.comm, dof_map.owners, dof_map.ghosts, values[owned:])
@@ -192,7 +229,7 @@ class Grid:
 
     def cell_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
         """The DG0 function with one given value per fine cell. Collective."""
-        function = fem.Function(self.cell_space, name=name)
+        function = self._function(self.cell_space, name)
         function.x.array[self.cell_dofs] = values
         return function
 
@@ -202,7 +239,7 @@ class Grid:
         if not shape:
             return self.cell_function(values, "coefficient")
         space = fem.functionspace(self.mesh, ("DG", 0, shape))
-        function = fem.Function(space, name="coefficient")
+        function = self._function(space, "coefficient")
         cells = function.x.array.reshape(-1, *shape)
         cells[space.dofmap.list[self.cell_index, 0]] = values.reshape(-1, *shape)
         return function
@@ -214,10 +251,15 @@ class Grid:
 
     def nodal_function(self, values: np.ndarray, name: str = "f") -> fem.Function:
         """The P1/Q1 function with one given value per local dof. Collective."""
-        function = fem.Function(self.space, name=name)
+        function = self._function(self.space, name)
         function.x.array[:] = values
         function.x.scatter_forward()
         return function
+
+    def _function(self, space: fem.FunctionSpace, name: str) -> fem.Function:
+        if self.comm.size > 1:  # On one rank, a Function takes no communicator.
+            require_communicators(self.comm, _SPARE_COMMUNICATORS)
+        return fem.Function(space, name=name)
 
 
 def fingerprint(coarse: Coarse) -> str:

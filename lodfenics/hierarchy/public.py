@@ -14,6 +14,7 @@ from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, arrange
 from lodfenics.hierarchy.gather import gather
 from lodfenics.hierarchy.grid import Grid, require_room
 from lodfenics.support.arguments import integer
+from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import on_root
 
 
@@ -51,12 +52,6 @@ class Hierarchy:
         self._origin: realisations.Origin | None = realisations.Origin(
             data.mesh, former[self._grid.inputs].copy()
         )
-
-    @classmethod
-    def _from_grid(cls, grid: Grid) -> "Hierarchy":
-        hierarchy = cls.__new__(cls)
-        hierarchy._grid, hierarchy._origin = grid, None
-        return hierarchy
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -142,15 +137,35 @@ def grid_of(hierarchy: Hierarchy) -> Grid:
     return hierarchy._grid
 
 
+def origin_of(hierarchy: Hierarchy) -> realisations.Origin | None:
+    """The user's mesh behind a hierarchy. One that was loaded from a file has none."""
+    return hierarchy._origin
+
+
+def around(grid: Grid) -> Hierarchy:
+    """The hierarchy of a grid that was read from a file."""
+    hierarchy = Hierarchy.__new__(Hierarchy)
+    hierarchy._grid = grid
+    hierarchy._origin = None
+    return hierarchy
+
+
 def checked_level(hierarchy: Hierarchy, level: Any) -> int:
     """A user's level, if the hierarchy has it."""
-    if integer("level", level, 0) > hierarchy.depth:
-        raise ValueError(
-            f"level={level} is beyond the hierarchy's depth, {hierarchy.depth}: finer cells would "
-            "have no vertex inside for a bubble function. Lower the level, or build the Hierarchy "
-            f"with about {level - hierarchy.depth} more refinements."
+    missing = integer("level", level, 0) - hierarchy.depth
+    if missing <= 0:
+        return int(level)
+    grid = grid_of(hierarchy)
+    finer = Argument("refinements", grid.levels.refinements + missing)
+    raise ValueError(
+        Message(
+            Argument("level", level),
+            f" is beyond the hierarchy's depth, {hierarchy.depth}: finer cells would have no ",
+            "vertex inside for a bubble function. Lower the level",
+            Message(", or refine the mesh with about ", finer) if grid.can_refine(missing) else "",
+            ".",
         )
-    return int(level)
+    )
 
 
 def checked_index(index: Any, count: int, level: int) -> int:

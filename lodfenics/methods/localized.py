@@ -1,6 +1,5 @@
 """`method="localized"`: the paper's product T S^-1 T^T of localized bases."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +8,23 @@ from scipy import linalg
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.pieces import Values
 from lodfenics.condensation.skeleton import Node
+from lodfenics.methods.bubbles import require_bubbles
 from lodfenics.methods.correctors import Correctors
 from lodfenics.methods.inverse import Inverter
 from lodfenics.methods.patches import Patches, find_patches
 from lodfenics.methods.problem import Problem
-from lodfenics.support.messages import LodWarning
+from lodfenics.support.messages import warn
 from lodfenics.support.parallel import broadcast, together
 
-MAX_STEPS = 400
+_MAX_STEPS = 400  # Far beyond what any contrast has needed; it only ends a hopeless iteration.
 _LARGEST_WHOLE_PATCH = 600  # A larger patch that is the whole domain uses the tree's factors.
 _PROBES = 6  # Random combinations of a level's functions on which the distance is measured.
-_MARGIN = 0.7  # Of the tolerance, for the probes' own scatter.
-_GUESS = 0.9  # Of the tolerance: what `Correctors.remaining` must show before the first check.
+
+# The stopping rule. A guess from CG's own gains says when to measure, and the measurement decides.
+_FIRST_GOAL = 0.9  # Of the tolerance: what the guess must show before the first measurement.
+_MARGIN = 0.7  # Of the tolerance: what the measurement must show, given the probes' own scatter.
+_UNDERSHOOT = 0.7  # After a miss, aim this much lower than needed: a measurement costs some steps.
+_STALLED = 1e-9  # Of the tolerance: with a guess below this, steps cannot lower the distance.
 
 
 @dataclass(frozen=True)
@@ -47,16 +51,22 @@ class Localized:
     """
 
     def __init__(
-        self, problem: Problem, patches: str | None, steps: int | None, *, nodal: bool = False
+        self,
+        problem: Problem,
+        patches: str | None,
+        steps: int | None,
+        tolerance: float,
+        *,
+        nodal: bool = False,
     ) -> None:
         """Without `steps`, iterate to the tolerance. Without `patches`, do not localize at all."""
         self._problem, self._steps, self._nodal = problem, steps, nodal
         self._on_cells: dict[int, dict[Node, tuple[np.ndarray, np.ndarray]]] = {}
         cross, comm = problem.cross, problem.grid.comm
-        self.tolerance = 2.0**-cross.level / 4
+        self._tolerance = tolerance
         self.blocks: list[Block] = []
         self.correctors: dict[int, Correctors] = {}
-        problem.require_bubbles()
+        require_bubbles(problem.equation, cross.half)
         layouts = self._local_levels(patches) if patches else {}
         with together(comm):
             self._inverter = Inverter(steps, problem.options)
@@ -68,9 +78,9 @@ class Localized:
             self.correctors[level] = Correctors(
                 comm,
                 layout,
-                problem.haar[level],
+                problem.means.haar[level],
                 problem.top.updates,
-                problem.pieces.extras,
+                problem.pieces.layout.size,
                 problem.options,
             )
         self._first_local = min(layouts, default=cross.half + 1)
@@ -86,11 +96,9 @@ class Localized:
             spare -= layout.bytes(problem.cross.width(level))
             if spare < 0:
                 if problem.grid.comm.rank == 0:
-                    warnings.warn(
+                    warn(
                         f"The patches of level {level} do not fit in memory, so the levels up to "
-                        "it are solved on the whole domain, without localization.",
-                        LodWarning,
-                        stacklevel=2,
+                        "it are solved on the whole domain, without localization."
                     )
                 break
             layouts[level] = layout
@@ -134,26 +142,33 @@ class Localized:
 
     def _iterate(self, solutions: list[np.ndarray]) -> tuple[np.ndarray, float]:
         """Step until the measured distance is within the tolerance, or no step is left."""
+        # A lower bound of the operator's norm.
         norm = max(
             (np.linalg.norm(solution, axis=0) / np.linalg.norm(probes, axis=0)).max()
             for solution, probes in zip(solutions, self._probes, strict=True)
         )
-        goal = _GUESS * self.tolerance
-        built: dict[int, int] = {}
+        target = _MARGIN * self._tolerance
+        goal = _FIRST_GOAL * self._tolerance
+        steps_in_block: dict[int, int] = {}
         while True:
             for level, correctors in self.correctors.items():
-                while correctors.remaining(norm) > goal and correctors.steps < MAX_STEPS:
+                while correctors.remaining(norm) > goal and correctors.steps < _MAX_STEPS:
                     correctors.step()
-                if built.get(level) != correctors.steps:
-                    built[level] = correctors.steps
+                if steps_in_block.get(level) != correctors.steps:
+                    steps_in_block[level] = correctors.steps
                     self.blocks[level : level + 1] = [self._local_block(level)]
             vector = self._product()
+            # From one rank, since rounding must not let the ranks decide differently.
             distance = broadcast(self._problem.grid.comm, self._distance(vector, solutions) / norm)
-            open_levels = [c for c in self.correctors.values() if c.steps < MAX_STEPS]
-            guess = max((correctors.remaining(norm) for correctors in open_levels), default=0.0)
-            if not distance > _MARGIN * self.tolerance or not guess > 1e-9 * self.tolerance:
+            unfinished = [c for c in self.correctors.values() if c.steps < _MAX_STEPS]
+            guess = max((correctors.remaining(norm) for correctors in unfinished), default=0.0)
+            # Both comparisons are false for NaN, which ends the loop for the caller to report.
+            worth_a_step = distance > target and guess > _STALLED * self._tolerance
+            if not worth_a_step:
                 return vector, distance
-            goal = guess * 0.7 * _MARGIN * self.tolerance / distance
+            # The distance was this much above the guess, and will shrink along with it.
+            excess = distance / guess
+            goal = _UNDERSHOOT * target / excess
 
     def _distance(self, vector: np.ndarray, solutions: list[np.ndarray]) -> float:
         """The norm of the difference on the probes, which on average exceeds its norm on all.
@@ -194,7 +209,7 @@ class Localized:
         if self._nodal:
             self._on_cells[level] = values
         groups = [(cross.reach(level), cross.width(level))]
-        (transfer,) = problem.coefficients(problem.top.descend(level, values), groups)
+        (transfer,) = problem.haar_coefficients(problem.top.descend(level, values), groups)
         with together(problem.grid.comm):
             return Block(transfer, stiffness, self._inverter.invert(stiffness))
 

@@ -23,7 +23,7 @@ class PatchSolver:
         self._mine = np.flatnonzero(patches.patch_owners == comm.rank).tolist()
         self._orders = (patches.patch_faces @ patches.sizes).tolist()
         # A user's solver may need a sparse format, or the matrix itself after the set-up.
-        self._dense = not solvers.select(options, "patch")
+        self._dense = not options.keys_for("patch")
         defaults = {**solvers.CHOLESKY, "pc_factor_in_place": self._dense}
         self._family = solvers.Family("patch", defaults, options)
         with together(comm):

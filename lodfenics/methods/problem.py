@@ -9,21 +9,21 @@ from lodfenics.condensation.dense_top import DenseTop, dense_bytes
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.condensation.sparse_top import SparseTop
-from lodfenics.equation.boundary import Boundary
+from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
 from lodfenics.support import solvers
-from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import total
 
 _PIECE_SIZE = 8192  # Fine cells. Bounded so that the fronts inside a piece never matter for memory.
+_SPARSE_FACTORS = 1.5  # What MUMPS takes, over the dense panels of the same elimination.
 
 
 class Problem:
     """Built in two steps, so that a method can see the skeleton and say which nodes it needs.
 
     Attributes:
+        boundaries: The skeleton dofs of each node.
         spare: Bytes per rank that the dense factors leave; negative if they do not fit.
     """
 
@@ -31,43 +31,34 @@ class Problem:
     top: DenseTop | SparseTop
 
     def __init__(
-        self, grid: Grid, boundary: Boundary, cross: Cross, options: solvers.Options, memory: float
+        self,
+        equation: Equation,
+        cross: Cross,
+        means: Means,
+        options: solvers.Options,
+        memory: float,
     ) -> None:
         """Collective. `memory` is the number of bytes that a rank may spend on dense blocks."""
-        self.grid, self.boundary, self.cross, self.options = grid, boundary, cross, options
-        self.haar = grid.haar(cross.level)
-        self.skeleton = Skeleton(grid, boundary.fixed, cross.half, _PIECE_SIZE)
+        self.equation = equation
+        self.grid = equation.grid
+        self.cross = cross
+        self.means = means
+        self.options = options
+        self.skeleton = Skeleton(self.grid, equation.boundary.fixed, cross.half, _PIECE_SIZE)
         self.boundaries = self.skeleton.boundaries()
         needed, panels = dense_bytes(self.skeleton, self.boundaries)
         self.spare = memory - needed
-        self._direct = 1.5 * panels < memory * grid.comm.size
-
-    def require_bubbles(self) -> None:
-        """Refuse cells whose inner vertices all have Dirichlet values. Collective."""
-        level, skeleton, free = self.cross.half, self.skeleton, ~self.boundary.fixed
-        first, last = (
-            np.searchsorted(skeleton.level_offsets[level], ends[free], side="right") - 1
-            for ends in (skeleton.first, skeleton.last)
-        )
-        inner = np.bincount(first[first == last], minlength=self.cross.sizes[level])
-        if not total(self.grid.comm, inner).all():
-            raise ValueError(
-                Message(
-                    "The mesh is too coarse for a bubble function: Dirichlet facets cover all "
-                    f"inner vertices of a cell of level {level}. Refine once more, or use ",
-                    Argument("method", "exact"),
-                    ".",
-                )
-            )
+        self._direct = _SPARSE_FACTORS * panels < memory * self.grid.comm.size
 
     def allocate(self, kept: Collection[Node] = (), *, nodal: bool = False) -> None:
         """Make room for the factors, and for the updates of the `kept` nodes. Collective."""
-        grid, cross = self.grid, self.cross
+        grid = self.grid
         if self.spare < 0:
             size = sparse_top.PIECE_SIZE[grid.kind.dim]
-            self.skeleton = Skeleton(grid, self.boundary.fixed, cross.half, size)
-        level = cross.level if self.boundary.driven else cross.reach(0)
-        self.pieces = Pieces(grid, self.boundary, self.skeleton, level, nodal=nodal)
+            self.skeleton = Skeleton(grid, self.equation.boundary.fixed, self.cross.half, size)
+        # The response to the boundary data is never truncated.
+        level = self.cross.level if self.equation.driven else self.cross.reach(0)
+        self.pieces = Pieces(self.equation, self.skeleton, self.means, level, nodal=nodal)
         if self.spare < 0:
             defaults = solvers.MUMPS if self._direct else solvers.GAMG
             family = solvers.Family("skeleton", defaults, self.options)
@@ -80,18 +71,20 @@ class Problem:
         self.pieces.condense(coefficient)
         self.top.factor()
 
-    def sources(self, level: int, coefficients: np.ndarray | None = None) -> np.ndarray:
+    def sources(self, level: int, combinations: np.ndarray | None = None) -> np.ndarray:
         """A level's Haar functions, or combinations of them, on the pieces: (pieces, columns)."""
-        details = self.haar[level].details.T
-        values = details.toarray() if coefficients is None else details @ coefficients
+        details = self.means.haar[level].details.T
+        values = details.toarray() if combinations is None else details @ combinations
         return values[self.skeleton.cells_of_pieces(level)]
 
     def values(self, sources: np.ndarray, *, driven: bool = False) -> Values:
         """The solutions for sources given on the pieces; if `driven`, first the boundary data's."""
-        extras = np.zeros((len(sources), self.pieces.extras, driven + sources.shape[1]))
-        extras[:, -1, int(driven) :] = -sources
+        layout = self.pieces.layout
+        first = int(driven)
+        extras = np.zeros((len(sources), layout.size, first + sources.shape[1]))
+        extras[:, layout.source, first:] = -sources
         if driven:
-            extras[:, :2, 0] = 1.0, -1.0
+            extras[:, :, 0] = layout.boundary_data()
         return self.top.solve(extras)
 
     def solve(self, sources: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
@@ -104,18 +97,21 @@ class Problem:
             For each level the solutions' Haar coefficients up to its reach, shape (n, columns),
             and the Haar coefficients of the response to the boundary data.
         """
-        cross, driven = self.cross, self.boundary.driven
-        groups = [(cross.level if driven else 0, int(driven))]
+        cross = self.cross
+        driven = self.equation.driven
+        groups = [(cross.level, 1) if driven else (0, 0)]
         groups += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
-        response, *solutions = self.coefficients(
-            self.values(np.hstack(sources), driven=driven), groups
-        )
-        return solutions, response[:, 0] if driven else np.zeros(cross.sizes[-1])
+        values = self.values(np.hstack(sources), driven=driven)
+        above_datum, *solutions = self.haar_coefficients(values, groups)
+        response = self.equation.datum * self.means.of_one
+        return solutions, response + above_datum[:, 0] if driven else response
 
-    def coefficients(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+    def haar_coefficients(
+        self, values: Values, groups: Sequence[tuple[int, int]]
+    ) -> list[np.ndarray]:
         """As `Pieces.integrals`, but in the Haar basis."""
         integrals = self.pieces.integrals(values, groups)
         return [
-            haar.analyse(self.haar[: level + 1], part)
+            haar.analyse(self.means.haar[: level + 1], part)
             for (level, _), part in zip(groups, integrals, strict=True)
         ]

@@ -1,128 +1,137 @@
-"""Checkpoint files, and the checks that one belongs to the run at hand."""
+"""Going on from a checkpoint that belongs to the run at hand, and writing one in good time."""
 
-from dataclasses import dataclass
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lodfenics.equation.boundary import Boundary
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.sampling import checkpoint_file
+from lodfenics.sampling.checkpoint_file import REMEDY, State
 from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.identity import Identity, differences
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
-from lodfenics.stored.cross import Cross
-from lodfenics.support import archive
-from lodfenics.support.parallel import on_root, together, total
+from lodfenics.support import signals
+from lodfenics.support.parallel import broadcast, on_root, together
 
-VERSION = 1
-_REMEDY = "Delete it, or choose another path, to start again."
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a run settles before it samples.
-
-    Attributes:
-        cross: Level and cut.
-        compression: The estimate of the compression error, if one was asked for.
-        pilots: The samples that it rests on.
-    """
-
-    cross: Cross
-    compression: float | None = None
-    pilots: tuple[int, ...] = ()
-
-
-def boundary_signature(grid: Grid, boundary: Boundary) -> list[float]:
-    """Numbers that tell boundary data apart, the same for any ranks up to rounding. Collective."""
-    mask, values = 1 + grid.noise(grid.dofs.shape[1]), boundary.values[grid.dofs]
-    inflow = 0.0 if boundary.inflow is None else boundary.inflow
-    parts = [boundary.fixed[grid.dofs], values, -values, inflow, -inflow]
-    return total(grid.comm, np.array([(np.maximum(p, 0) * mask).sum() for p in parts])).tolist()
-
-
-def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
-    """In words, where two runs' identities differ."""
-    found = []
-    for key, value in ours.items():
-        other: Any = theirs.get(key)
-        if key == "boundary":
-            if np.shape(other) != np.shape(value) or not np.allclose(other, value, 1e-11, 0):
-                found.append("the boundary conditions (dirichlet or flux) differ")
-        elif other != value:
-            found.append("the mesh differs" if key == "mesh" else f"{key} was {other}, not {value}")
-            if key in ("refinements", "mesh"):
-                break  # Much else follows from these.
-    return found
+# A signature is a mean of logarithms, in which the ranks' rounding stays far below this.
+_SAME_SIGNATURE = 1e-10
+_SAME_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A run's file. All methods are collective on the team.
+    """A user's request for one.
 
     Attributes:
         path: Where it is.
-        identity: What must be equal for a run to go on, as JSON values.
+        interval: Seconds between two writes.
+        trusted: Whether to spare the comparison of each finished sample.
     """
 
-    team: Team
     path: Path
-    identity: dict[str, Any]
+    interval: float
+    trusted: bool
 
-    def save(self, plan: Plan, tally: Tally) -> None:
-        """Write the collected sums."""
-
-        def write() -> None:
-            metadata = {
-                "identity": self.identity,
-                "sizes": plan.cross.sizes,
-                "cut": plan.cross.cut,
-                "compression": plan.compression,
-                "pilots": plan.pilots,
-            }
-            indices = sorted(tally.done)
-            records = np.array([tally.done[index] for index in indices]).reshape(-1, 3)
-            arrays = {"sums": tally.sums, "samples": np.array(indices, int), "records": records}
-            archive.write(self.path, "checkpoint", VERSION, metadata, arrays)
-
-        on_root(self.team.comm, write)
-
-    def restore(self, coefficients: Draws, count: int) -> tuple[Plan, Tally] | None:
-        """The state of an earlier run with at most `count` samples, or None if there is no file."""
-        comm = self.team.comm
-        if not on_root(comm, self.path.exists):
+    def resume(self, team: Team, identity: Identity, draws: Draws, count: int) -> State | None:
+        """The state of an earlier run of at most `count` samples, if there is one. Collective."""
+        if not on_root(team.comm, self.path.exists):
             return None
-        with together(comm):
-            plan, tally, identity = self._read() if comm.rank == 0 else (None, None, None)
-        plan, done, identity = comm.bcast((plan, tally.done if tally else None, identity))
-        if found := comm.bcast(differences(self.identity, identity)):
+        state = self._read(team)
+        if found := broadcast(
+            team.comm, differences(identity, _as_asked(state.identity, identity))
+        ):
             raise self._foreign("; ".join(found))
-        if done and max(done) >= count:
-            raise self._foreign(f"it has reached {max(done) + 1} samples, more than {count}")
-        # Given data is compared in full. A generator's samples come from the same code and seed.
-        indices = sorted(done)
-        compared = indices if coefficients.are_data(indices) else indices[:1] + indices[1:][-1:]
-        with together(comm):
-            for index in indices:
-                if not np.isclose(coefficients.weight(index), done[index][0], 1e-12, 0):
-                    raise self._foreign(f"the field's weight of sample {index} differs")
-            for index in compared[self.team.index :: self.team.groups]:
-                if abs(coefficients.signature(coefficients.values(index)) - done[index][1]) > 1e-10:
-                    raise self._foreign(f"the field's values in sample {index} differ")
-        return plan, tally or Tally(
-            np.zeros((self.identity["scramblings"], plan.cross.length)), done
-        )
+        (tally,) = state.tallies
+        if (reached := max(tally.done, default=-1) + 1) > count:
+            raise self._foreign(f"it has reached {reached} samples, more than {count}")
+        with together(team.comm):
+            self._compare(team, draws, tally)
+        return replace(state, identity=identity)
 
-    def _read(self) -> tuple[Any, Any, Any]:
-        with archive.reading(self.path, "checkpoint", VERSION, _REMEDY) as file:
-            metadata = file.metadata
-            identity, cross = metadata["identity"], Cross(tuple(metadata["sizes"]), metadata["cut"])
-            samples = file.array("samples", "i", None).tolist()
-            records = file.array("records", "f", len(samples), 3).tolist()
-            sums = file.array("sums", "f", int(identity["scramblings"]), cross.length)
-            plan = Plan(cross, metadata["compression"], tuple(metadata["pilots"]))
-            return plan, Tally(sums, dict(zip(samples, map(tuple, records), strict=True))), identity
+    def _read(self, team: Team) -> State:
+        """The sums stay on rank 0, and the other ranks start theirs at 0."""
+        state = outline = None
+        with together(team.comm):
+            if team.comm.rank == 0:
+                state = checkpoint_file.read(self.path)
+                outline = (
+                    state.identity,
+                    state.plan,
+                    [(t.sums.shape, t.done) for t in state.tallies],
+                )
+        identity, plan, terms = broadcast(team.comm, outline)
+        return state or State(identity, plan, [Tally(np.zeros(size), done) for size, done in terms])
+
+    def _compare(self, team: Team, draws: Draws, tally: Tally) -> None:
+        """Draw the finished samples again, since the same `repr` may hide other code or data."""
+        indices = sorted(tally.done)
+        for index in indices:
+            if not np.isclose(draws.weight(index), tally.done[index].weight, _SAME_WEIGHT, 0):
+                raise self._foreign(f"the field's weight of sample {index} differs")
+        if self.trusted:
+            indices = sorted({*indices[:1], *indices[-1:]})
+        for index in team.share_of(indices):
+            signals.check(team.group)
+            signature = draws.signature(draws.values(index))
+            if abs(signature - tally.done[index].signature) > _SAME_SIGNATURE:
+                raise self._foreign(f"the field's values in sample {index} differ")
 
     def _foreign(self, cause: str) -> ValueError:
-        return ValueError(f"The checkpoint {self.path} belongs to another run: {cause}. {_REMEDY}")
+        return ValueError(f"The checkpoint {self.path} belongs to another run: {cause}. {REMEDY}")
+
+
+def _as_asked(stored: Identity, asked: Identity) -> Identity:
+    """Under a tolerance, version 1 stored the truncation "relaxed" as a free choice."""
+    if stored.get("truncation") is None and asked["truncation"] == "relaxed":
+        return stored | {"truncation": "relaxed"}
+    return stored
+
+
+class Saver:
+    """Writes a running state to its checkpoint."""
+
+    def __init__(self, team: Team, checkpoint: Checkpoint, state: State) -> None:
+        self.interval = checkpoint.interval
+        self._team = team
+        self._path = checkpoint.path
+        self._state = state
+        self._writing = False
+        self._mark()
+
+    def _finished(self) -> int:
+        return sum(len(tally.done) for tally in self._state.tallies)
+
+    def _mark(self) -> None:
+        self._saved = self._finished()
+        self._saved_at = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        """Whether the interval has passed, by this rank's clock."""
+        return time.monotonic() - self._saved_at >= self.interval
+
+    def save(self) -> None:
+        """Write the collected sums, if they have grown. Collective."""
+        if self._finished() > self._saved:
+            on_root(self._team.comm, self._write)
+        self._mark()
+
+    def _write(self) -> None:
+        self._writing = True
+        try:
+            checkpoint_file.write(self._path, self._state)
+        finally:
+            self._writing = False
+
+    def rescue(self) -> None:
+        """Write at once what rank 0 has, in case the launcher does not wait for `save`. Local."""
+        tallies = self._state.tallies
+        busy = self._writing or any(tally.changing for tally in tallies)
+        if self._team.comm.rank > 0 or busy:
+            return
+        if sum(len(tally.held()) for tally in tallies) > self._saved:
+            with suppress(OSError):  # `save` will meet it again, and tell all ranks.
+                self._write()

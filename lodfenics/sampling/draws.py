@@ -13,10 +13,13 @@ from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Stream
 from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.support.arguments import integer
-from lodfenics.support.messages import Message, message_of
-from lodfenics.support.parallel import together
+from lodfenics.support.messages import Argument, Message, message_of
+from lodfenics.support.parallel import together, total
 
 SCRAMBLINGS = 8  # Independent Sobol sequences in a run that estimates its sampling error.
+
+# Each finished sample has a record on every rank, of some 300 bytes, and in every checkpoint.
+_MOST_SAMPLES = 10_000_000
 
 
 def as_field(coefficient: Any) -> Field:
@@ -38,6 +41,10 @@ def sample_count(field: Field, samples: Any, default: int) -> int:
         return field.count or default
     if integer("samples", samples, 0) == 0:
         raise ValueError("There are no samples to average: samples must be at least 1.")
+    if samples > _MOST_SAMPLES:
+        raise ValueError(
+            Message(Argument("samples", samples), f" is beyond the limit of {_MOST_SAMPLES:,}.")
+        )
     if field.count is not None and samples > field.count:
         raise ValueError(
             f"samples={samples}, but there are only {field.count} realisations. Leave samples out "
@@ -53,10 +60,11 @@ class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
     def __init__(self, hierarchy: Hierarchy, field: Field, seed: Any, scramblings: int) -> None:
-        self.grid, self.field = grid_of(hierarchy), field
-        stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
+        self.grid = grid_of(hierarchy)
+        self.field = field
+        self.stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
         with together(self.grid.comm):
-            self._sampler = field.bind(hierarchy.sites, stream)
+            self._sampler = field.bind(hierarchy.sites, self.stream)
 
     def values(self, index: int) -> np.ndarray:
         """A positive number, or a symmetric positive definite matrix, for each cell."""
@@ -83,9 +91,10 @@ class Draws:
     def signature(self, values: np.ndarray) -> float:
         """A number that tells realisations apart, and is the same for any ranks up to rounding."""
         if values.ndim > 1:
+            # Irrational ratios, so that no ordinary change of a tensor leaves this product alone.
             direction = np.sqrt([1.0, 2.0, 5.0])[: values.shape[1]]
             values = np.einsum("nij,i,j->n", values, direction, direction)
-        return self.grid.comm.allreduce(float(np.log(values) @ self._mask)) / self.grid.levels.cells
+        return total(self.grid.comm, float(np.log(values) @ self._mask)) / self.grid.levels.cells
 
     @cached_property
     def _mask(self) -> np.ndarray:

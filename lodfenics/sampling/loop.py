@@ -1,123 +1,92 @@
-"""The loop over samples: deal them, sum them, and stop in good order."""
+"""The loop over a term's samples: deal them, and meet from time to time."""
 
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
+from dataclasses import dataclass
+from itertools import islice
 
-from mpi4py import MPI
-
-import numpy as np
-
-from lodfenics.methods.settings import Engine
-from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.checkpoint import Saver
 from lodfenics.sampling.progress import progress_bar
-from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
-from lodfenics.support.parallel import together
+from lodfenics.sampling.term import Term
+from lodfenics.support import signals
+from lodfenics.support.parallel import anywhere, largest, together
 
 _ROUND = 4.0  # Seconds between the groups' meetings, where errors and signals become known.
 
 
-def compute(engine: Engine, values: np.ndarray, index: int) -> tuple[np.ndarray, float]:
-    """One sample's vector and its distance from `"exact"`, if it is a result."""
-    with np.errstate(all="ignore"):
-        vector, distance = engine.sample(values)
-    if not np.isfinite(vector).all():
-        raise ValueError(
-            f"Sample {index} cannot be solved in double precision: its stiffness matrix is "
-            "singular up to rounding. Lower the coefficient's contrast, or change its unit."
-        )
-    return vector, distance
+@dataclass(frozen=True)
+class Loop:
+    """All methods are collective on the team.
 
-
-def take_samples(
-    team: Team,
-    engine: Engine,
-    coefficients: Draws,
-    tally: Tally,
-    count: int,
-    *,
-    save: Callable[[], None] | None,
-    interval: float,
-    progress: bool,
-) -> None:
-    """Add the missing ones of the first `count` samples, and collect the sums. Collective.
-
-    `save` is called with collected sums every `interval` seconds, at the end, and before an
-    error or a signal ends the run.
+    Attributes:
+        saver: Is called when it is due, at the end, and before an error or a signal ends the run.
+        progress: Whether to show a bar.
     """
-    comm = team.comm
-    mine = iter([i for i in range(count) if i not in tally.done][team.index :: team.groups])
-    period, batch = min(_ROUND, interval) if save else _ROUND, 1
-    saved_at, saved = time.monotonic(), len(tally.done)
 
-    def finish(index: int) -> None:
-        values, weight = coefficients.values(index), coefficients.weight(index)
-        vector, distance = compute(engine, values, index)
-        signature = coefficients.signature(values) if save else 0.0
-        if team.leads:
-            tally.sums[index % len(tally.sums)] += weight * vector
-        tally.fresh[index] = weight, signature, -1.0 if np.isnan(distance) else distance
+    team: Team
+    term: Term
+    saver: Saver | None
+    progress: bool
 
-    def store() -> None:
-        nonlocal saved_at, saved
-        tally.collect(team)
-        if save and len(tally.done) > saved:
-            save()
-        saved_at, saved = time.monotonic(), len(tally.done)
+    def run(self, count: int) -> None:
+        """Add the missing ones of the first `count` samples, and collect the sums on rank 0."""
+        tally = self.term.tally
+        missing = [index for index in range(count) if index not in tally.done]
+        mine = iter(self.team.share_of(missing))
+        batch = 1
+        shown = self.progress and self.team.comm.rank == 0
+        with (
+            signals.rescued_by(self.saver.rescue) if self.saver else nullcontext(),
+            progress_bar(shown, len(tally.done), count) as show,
+        ):
+            while len(tally.done) < count:
+                seconds = self._work(islice(mine, batch), show)
+                self._meet()
+                batch = self._next_batch(batch, seconds)
+        self._store()
 
-    with (
-        _deferred_signals(save is not None or comm.size > 1) as caught,
-        progress_bar(progress and comm.rank == 0, len(tally.done), count) as show,
-    ):
-        while len(tally.done) < count:
-            began = time.monotonic()
-            try:
-                with together(comm):
-                    for _, index in zip(range(batch), mine, strict=False):
-                        finish(index)
-                        show(len(tally.done) + len(tally.fresh) * team.groups)
-                        late = save is not None and time.monotonic() - saved_at >= interval
-                        if team.group.allreduce(bool(caught) or late, MPI.LOR):
-                            break
-            except BaseException:
-                tally.share(team)
-                store()
-                raise
-            taken = max(len(tally.fresh), 1)
+    def _work(self, indices: Iterator[int], show: Callable[[int], None]) -> float:
+        """Take this group's samples of one round. Returns the seconds for each."""
+        team = self.team
+        tally = self.term.tally
+        began = time.monotonic()
+        try:
+            with together(team.comm):
+                for index in indices:
+                    self.term.take(team, index, signed=self.saver is not None)
+                    show(len(tally.done) + len(tally.fresh) * team.groups)
+                    if signals.pending(team.group) or anywhere(team.group, self._due()):
+                        break
+        except BaseException:
             tally.share(team)
-            now = time.monotonic()
-            state = np.array([(now - began) / taken, now - saved_at, max(caught, default=0)])
-            comm.Allreduce(MPI.IN_PLACE, state, MPI.MAX)
-            # Equal batches, not equal times: else a group would wait a whole sample in each round.
-            batch = max(1, min(2 * batch + 2, int(period / max(state[0], 1e-6))))
-            if state[2] or (save and state[1] >= interval):
-                store()
-            if state[2]:
-                _end(int(state[2]))
-        store()
-    if late_signal := comm.allreduce(max(caught, default=0), MPI.MAX):
-        _end(late_signal)
+            self._store()
+            raise
+        return (time.monotonic() - began) / max(len(tally.fresh), 1)
 
+    def _meet(self) -> None:
+        comm = self.team.comm
+        self.term.tally.share(self.team)
+        if signals.pending(comm):
+            self._store()
+            signals.check(comm)
+        elif anywhere(comm, self._due()):
+            self._store()
+        elif self.saver:
+            self.term.tally.collect(self.team)  # So that a rescue finds them on rank 0.
 
-def _end(signal_number: int) -> None:
-    raise KeyboardInterrupt if signal_number == signal.SIGINT else SystemExit(128 + signal_number)
+    def _due(self) -> bool:
+        return self.saver is not None and self.saver.due
 
+    def _store(self) -> None:
+        self.term.tally.collect(self.team)
+        if self.saver:
+            self.saver.save()
 
-@contextmanager
-def _deferred_signals(wanted: bool) -> Iterator[list[int]]:
-    """Note Ctrl-C and SIGTERM in a list, so that all ranks can stop after the same sample."""
-    caught: list[int] = []
-    wanted = wanted and threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, lambda received, _: caught.append(received))
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if wanted and signal.getsignal(number) is not None
-    }
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    def _next_batch(self, batch: int, seconds: float) -> int:
+        """Equal batches, not equal times: else a group would wait a whole sample in each round."""
+        period = min(_ROUND, self.saver.interval) if self.saver else _ROUND
+        slowest = max(largest(self.team.comm, seconds), 1e-6)  # The clock may show no time at all.
+        cautious = 2 * batch + 2  # The first few samples say little about the rest.
+        return max(1, min(cautious, int(period / slowest)))

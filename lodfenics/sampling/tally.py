@@ -1,12 +1,24 @@
-"""The running sums of a run."""
+"""The running sums of a term."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-
-from mpi4py import MPI
+from typing import NamedTuple
 
 import numpy as np
 
 from lodfenics.sampling.team import Team
+from lodfenics.support.parallel import gather_all, total_on_root
+
+UNMEASURED = -1.0  # A distance. Files hold no NaN.
+
+
+class Record(NamedTuple):
+    """Of a finished sample: its weight, its signature, and its distance from `"exact"`."""
+
+    weight: float
+    signature: float
+    distance: float
 
 
 @dataclass
@@ -16,36 +28,59 @@ class Tally:
     Attributes:
         sums: Weighted sums of the samples' vectors, shape (scramblings, length), on the groups'
             leaders. After `collect`, rank 0 has all.
-        done: For each finished sample its weight, its signature, and its distance from `"exact"`
-            or -1 if that was not measured. The same on all ranks after `share`.
-        fresh: This group's entries of `done` that the others have not seen.
+        done: The finished samples. The same on all ranks after `share`.
+        fresh: This group's finished samples that the others have not heard of.
+        elsewhere: The samples in `done` that are still in other groups' sums.
+        changing: Whether sums and records disagree just now, which a signal's handler must know.
     """
 
     sums: np.ndarray
-    done: dict[int, tuple[float, float, float]] = field(default_factory=dict)
-    fresh: dict[int, tuple[float, float, float]] = field(default_factory=dict)
+    done: dict[int, Record] = field(default_factory=dict)
+    fresh: dict[int, Record] = field(default_factory=dict)
+    elsewhere: set[int] = field(default_factory=set)
+    changing: bool = False
+
+    @contextmanager
+    def _change(self) -> Iterator[None]:
+        self.changing = True
+        yield
+        self.changing = False
+
+    def add(self, team: Team, index: int, vector: np.ndarray, record: Record) -> None:
+        """Count one of this group's samples. Local."""
+        with self._change():
+            if team.leads:
+                self.sums[index % len(self.sums)] += record.weight * vector
+            self.fresh[index] = record
 
     def share(self, team: Team) -> None:
         """Tell all ranks what has been finished. Collective."""
-        for finished in team.comm.allgather(self.fresh if team.leads else {}):
-            self.done |= finished
-        self.fresh = {}
+        news = gather_all(team.comm, self.fresh if team.leads else {})
+        with self._change():
+            for finished in news:
+                self.done |= finished
+                self.elsewhere |= finished.keys() - self.fresh.keys()
+            self.fresh = {}
 
     def collect(self, team: Team) -> None:
-        """Move all sums to rank 0. Collective."""
+        """Move all sums to rank 0, after `share`. Collective."""
         if team.groups == 1:
             return
-        for row in self.sums:
-            if team.comm.rank == 0:
-                team.comm.Reduce(MPI.IN_PLACE, row)
-            else:
-                team.comm.Reduce(row, None)
-        if team.leads and team.comm.rank > 0:
-            self.sums.fill(0.0)
+        with self._change():
+            for row in self.sums:
+                total_on_root(team.comm, row)
+            if team.leads and team.comm.rank > 0:
+                self.sums.fill(0.0)
+            self.elsewhere.clear()
+
+    def held(self) -> dict[int, Record]:
+        """On rank 0, the samples that are in its own sums."""
+        known = self.done | self.fresh
+        return {index: known[index] for index in sorted(known.keys() - self.elsewhere)}
 
     def weights(self) -> np.ndarray:
         """The total weight in each sum."""
         result = np.zeros(len(self.sums))
-        for index, (weight, _, _) in self.done.items():
-            result[index % len(result)] += weight
+        for index, record in self.done.items():
+            result[index % len(result)] += record.weight
         return result

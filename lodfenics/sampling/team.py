@@ -1,12 +1,11 @@
 """The ranks that work together, in groups that each hold a copy of the mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.support.parallel import together
+from lodfenics.support.parallel import Comm, checked_comm, gather_all, ranks_within, together
 
 
 @dataclass(frozen=True)
@@ -21,28 +20,28 @@ class Team:
         leads: Whether this is its group's lowest rank in `comm`, which keeps the group's sums.
     """
 
-    comm: MPI.Comm
-    group: MPI.Comm
+    comm: Comm
+    group: Comm
     index: int
     groups: int
     leads: bool
 
+    def share_of[T](self, items: Sequence[T]) -> Sequence[T]:
+        """The items that are dealt to this group."""
+        return items[self.index :: self.groups]
+
 
 def form_team(grid: Grid, comm: Any) -> Team:
     """From a user's `comm`. Collective on it."""
-    comm = grid.comm if comm is None else comm
-    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
-    ours, whole = grid.comm.Get_group(), comm.Get_group()
-    members = ours.Translate_ranks(None, whole)
-    ours.Free()
-    whole.Free()
+    comm = grid.comm if comm is None else checked_comm(comm)
+    members = ranks_within(grid.comm, comm)
     with together(comm):
-        if MPI.UNDEFINED in members:
+        if members is None:
             raise ValueError("comm must contain all ranks of the hierarchy's mesh.")
-    leaders = sorted(set(comm.allgather(min(members))))
-    if len(set(comm.allgather((grid.fingerprint, grid.levels.refinements)))) > 1:
+    leader = min(members)
+    leaders = sorted(set(gather_all(comm, leader)))
+    if len(set(gather_all(comm, (grid.fingerprint, grid.levels.refinements)))) > 1:
         raise ValueError(
             "The groups of ranks in comm have different hierarchies. Build the same one on each."
         )
-    return Team(comm, grid.comm, leaders.index(min(members)), len(leaders), comm.rank in leaders)
+    return Team(comm, grid.comm, leaders.index(leader), len(leaders), comm.rank == leader)

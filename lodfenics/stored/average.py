@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from scipy import sparse
 
-from lodfenics.accuracy.statistics import Errors
 from lodfenics.stored.cross import Cross
+from lodfenics.stored.errors import Errors
 
 
 @dataclass(frozen=True)

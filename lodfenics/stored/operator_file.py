@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lodfenics.accuracy.statistics import Errors
-from lodfenics.equation.boundary import Boundary
+from lodfenics.equation.boundary import Boundary, Flux, Lift
+from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
@@ -16,6 +16,7 @@ from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import reference
 from lodfenics.stored.average import Average
 from lodfenics.stored.cross import Cross
+from lodfenics.stored.errors import Errors
 from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import Comm, gather_on_root, on_root
@@ -40,13 +41,16 @@ class Stored:
     boundary: dict[str, np.ndarray]
 
 
-def save(path: Path, grid: Grid, boundary: Boundary, average: Average) -> None:
+def save(path: Path, equation: Equation, average: Average) -> None:
     """Write the file from rank 0 of the mesh. Collective."""
-    comm, cross = grid.comm, average.cross
+    grid = equation.grid
+    boundary = equation.boundary
+    comm = grid.comm
+    cross = average.cross
     coarse: Any = grid.coarse()
     haar_levels = grid.haar(cross.level)
     moments = [grid.sum_over(cross.level, axis * grid.measures) for axis in grid.midpoints]
-    inflow = np.zeros((0, grid.dofs.shape[1])) if boundary.inflow is None else boundary.inflow
+    inflow = boundary.inflow()
     fed = np.flatnonzero(inflow.any(axis=1))
     parts: Any = gather_on_root(
         comm,
@@ -154,7 +158,7 @@ def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
     return coarse
 
 
-def rebuild(stored: Stored, comm: Comm) -> tuple[Grid, Boundary]:
+def rebuild(stored: Stored, comm: Comm) -> Equation:
     """The fine mesh and its boundary data on any number of ranks. Collective."""
     cell, refinements = stored.mesh["cell"], stored.mesh["refinements"]
     require_room(comm, cell, len(stored.coarse.cells), refinements)
@@ -163,8 +167,7 @@ def rebuild(stored: Stored, comm: Comm) -> tuple[Grid, Boundary]:
     nearest = np.searchsorted(vertices[:-1], grid.vertices)
     fixed = vertices[nearest] == grid.vertices
     cells, vectors = stored.boundary["inflow_cells"], stored.boundary["inflow_vectors"]
-    inflow = None
-    if given.any() or len(cells):
-        inflow, here = np.zeros(grid.dofs.shape), (cells >= grid.start) & (cells < grid.end)
-        inflow[cells[here] - grid.start] = vectors[here]
-    return grid, Boundary(fixed, np.where(fixed, given[nearest], 0.0), inflow)
+    here = (cells >= grid.start) & (cells < grid.end)
+    lift = Lift("", np.flatnonzero(fixed), given[nearest[fixed]])
+    flux = Flux("", cells[here] - grid.start, vectors[here])
+    return Equation(grid, Boundary(grid, [lift], [flux]))

@@ -1,29 +1,64 @@
 """Refuse work that would not fit in memory, before it starts."""
 
+import math
+import resource
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
 class TooLargeError(ValueError):
     """The request needs more memory than the machine has."""
 
 
-def capacity() -> int:
-    """Bytes of memory of this machine, or of this container if it is limited."""
+@cache
+def capacity() -> float:
+    """Bytes of memory of this machine, or of this container or job if it is limited."""
     limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    for path in _limit_files():
+        try:
+            limits.append(int(path.read_text()))
+        except (OSError, ValueError):  # There is no such group, or its limit is "max".
+            continue
     return min(limits)
 
 
-def require(size: float, what: str, remedy: str) -> None:
-    """Raise unless `size` bytes fit on this machine. Local; `what` starts the message."""
-    if size > capacity():
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control groups and all above them, in the layouts of version 2 and 1."""
+    lines = _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.is_file() else []
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _GROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _GROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
+def _address_space() -> float:
+    """What `ulimit -v` leaves for data: libraries and stacks count for it, though unused."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    usage = psutil.Process().memory_info()
+    return max(limit - (usage.vms - usage.rss), 0)
+
+
+def allowance(sharing: int = 1) -> float:
+    """Bytes that this rank may use, if so many ranks share the machine."""
+    return min(capacity() / sharing, _address_space())
+
+
+def require(size: float, what: str, remedy: str, sharing: int = 1) -> None:
+    """Raise unless `size` bytes fit on each of `sharing` ranks. Local; `what` starts the text."""
+    if size > allowance(sharing):
         raise TooLargeError(
-            f"{what} would need about {size / 1e9:,.1f} GB of memory, but this machine has "
-            f"{capacity() / 1e9:,.1f} GB. {remedy}"
+            f"{what} would need about {size * sharing / 1e9:,.1f} GB of memory, but this machine "
+            f"has {allowance(sharing) * sharing / 1e9:,.1f} GB for it. {remedy}"
         )

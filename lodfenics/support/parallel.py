@@ -6,6 +6,7 @@ exception is pending, as that of a temporary mesh is.
 """
 
 import builtins
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -250,6 +251,36 @@ def ranks_within(part: Comm, whole: Comm) -> list[int] | None:
     inner.Free()
     outer.Free()
     return None if MPI.UNDEFINED in ranks else ranks
+
+
+def require_communicators(comm: Comm, count: int) -> None:
+    """Raise unless MPI can make so many more. DOLFINx aborts the job where it cannot."""
+    if _can_duplicate(comm, count):
+        return
+    gc.collect()
+    if not _can_duplicate(comm, count):
+        raise ValueError(
+            "MPI has run out of communicators, of which each mesh and each Function in parallel "
+            "holds some. Keep fewer of them, about 900 at most with MPICH: of a result, keep a "
+            "copy of its x.array."
+        )
+
+
+def _can_duplicate(comm: Comm, count: int) -> bool:
+    copies = []
+    handler = comm.Get_errhandler()
+    comm.Set_errhandler(MPI.ERRORS_RETURN)
+    try:
+        for _ in range(count):
+            copies.append(comm.Dup())
+    except MPI.Exception:
+        return False
+    finally:
+        for copy in copies:
+            copy.Free()
+        comm.Set_errhandler(handler)
+        handler.Free()
+    return True
 
 
 def ranks_on_machine(comm: Comm) -> int:

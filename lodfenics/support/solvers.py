@@ -10,37 +10,61 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import ALONE, Comm
+from lodfenics.support.messages import Argument, Message, warn
+from lodfenics.support.parallel import ALONE, Comm, gather_all
+from lodfenics.support.signals import leave_signals_to_python
 
-type Options = Mapping[str, Any]
+type Defaults = Mapping[str, Any]
 
-SYSTEMS = ("patch", "stiffness", "skeleton")
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
 GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 
+# A key without the name of a system reaches these. The reference has its own keys alone, since a
+# rough solver suits a patch and would ruin every answer.
+_SAMPLING_SYSTEMS = ("patch", "stiffness", "skeleton")
+_PREFIXES = tuple(f"{system}_" for system in (*_SAMPLING_SYSTEMS, "reference"))
+
 _OPTIONS = Argument("petsc_options")
 _serial_numbers = count()
 
-
-def checked(options: Any) -> dict[str, Any]:
-    """A user's `petsc_options` as a dict, with no dashes before its keys."""
-    if options is None:
-        return {}
-    if not isinstance(options, Mapping) or not all(isinstance(key, str) for key in options):
-        raise TypeError(Message(_OPTIONS, ' must be a dict such as {"ksp_type": "cg"}.'))
-    return {key.lstrip("-"): value for key, value in options.items()}
+leave_signals_to_python()
 
 
-def select(options: Options, system: str) -> dict[str, Any]:
-    """The options for one kind of system: the plain keys, and those that start with its name."""
-    prefixes = tuple(f"{name}_" for name in SYSTEMS)
-    plain = {key: value for key, value in options.items() if not key.startswith(prefixes)}
-    own = {
-        k.removeprefix(f"{system}_"): v for k, v in options.items() if k.startswith(f"{system}_")
-    }
-    return plain | own
+class Options:
+    """A user's `petsc_options`, and which of them a solver on this rank has read.
+
+    Attributes:
+        given: With no dashes before the keys.
+        used: Keys of `given`.
+    """
+
+    def __init__(self, given: Any = None) -> None:
+        given = {} if given is None else given
+        if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+            raise TypeError(Message(_OPTIONS, ' must be a dict such as {"ksp_type": "cg"}.'))
+        self.given = {key.lstrip("-"): value for key, value in given.items()}
+        self.used: set[str] = set()
+
+    def keys_for(self, system: str) -> dict[str, str]:
+        """PETSc's name of each option that reaches a kind of system, and the user's key for it."""
+        keys = {}
+        if system in _SAMPLING_SYSTEMS:
+            keys = {key: key for key in self.given if not key.startswith(_PREFIXES)}
+        prefix = f"{system}_"
+        return keys | {k.removeprefix(prefix): k for k in self.given if k.startswith(prefix)}
+
+    def warn_of_unused(self, comm: Comm, *, reference: bool) -> None:
+        """Warn of the reference's keys, or of the others, that no rank has read. Collective."""
+        keys = {key for key in self.given if key.startswith("reference_") == reference}
+        unused = keys.difference(*gather_all(comm, self.used))
+        if unused and comm.rank == 0:
+            warn(
+                "No solver used the ",
+                _OPTIONS,
+                f" {', '.join(sorted(unused))}. Check the spelling, and that the method has such "
+                "a system.",
+            )
 
 
 def sparse_matrix(matrix: sparse.csr_array) -> PETSc.Mat:
@@ -50,21 +74,29 @@ def sparse_matrix(matrix: sparse.csr_array) -> PETSc.Mat:
 
 
 class Family:
-    """Solvers that share their options, which stay in PETSc's database until `close`."""
+    """Solvers that share their options, which stay in PETSc's database until `close`.
 
-    def __init__(self, system: str, defaults: Options, options: Options) -> None:
-        self.system, self.given = system, select(options, system)
-        self.options = {"ksp_rtol": 1e-11, "ksp_atol": 0.0, **defaults}
+    Attributes:
+        given: The user's options for this kind of system.
+    """
+
+    def __init__(self, system: str, defaults: Defaults, options: Options | None = None) -> None:
+        self._system = system
+        self._user = options or Options()
+        self._keys = self._user.keys_for(system)
+        self.given = {name: self._user.given[key] for name, key in self._keys.items()}
+        # Tight enough that the ranks change no result by 1e-8, whatever the units.
+        self._options = {"ksp_rtol": 1e-11, "ksp_atol": 0.0, **defaults}
         if self.given.get("pc_type", "lu") not in ("lu", "cholesky"):
-            self.options["ksp_type"] = "cg"  # One application of this one would be no solve.
-            self.options.pop("pc_factor_mat_solver_type", None)
-        self.options |= self.given
+            self._options["ksp_type"] = "cg"  # One application of this one would be no solve.
+            self._options.pop("pc_factor_mat_solver_type", None)
+        self._options |= self.given
         self._prefix = f"lodfenics{next(_serial_numbers)}_{system}_"
         self._objects: list[Any] = []
         database = PETSc.Options(self._prefix)
-        for key, value in self.options.items():
+        for key, value in self._options.items():
             database[key] = value
-        self._forget = weakref.finalize(self, _forget, self._prefix, list(self.options))
+        self._forget = weakref.finalize(self, _forget, self._prefix, list(self._options))
 
     def own(self, thing: Any) -> Any:
         """Have `close` destroy a PETSc object, and return it."""
@@ -72,7 +104,10 @@ class Family:
         return thing
 
     def create(self, comm: Comm = ALONE) -> PETSc.KSP:
-        """A new solver."""
+        """A new solver. Collective."""
+        if comm.size > 1:
+            # petsc4py sets a parallel object aside when Python drops it, until all ranks are here.
+            PETSc.garbage_cleanup(comm)
         ksp = self.own(PETSc.KSP().create(comm))
         ksp.setOptionsPrefix(self._prefix)
         with self._explained():
@@ -80,22 +115,39 @@ class Family:
         return ksp
 
     def solve(self, ksp: PETSc.KSP, right_sides: PETSc.Mat, solutions: PETSc.Mat) -> None:
-        """Solve for all columns. A limit on the iterations that was asked for is no failure."""
+        """Solve for all columns of a dense matrix."""
         with self._explained():
-            ksp.matSolve(right_sides, solutions)
+            if self._options["ksp_type"] == "preonly":
+                ksp.matSolve(right_sides, solutions)
+                self._require_convergence(ksp)
+                return
+            # matSolve would run this loop too, but keep only the last column's reason.
+            for column in range(right_sides.getSize()[1]):
+                given = right_sides.getDenseColumnVec(column, "r")
+                found = solutions.getDenseColumnVec(column, "w")
+                try:
+                    ksp.solve(given, found)
+                finally:
+                    right_sides.restoreDenseColumnVec(column, "r")
+                    solutions.restoreDenseColumnVec(column, "w")
+                self._require_convergence(ksp)
+
+    def _require_convergence(self, ksp: PETSc.KSP) -> None:
+        """A limit on the iterations that was asked for is no failure, where a guess will do."""
         reason = ksp.getConvergedReason()
-        may_stop = "ksp_max_it" in self.options and self.system in ("patch", "stiffness")
-        if reason < 0 and not (may_stop and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
-            names = vars(PETSc.KSP.ConvergedReason)
-            name = next((name for name, value in names.items() if value == reason), reason)
-            raise ValueError(
-                Message(
-                    f"PETSc could not solve a {self.system} system ({name}) with {self.options}. ",
-                    "Change ",
-                    _OPTIONS,
-                    ", or lower the coefficient's contrast.",
-                )
+        may_stop = "ksp_max_it" in self._options and self._system in ("patch", "stiffness")
+        if reason >= 0 or (may_stop and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
+            return
+        names = vars(PETSc.KSP.ConvergedReason)
+        name = next((name for name, value in names.items() if value == reason), reason)
+        raise ValueError(
+            Message(
+                f"PETSc could not solve a {self._system} system ({name}) with {self._options}. ",
+                "Change ",
+                _OPTIONS,
+                ", or lower the coefficient's contrast.",
             )
+        )
 
     def solve_rows(self, ksp: PETSc.KSP, comm: Comm, rows: np.ndarray) -> np.ndarray:
         """`solve` for this rank's rows of the right sides, shape (n, columns). Collective."""
@@ -106,7 +158,7 @@ class Family:
         found = given.duplicate()
         try:
             self.solve(ksp, given, found)
-            return np.array(found.getDenseArray(), order="C")
+            return np.array(found.getDenseArray(), order="F")
         finally:
             given.destroy()
             found.destroy()
@@ -121,12 +173,18 @@ class Family:
                 Message(
                     "PETSc refuses the ",
                     _OPTIONS,
-                    f" {self.given} for the {self.system} systems: {cause}",
+                    f" {self.given} for the {self._system} systems: {cause}",
                 )
             ) from error
 
+    def note_use(self) -> None:
+        """Tell the user's options which of them PETSc has read so far."""
+        database = PETSc.Options(self._prefix)
+        self._user.used.update(key for name, key in self._keys.items() if database.used(name))
+
     def close(self) -> None:
-        """Destroy the solvers now: the garbage collector may do so on one rank alone, and hang."""
+        """Destroy the solvers now, and not when the garbage collector gets to it. Collective."""
+        self.note_use()
         while self._objects:
             self._objects.pop().destroy()
         self._forget()

@@ -1,0 +1,38 @@
+"""The mean of plain solves: what the operator's answers are compared with."""
+
+from contextlib import closing
+
+import numpy as np
+from dolfinx import fem
+
+from lodfenics.equation.diffusion import Equation
+from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.team import Team
+from lodfenics.support import signals
+from lodfenics.support.parallel import together, total
+
+
+def plain_mean(
+    team: Team, equation: Equation, draws: Draws, load: np.ndarray, count: int
+) -> fem.Function:
+    """The weighted mean of the solutions of the first `count` samples. Collective."""
+    grid = equation.grid
+    driven = equation.driven
+    mean = np.zeros(len(grid.points))
+    with (
+        signals.deferred(team.comm),
+        together(team.comm),
+        closing(equation.plain_solver()) as solver,
+    ):
+        for index in team.share_of(range(count)):
+            signals.check(team.group)
+            solver.set(draws.values(index))
+            whole_load = load + solver.boundary_load() if driven else load
+            mean += draws.weight(index) * solver.solve(whole_load[:, None])[:, 0]
+    if team.groups > 1:
+        owned = grid.space.dofmap.index_map.size_local
+        by_vertex = np.zeros(grid.dof_count)
+        by_vertex[grid.vertices[:owned]] = mean[:owned]
+        mean = total(team.comm, by_vertex)[grid.vertices]
+    mean /= sum(map(draws.weight, range(count)))
+    return grid.nodal_function(mean + equation.lift + equation.datum, "mean")

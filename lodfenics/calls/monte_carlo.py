@@ -1,0 +1,52 @@
+"""`monte_carlo`: the plain loop, for comparison."""
+
+from typing import Any
+
+from dolfinx import fem
+
+from lodfenics.accuracy.plain_mean import plain_mean
+from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.sources import nodal_load
+from lodfenics.hierarchy.public import Hierarchy, grid_of, origin_of
+from lodfenics.sampling.draws import Draws, as_field, sample_count
+from lodfenics.sampling.team import form_team
+from lodfenics.support.parallel import Comm, together
+
+
+def monte_carlo(
+    hierarchy: Hierarchy,
+    coefficient: Any,
+    f: Any,
+    *,
+    samples: int | None = None,
+    dirichlet: Conditions | None = None,
+    flux: Conditions | None = None,
+    seed: int = 0,
+    comm: Comm | None = None,
+) -> fem.Function:
+    """E[u] for one source by a plain DOLFINx loop, as a P1/Q1 function. Collective.
+
+    The samples are those of `compress` without error estimates.
+
+    Args:
+        hierarchy: Its fine mesh is used.
+        coefficient: A field from `lodfenics.fields`, or a sequence of realisations.
+        f: A source, as for `ExpectedOperator`.
+        samples: By default all of a sequence. A random field needs a number.
+        dirichlet: Values by physical name or tag. None means 0 on the whole boundary.
+        flux: The inflow (A grad u) . n by physical name or tag.
+        seed: Of a random field.
+        comm: Ranks among which to deal the samples, as for `compress`.
+    """
+    grid = grid_of(hierarchy)
+    field = as_field(coefficient)
+    team = form_team(grid, comm)
+    with together(team.comm):
+        count = sample_count(field, samples, 0)
+        if count == 0:
+            raise ValueError("Say how many samples of the random field to take, with samples=.")
+        equation = Equation(grid, boundary_data(grid, dirichlet, flux))
+        draws = Draws(hierarchy, field, seed, 1)
+        load = nodal_load(grid, origin_of(hierarchy), f)
+    return plain_mean(team, equation, draws, load, count)

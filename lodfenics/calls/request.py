@@ -1,0 +1,139 @@
+"""The checked arguments of `compress`."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lodfenics.accuracy.tolerance import Choices
+from lodfenics.equation.boundary import Conditions
+from lodfenics.equation.diffusion import Equation
+from lodfenics.methods.bubbles import deepest_with_bubbles
+from lodfenics.methods.engines import Workshop
+from lodfenics.sampling.checkpoint import Checkpoint
+from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.identity import Identity, boundary_signature
+from lodfenics.sampling.team import Team
+from lodfenics.stored.cross import Cross
+from lodfenics.support.arguments import positive
+from lodfenics.support.files import as_path, require_writable
+from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import Comm, on_root, together
+
+
+@dataclass(frozen=True)
+class Request:
+    """The same on all ranks.
+
+    Attributes:
+        team: Who works.
+        workshop: The equation, the method and its memory.
+        draws: The realisations.
+        choices: The levels and cuts that are allowed.
+        cross: The one to take, or None if a tolerance chooses.
+        count: The number of samples, or their cap if a tolerance ends the run.
+        tolerance: The user's.
+    """
+
+    team: Team
+    workshop: Workshop
+    draws: Draws
+    choices: Choices
+    cross: Cross | None
+    count: int
+    tolerance: float | None
+
+    @property
+    def estimates(self) -> bool:
+        """Whether the errors are estimated."""
+        return self.draws.stream.scramblings > 1
+
+    def recipe(self) -> dict[str, Any]:
+        """How the samples are made, as JSON values."""
+        settings = self.workshop.settings
+        options = settings.petsc_options.given
+        return {
+            "field": repr(self.draws.field),
+            "seed": self.draws.stream.seed,
+            "method": settings.method,
+            "patches": settings.patches,
+            "steps": settings.steps,
+            "petsc_options": {key: str(value) for key, value in options.items()},
+            "tolerance": self.tolerance,
+            "scramblings": self.draws.stream.scramblings,
+        }
+
+    def identity(self) -> Identity:
+        """All that the sums depend on, but for the number of samples. Collective."""
+        grid = self.draws.grid
+        if self.cross is None:
+            level = self.choices.level
+            truncation = self.choices.truncation and str(self.choices.truncation)
+        else:
+            level = self.cross.level
+            truncation = f"cut {self.cross.cut}"
+        return {
+            "refinements": grid.levels.refinements,
+            "mesh": grid.fingerprint,
+            "estimate_errors": self.estimates,
+            **self.recipe(),
+            "level": level,
+            "truncation": truncation,
+            "boundary": boundary_signature(self.workshop.equation),
+        }
+
+
+def checked_tolerance(name: str, value: Any) -> float | None:
+    """A user's relative tolerance, if there is one."""
+    if value is None:
+        return None
+    if positive(name, value) >= 1:
+        raise ValueError(
+            Message(Argument(name), f" is relative, and must be below 1, not {value}.")
+        )
+    return float(value)
+
+
+def checked_files(
+    comm: Comm, checkpoint: Any, interval: Any, trusted: Any, output: Any
+) -> tuple[Checkpoint | None, Path | None]:
+    """A user's checkpoint and output, if they can be written. Collective."""
+    with together(comm):
+        interval = positive("checkpoint_interval", interval, or_zero=True)
+        checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
+        output = None if output is None else as_path(output, "output")
+        if checkpoint and output and checkpoint.resolve() == output.resolve():
+            raise ValueError("checkpoint and output must be two different files.")
+    for path in filter(None, (checkpoint, output)):
+        on_root(comm, partial(require_writable, path))
+    return checkpoint and Checkpoint(checkpoint, interval, bool(trusted)), output
+
+
+def highest_cut(equation: Equation, method: str) -> int:
+    """The highest cut that a method can do with these Dirichlet facets. Collective."""
+    depth = equation.grid.levels.depth
+    half = depth if method == "exact" else deepest_with_bubbles(equation, depth)
+    return max(2 * half + 1, 0)
+
+
+def fixed_cross(choices: Choices) -> Cross:
+    """The user's cross, or the default one: the finest that is small and can be computed."""
+    levels = choices.grid.levels
+    truncation = "relaxed" if choices.truncation is None else choices.truncation
+    cross = Cross.on(levels, choices.level, truncation)
+    while choices.level is None and cross.level > 0:
+        if cross.cut <= choices.highest_cut and choices.budget.fits(cross):
+            break
+        cross = Cross.on(levels, cross.level - 1, truncation)
+    choices.budget.require(cross)
+    return cross
+
+
+def describe(conditions: Conditions | None) -> dict[str, Any] | None:
+    """A user's boundary conditions as JSON values."""
+    if conditions is None:
+        return None
+    plain = int | float | np.number
+    return {str(k): float(v) if isinstance(v, plain) else "callable" for k, v in conditions.items()}

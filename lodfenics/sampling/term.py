@@ -1,0 +1,30 @@
+"""A run is a list of terms, whose means add up to the operator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodfenics.methods.engines import Engine, compute
+from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.tally import UNMEASURED, Record, Tally
+from lodfenics.sampling.team import Team
+
+
+@dataclass(frozen=True)
+class Term:
+    """A stream of realisations, the engine that turns each into a vector, and their sums."""
+
+    draws: Draws
+    engine: Engine
+    tally: Tally
+
+    def take(self, team: Team, index: int, *, signed: bool) -> None:
+        """Compute and count one sample, with its signature if `signed`. Collective on the group."""
+        values = self.draws.values(index)
+        vector, distance = compute(self.engine, values, index)
+        record = Record(
+            weight=self.draws.weight(index),
+            signature=self.draws.signature(values) if signed else 0.0,
+            distance=UNMEASURED if np.isnan(distance) else distance,
+        )
+        self.tally.add(team, index, vector, record)
