@@ -94,8 +94,11 @@ def test_levels_whose_patches_do_not_fit_are_solved_whole_with_a_notice():
     assert gap(operator, lod.compress(hierarchy, [rough], level=3, method="exact")) < 1e-9
 
 
-def test_a_large_patch_that_is_the_whole_domain_needs_one_solve():
-    hierarchy = lod.Hierarchy(box("hexahedron", 1), refinements=4)
-    assert (
-        gap(lod.compress(hierarchy, [rough], level=1), Plain(hierarchy).green([rough], 1)) < 1e-11
-    )
+@pytest.mark.parametrize(("refinements", "solves"), [(2, 1), (4, 0)], ids=["small", "large"])
+def test_a_patch_that_is_the_whole_domain_needs_one_solve_or_none(refinements, solves, capfd):
+    """One CG step is exact there. A large patch is left to the factors of the whole problem."""
+    hierarchy = lod.Hierarchy(box("hexahedron", 1), refinements=refinements)
+    report = {"patch_ksp_converged_reason": None}  # PETSc then prints a line for each solve.
+    operator = lod.compress(hierarchy, [rough], level=1, petsc_options=report)
+    assert capfd.readouterr().out.count("solve converged") == solves
+    assert gap(operator, Plain(hierarchy).green([rough], 1)) < 1e-11
