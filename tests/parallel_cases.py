@@ -1,8 +1,13 @@
-"""Run under mpirun by test_parallel.py. Each case compares all ranks with one rank alone."""
+"""Run under mpirun by test_parallel.py. Each case compares all ranks with one rank alone.
+
+The cases named on the command line run in turn, up to the first that fails. Each that passes on all
+ranks leaves a file NAME.passed, since an abort can lose what was printed.
+"""
 
 import sys
 import traceback
 import warnings
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -203,6 +208,8 @@ if __name__ == "__main__":
             globals()[name]()
         except BaseException:
             traceback.print_exc()
-            WORLD.Abort(1)
+            WORLD.Abort(1)  # The other ranks may be waiting for this one.
+        WORLD.barrier()  # Another rank may still fail in this case.
         if WORLD.rank == 0:
-            print(name, flush=True)
+            Path(f"{name}.passed").touch()
+        WORLD.barrier()  # No rank may abort in the next case before the file is there.
