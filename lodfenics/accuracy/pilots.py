@@ -1,6 +1,6 @@
 """The compression error, measured against fine solves on a few samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -35,26 +35,49 @@ def choose_pilots(draws: Draws, count: int, machines: int) -> tuple[int, ...]:
 
 
 class Pilots:
-    """The mean of some samples' fine solution operators. All is collective on the mesh's ranks.
+    """Some samples' fine solution operators. All is collective on the mesh's ranks.
 
     Functions are discontinuous P1/Q1, shape (cells, k): this space holds both the fine solutions
     and the compressed ones, so that norms in it are the true L2 norms.
+
+    Attributes:
+        indices: Of the samples.
+        norm: Of their mean operator.
     """
 
     def __init__(self, equation: Equation, draws: Draws, indices: tuple[int, ...]) -> None:
-        self._draws = draws
-        self._grid = draws.grid
         self.indices = indices
-        weights = np.array([draws.weight(index) for index in indices])
-        self._weights = weights / weights.sum()
+        self.draws = draws
+        self._grid = draws.grid
         self._masses = self._grid.integrate(elements.mass)
+        self._solvers = {}
         with ExitStack() as stack:
-            self._solvers = [stack.enter_context(closing(equation.plain_solver())) for _ in indices]
-            for index, solver in zip(indices, self._solvers, strict=True):
-                solver.set(draws.values(index))
+            for index in indices:
+                self._solvers[index] = stack.enter_context(closing(equation.plain_solver()))
+                self._solvers[index].set(draws.values(index))
             ones = np.ones(self._grid.dofs.shape)
-            self._norm = lanczos.norm(lambda f: self._solve(f)[0], ones, self._inner, least=3)
+            # The constant is close to the first eigenfunction, so few steps are enough.
+            self.norm = lanczos.norm(lambda f: self._solve(f)[0], ones, self._inner, least=3)
             self._stack = stack.pop_all()
+
+    def shares(self, indices: Sequence[int]) -> dict[int, float]:
+        """The weights of some pilots in their own mean."""
+        whole = sum(map(self.draws.weight, indices))
+        return {index: self.draws.weight(index) / whole for index in indices}
+
+    def vectors(self, engine: Engine) -> Iterator[tuple[int, np.ndarray]]:
+        """Each pilot's index and sample vector."""
+        for index in self.indices:
+            signals.check(self._grid.comm)
+            yield index, compute(engine, self.draws.values(index), f"Sample {index}")[0]
+
+    def mean_solutions(self, indices: Sequence[int], loads: np.ndarray) -> np.ndarray:
+        """The mean of some pilots' solutions, for loads of shape (local dofs, n)."""
+        mean = np.zeros_like(loads)
+        for index, share in self.shares(indices).items():
+            signals.check(self._grid.comm)
+            mean += share * self._solvers[index].solve(loads)
+        return mean
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))
@@ -64,17 +87,15 @@ class Pilots:
 
     def _solve(self, *sources: np.ndarray) -> np.ndarray:
         loads = np.column_stack([self._grid.assemble(self._weigh(f)) for f in sources])
-        mean = np.zeros_like(loads)
-        for weight, solver in zip(self._weights, self._solvers, strict=True):
-            signals.check(self._grid.comm)
-            mean += weight * solver.solve(loads)
-        return mean.T[:, self._grid.dofs]
+        return self.mean_solutions(self.indices, loads).T[:, self._grid.dofs]
+
+    def noise(self) -> np.ndarray:
+        """A start for Lanczos, weighted so that cells of all sizes have a say."""
+        grid = self._grid
+        return (grid.noise(grid.dofs.shape[1]) - 0.5) / np.sqrt(grid.measures)[:, None]
 
     def _relative_norm(self, error: Callable[[np.ndarray], np.ndarray]) -> float:
-        grid = self._grid
-        # Weighted so that small cells do not drown in the noise of the large ones, or the reverse.
-        start = (grid.noise(grid.dofs.shape[1]) - 0.5) / np.sqrt(grid.measures)[:, None]
-        return lanczos.norm(error, start, self._inner) / self._norm
+        return lanczos.norm(error, self.noise(), self._inner) / self.norm
 
     def _integrals(self, level: int, function: np.ndarray) -> np.ndarray:
         return self._grid.sum_over(level, np.einsum("nk,nk->n", self._grid.loads, function))
@@ -94,14 +115,10 @@ class Pilots:
 
         return self._relative_norm(error)
 
-    def compression_error(self, cross: Cross, engine: Engine) -> float:
-        """The error of the mean of the samples as an engine compresses them."""
+    def compression_error(self, cross: Cross, mean: np.ndarray) -> float:
+        """The error of `apply`, given the mean of the pilots' vectors."""
         basis = self._grid.haar(cross.level)
         cells = self._grid.ancestors(cross.level)
-        mean = np.zeros(cross.length)
-        for weight, index in zip(self._weights, self.indices, strict=True):
-            signals.check(self._grid.comm)
-            mean += weight * compute(engine, self._draws.values(index), index)[0]
 
         def error(function: np.ndarray) -> np.ndarray:
             source = haar.analyse(basis, self._integrals(cross.level, function))

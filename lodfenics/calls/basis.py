@@ -67,11 +67,11 @@ class AdaptedBasis:
         values = Draws(hierarchy, Ensemble([coefficient]), 0, 1).values(0)
         problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches
-        self._engine = Localized(problem, kind, steps, localization(cross), nodal=True)
+        self._engine = Localized(problem, kind, steps, localization(cross, loose=True), nodal=True)
         self._pieces = problem.pieces
         try:
             with threadpool_limits(1):
-                compute(self._engine, values, 0)
+                compute(self._engine, values, "The realisation")
         finally:
             self._engine.close_local()
         settings.petsc_options.warn_of_unused(grid.comm, reference=False)

@@ -19,13 +19,16 @@ from lodfenics.calls.request import (
     fixed_cross,
     highest_cut,
 )
+from lodfenics.calls.resolution import Resolution
 from lodfenics.equation.boundary import Conditions, boundary_data
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.engines import Workshop, localization
+from lodfenics.methods.fitting import Moments
 from lodfenics.methods.settings import Settings
-from lodfenics.sampling.checkpoint_file import State
+from lodfenics.sampling.checkpoint import State
+from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
 from lodfenics.sampling.tally import UNMEASURED
 from lodfenics.sampling.team import Team, form_team
@@ -36,7 +39,9 @@ from lodfenics.support.files import PathLike
 from lodfenics.support.messages import Argument, warn
 from lodfenics.support.parallel import Comm, together
 
-_DEFAULT_CAP = 4096  # Samples, where a tolerance decides when to stop.
+# Samples, where a tolerance decides when to stop. `solve` can use a far smaller sampling error.
+_CAP = 4096
+_SOLVE_CAP = 65_536
 
 
 def compress(
@@ -45,7 +50,7 @@ def compress(
     *,
     level: int | None = None,
     samples: int | None = None,
-    method: str = "localized",
+    method: str | None = None,
     truncation: str | int | None = None,
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
@@ -56,6 +61,7 @@ def compress(
     steps: int | None = None,
     estimate_errors: bool = False,
     tolerance: float | None = None,
+    solve_tolerance: float | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_interval: float = 60,
     trust_checkpoint: bool = False,
@@ -70,9 +76,10 @@ def compress(
         coefficient: A field from `lodfenics.fields`, or a sequence of realisations.
         level: The paper's L. By default the finest that the method can do with at most about
             5 million entries.
-        samples: By default all of a sequence, or 2^L of a random field. With a `tolerance` it is
-            the cap, by default 4096.
+        samples: By default all of a sequence, or 2^L of a random field. With a tolerance it is
+            the cap, by default 4096, or 65,536 for `solve_tolerance`.
         method: `"localized"` is the paper's algorithm, `"exact"` its limit without localization.
+            None is `"localized"`, or leaves the choice to a `solve_tolerance`.
         truncation: Block (l, k) is kept where l + k <= cut. The cut is L for `"standard"`,
             L + max(1, ceil(log2 L)) for `"relaxed"`, or the integer given. None is
             `"relaxed"`, or leaves the cut to a tolerance.
@@ -83,14 +90,15 @@ def compress(
         comm: All ranks that work together. If it is larger than the mesh's communicator, each
             group of ranks holds a copy of the hierarchy, and the samples are dealt among them.
         petsc_options: For the KSPs. A key that starts with `patch_`, `stiffness_` or `skeleton_`
-            reaches those systems alone.
+            reaches those systems alone. The solver of `solve` has only keys with `reference_`.
         patches: The cells around a `"vertex"`, or around a `"cell"` as in the paper.
         steps: A fixed number of CG steps for correctors and inverses; the paper takes ceil(L/2).
-            By default each sample iterates until it is within 2^-L / 4 of `"exact"`.
-        estimate_errors: Fill `operator.errors`, and allow `operator.standard_error`. Sobol points
-            then come from 8 independent scramblings in turn.
-        tolerance: For the relative error in the L2 operator norm. It chooses the level and the cut,
-            unless they are given, and samples until the estimate is met.
+            By default each sample iterates until it is as close to `"exact"` as `solve` needs.
+        estimate_errors: Fill `operator.errors` and `solve_errors`, and allow `standard_error`.
+            Sobol points then come from 8 independent scramblings in turn.
+        tolerance: For the relative error of `apply` in the L2 operator norm. It chooses the level
+            and the cut, unless they are given, and samples until the estimate is met.
+        solve_tolerance: The same for `solve`. It also chooses the method, unless that is given.
         checkpoint: A file from which the same call goes on after an interruption.
         checkpoint_interval: Seconds between checkpoints; 0 writes one after every sample.
         trust_checkpoint: Compare only the first and the last finished sample with the checkpoint,
@@ -105,22 +113,29 @@ def compress(
     team = form_team(grid, comm)
     file, path = checked_files(team.comm, checkpoint, checkpoint_interval, trust_checkpoint, output)
     with together(team.comm):
+        method = _default_method(solve_tolerance, patches, steps) if method is None else method
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
         level = None if level is None else checked_level(hierarchy, level)
         if truncation is not None:
             cut_of(truncation, 0)  # Refuses what is no truncation.
         tolerance = checked_tolerance("tolerance", tolerance)
+        solve_tolerance = checked_tolerance("solve_tolerance", solve_tolerance)
+        cap = _SOLVE_CAP if solve_tolerance else _CAP if tolerance else None
         field = as_field(coefficient)
-        scramblings = SCRAMBLINGS if estimate_errors or tolerance else 1
+        scramblings = SCRAMBLINGS if estimate_errors or cap else 1
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
         equation = Equation(grid, boundary_data(grid, dirichlet, flux))
         choices = Choices(grid, budget, level, truncation, highest_cut(equation, settings.method))
-        cross = None if tolerance else fixed_cross(choices)
-        count = sample_count(field, samples, _DEFAULT_CAP if cross is None else 2**cross.level)
+        cross = None if cap else fixed_cross(choices)
+        count = sample_count(field, samples, 2**cross.level if cross else cap or 0)
         draws = Draws(hierarchy, field, seed, scramblings)
     workshop = Workshop(equation, settings, budget)
-    request = Request(team, workshop, draws, choices, cross, count, tolerance)
+    # One sample is its own reference whatever the means, unless a later call adds more.
+    survey = Survey(draws, count, wanted=count > 1 or file is not None)
+    request = Request(
+        team, workshop, draws, choices, cross, count, tolerance, solve_tolerance, survey
+    )
 
     # BLAS would start a thread per core in every rank.
     with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
@@ -128,10 +143,28 @@ def compress(
         outcome = run.sample(request, state, file, progress)
         conditions = {"dirichlet": describe(dirichlet), "flux": describe(flux)}
         average = _average(request, state, outcome, conditions)
-        operator = ExpectedOperator(hierarchy, equation, average)
+        operator = ExpectedOperator(
+            hierarchy, equation, average, _resolution(request, state, outcome)
+        )
         _deliver(team, operator, path)
-    _warn_of_shortfalls(request, state, average)
+    _warn_of_shortfalls(request, state, outcome)
     return operator
+
+
+def _default_method(solve_tolerance: Any, patches: Any, steps: Any) -> str:
+    """`"exact"` is the faster on every mesh, but the paper's method is the default."""
+    is_free = solve_tolerance is not None and patches == "vertex" and steps is None
+    return "exact" if is_free else "localized"
+
+
+def _resolution(request: Request, state: State, outcome: run.Outcome) -> Resolution:
+    grid = request.draws.grid
+    (tally,) = state.tallies
+    logs = tally.all_logs(request.team, grid)[grid.start : grid.end] / tally.weights().sum()
+    single = sum(record.weight != 0 for record in tally.done.values()) == 1
+    mean = state.plan.for_solve(outcome.mean)
+    moments = Moments(logs, request.density(state.plan), mean, single)
+    return Resolution(request.workshop, state.plan.cross, moments)
 
 
 def _average(
@@ -142,17 +175,22 @@ def _average(
     info = {
         **request.recipe(),
         "samples": len(records),
+        "weighted_means": state.plan.survey > 0,
         "localization": None if distance == UNMEASURED else distance,
         **conditions,
         "lodfenics": __version__,
         "dolfinx": dolfinx.__version__,
     }
-    cross = state.plan.cross
+    plan = state.plan
+    cross = plan.cross
+    mean = plan.for_apply(outcome.mean)
     return Average(
         cross=cross,
-        matrix=cross.matrix(outcome.mean),
-        response=cross.response(outcome.mean).copy(),
-        scatter=outcome.scatter,
+        matrix=cross.matrix(mean),
+        response=cross.response(mean).copy(),
+        scatter=plan.for_apply(outcome.scatter),
+        solve_scatter=plan.for_solve(outcome.scatter),
+        solve_errors=outcome.solve_errors,
         errors=outcome.errors,
         info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
     )
@@ -170,25 +208,27 @@ def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
         raise
 
 
-def _warn_of_shortfalls(request: Request, state: State, average: Average) -> None:
+def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) -> None:
     request.workshop.settings.petsc_options.warn_of_unused(request.team.comm, reference=False)
     if request.team.comm.rank > 0:
         return
-    bound = localization(average.cross)
+    # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
+    bound = localization(state.plan.cross, state.plan.loose or state.plan.survey > 0)
     done = state.tallies[0].done
     if missed := sorted(index for index, record in done.items() if record.distance > bound):
+        worst = max(record.distance for record in done.values())
         warn(
             f"The localization did not converge for {len(missed)} samples, first for sample ",
-            f'{missed[0]}: the distance from "exact" is up to {average.info["localization"]:.2g}, ',
+            f'{missed[0]}: the distance from "exact" is up to {worst:.2g}, ',
             f"not {bound:.2g}. Use ",
             Argument("method", "exact"),
             ", or more accurate ",
             Argument("petsc_options"),
             ".",
         )
-    if request.tolerance and average.errors and average.errors.total > request.tolerance:
+    for tolerance, errors in run.shortfalls(request, outcome):
         warn(
-            Argument("tolerance", request.tolerance),
-            f" is not met with {len(done)} samples: {average.errors}. ",
+            tolerance,
+            f" is not met with {len(done)} samples: {errors}. ",
             "Allow more samples; a checkpoint lets the run go on from here.",
         )

@@ -1,10 +1,8 @@
-"""The `ExpectedOperator` class."""
+"""The `ExpectedOperator` class, and `load`."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, overload
 
 import dolfinx
@@ -15,53 +13,57 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lodfenics.accuracy.plain_mean import plain_mean
+from lodfenics.accuracy.verification import Verification, compare
+from lodfenics.calls import caveats, linear_maps
+from lodfenics.calls.resolution import Resolution
 from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.sources import cell_integrals, nodal_load
-from lodfenics.hierarchy import elements, haar
-from lodfenics.hierarchy.public import Hierarchy, around, grid_of, origin_of
+from lodfenics.hierarchy import haar
+from lodfenics.hierarchy.means import Means
+from lodfenics.hierarchy.public import Hierarchy, around, origin_of
+from lodfenics.methods.budget import Budget
+from lodfenics.methods.engines import Workshop
+from lodfenics.methods.settings import Settings
+from lodfenics.sampling.contrast import contrast
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
 from lodfenics.stored import operator_file
 from lodfenics.stored.average import Average
-from lodfenics.stored.cross import cut_of
+from lodfenics.stored.constrained import Constrained
 from lodfenics.stored.errors import Errors
-from lodfenics.stored.reconstruction import Reconstruction
+from lodfenics.support.arguments import choice
 from lodfenics.support.files import PathLike, as_path
-from lodfenics.support.messages import LodWarning
-from lodfenics.support.parallel import WORLD, Comm, on_root, together, total
+from lodfenics.support.parallel import WORLD, Comm, checked_comm, on_root, together
 
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
-
-
-@dataclass(frozen=True)
-class Verification:
-    """`apply(f)` beside a plain DOLFINx loop over the same samples.
-
-    Attributes:
-        error: The relative L2 distance from the loop's mean.
-        cell_error: The same from that mean's averages over the cells of level L, which leaves
-            only truncation, localization and the projection of f.
-        reference: The loop's mean, a P1/Q1 function.
-    """
-
-    error: float
-    cell_error: float
-    reference: fem.Function
+_BATCH = 32  # Sources per substitution. More gain little, and each takes several fine vectors.
+_ANSWERS = ("apply", "solve")
 
 
 class ExpectedOperator:
     """The map from a source f to E[u], as `compress` and `load` return it.
 
+    `solve` has the fine mesh's resolution. `apply`, `reconstruct` and `matrix` are the paper's.
+
     A source is a number, a `Function`, a UFL expression, `Wells`, or a callable of `x` that is
-    taken at the fine cells' midpoints. All methods are collective on the ranks of `mesh`.
+    taken at the fine cells' midpoints. The methods are collective on the ranks of `mesh`, and the
+    properties are local.
     """
 
-    def __init__(self, hierarchy: Hierarchy, equation: Equation, average: Average) -> None:
-        self._hierarchy, self._grid = hierarchy, grid_of(hierarchy)
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        equation: Equation,
+        average: Average,
+        resolution: Resolution | None,
+    ) -> None:
+        self._hierarchy = hierarchy
         self._equation = equation
+        self._grid = equation.grid
         self._average = average
+        self._resolution = resolution
         self._haar = self._grid.haar(self.level)
-        self._counts = self._grid.counts(self.level)
+        self._reconstruction: Constrained | None = None
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -90,8 +92,13 @@ class ExpectedOperator:
 
     @property
     def errors(self) -> Errors | None:
-        """The estimates, if `compress` had `estimate_errors=True` or a `tolerance`."""
+        """The estimates for `apply`, if `compress` had `estimate_errors=True` or a tolerance."""
         return self._average.errors
+
+    @property
+    def solve_errors(self) -> Errors | None:
+        """The same for `solve`."""
+        return self._average.solve_errors
 
     @property
     def info(self) -> dict[str, Any]:
@@ -99,173 +106,244 @@ class ExpectedOperator:
         return deepcopy(self._average.info)
 
     @overload
+    def solve(self, f: list[Any] | tuple[Any, ...]) -> list[fem.Function]: ...
+    @overload
+    def solve(self, f: Any) -> fem.Function: ...
+    def solve(self, f: Any) -> fem.Function | list[fem.Function]:
+        """E[u] in P1/Q1, with the fine mesh's resolution.
+
+        The first call fits a reference coefficient and factors its matrix. After that, a source
+        costs two substitutions and a sparse product.
+
+        Args:
+            f: A source. A list of them gives a list, and is faster than one at a time.
+        """
+        sources = self._listed(f)
+        resolution = self._solvable()
+        is_corrected = self._average.info["samples"] > 1
+        unweighted = not self._average.info["weighted_means"]
+        if is_corrected and unweighted and self._has_high_contrast and self._speaks:
+            caveats.warn_of_plain_means(self._contrast)
+        functions = []
+        for first in range(0, len(sources), _BATCH):
+            loads = self._loads(sources[first : first + _BATCH])
+            solutions = resolution.solve(loads, with_data=True)
+            functions += [self._grid.nodal_function(values, "mean") for values in solutions.T]
+        return functions if isinstance(f, list | tuple) else functions[0]
+
+    @overload
     def apply(self, f: list[Any] | tuple[Any, ...]) -> list[fem.Function]: ...
     @overload
     def apply(self, f: Any) -> fem.Function: ...
     def apply(self, f: Any) -> fem.Function | list[fem.Function]:
-        """E[u] in DG0, constant on the cells of level L. A list of sources gives a list."""
-        if not isinstance(f, list | tuple):
-            return self._function(self.cell_means([f])[:, 0], "mean")
-        if self._grid.comm.size > 1 and len(f) > _MOST_FUNCTIONS:
-            raise ValueError(
-                f"MPI cannot keep {len(f)} Functions alive. Apply up to {_MOST_FUNCTIONS} sources "
-                "at a time, or use cell_means."
-            )
-        return [self._function(means, "mean") for means in self.cell_means(f).T]
+        """The paper's E[u] in DG0, constant on the cells of level L.
+
+        Args:
+            f: A source. A list of them gives a list.
+        """
+        functions = [self._function(means, "mean") for means in self.cell_means(self._listed(f)).T]
+        return functions if isinstance(f, list | tuple) else functions[0]
 
     def cell_means(self, sources: Sequence[Any]) -> np.ndarray:
-        """E[u] on the cells of level L, shape (cells, sources), on every rank."""
+        """The values of `apply` on the cells of level L, shape (cells, sources), on every rank.
+
+        Args:
+            sources: A list of any length.
+        """
         if not isinstance(sources, list | tuple):
             raise TypeError("cell_means takes a list of sources.")
-        solutions = self.matrix @ self._coefficients(sources) + self._average.response[:, None]
-        return haar.synthesise(self._haar, solutions)
+        means = self._cell_means(sources)
+        if self._has_high_contrast and self._speaks:
+            caveats.warn_of_contrast(self._average.cross, self._contrast)
+        if self._speaks:
+            caveats.warn_of_wells(self._average.cross, sources)
+        return means
 
     def reconstruct(self, f: Any) -> fem.Function:
         """The P1/Q1 function of least Dirichlet energy with the cell means of `apply(f)`.
 
         It takes the Dirichlet values. The first call factors a matrix, which later ones reuse.
+
+        Args:
+            f: A source.
         """
-        means = self.cell_means([f])[:, 0]
-        if self.cut < cut_of("relaxed", self.level) and self._grid.comm.rank == 0:
-            warnings.warn(
-                f"With the cut {self.cut} on level {self.level}, the gradient of reconstruct does "
-                'not converge. Compress with truncation="relaxed" rather than "standard".',
-                LodWarning,
-                stacklevel=2,
-            )
-        values = self._reconstruction(means)
-        return self._grid.nodal_function(values, "mean")
+        grid = self._grid
+        datum = self._equation.datum
+        integrals = (self.cell_means([f])[:, 0] - datum) * self._haar[-1].measures
+        if self._speaks:
+            caveats.warn_of_gradient(self._average.cross)
+        if self._reconstruction is None:
+            means = Means(grid, self.level)
+            ones = np.ones(len(grid.dofs))
+            self._reconstruction = Constrained(self._equation, means, self.level, ones, nodal=True)
+        return grid.nodal_function(self._reconstruction.function(integrals) + datum, "mean")
 
-    @cached_property
-    def _reconstruction(self) -> Reconstruction:
-        return Reconstruction(self._equation, self.level)
+    def standard_error(self, f: Any, *, of: str = "apply") -> fem.Function:
+        """The sampling error of an answer at each place.
 
-    def standard_error(self, f: Any) -> fem.Function:
-        """The sampling error of `apply(f)` on each cell, in DG0.
-
-        `apply(f)` plus and minus `errors.quantile` times this is a 95% interval for the value that
+        The answer plus and minus `errors.quantile` times this is a 95% interval for the value that
         infinitely many samples would give. It does not cover the compression error.
+
+        Args:
+            f: A source.
+            of: `"apply"`, in DG0, or `"solve"`, in P1/Q1.
         """
-        cross, scatter = self._average.cross, self._average.scatter
-        if len(scatter) == 0:
+        average = self._average
+        cross = average.cross
+        choice("of", of, _ANSWERS)
+        if len(average.scatter) == 0:
             raise ValueError(
-                "This operator has no estimate of its sampling error. Compress with "
-                "estimate_errors=True, and two or more samples without weights."
+                "This operator has no estimate of its sampling error. Build it with error "
+                "estimates (estimate_errors), and from two or more samples without weights."
             )
-        source = self._coefficients([f])[:, 0]
-        spread = np.transpose(
-            [cross.multiply(row, source) + cross.response(row) for row in scatter]
-        )
-        errors = np.linalg.norm(haar.synthesise(self._haar, spread), axis=1)
-        return self._function(errors, "standard_error")
+        if of == "solve":
+            moves = self._solvable().spread(self._loads([f])[:, 0], average.solve_scatter)
+            return self._grid.nodal_function(np.linalg.norm(moves, axis=1), "standard_error")
+        source = self._haar_coefficients([f])[:, 0]
+        rows = [cross.multiply(row, source) + cross.response(row) for row in average.scatter]
+        moves = haar.synthesise(self._haar, np.transpose(rows))
+        return self._function(np.linalg.norm(moves, axis=1), "standard_error")
 
     def verify(self, coefficient: Any, f: Any, *, comm: Comm | None = None) -> Verification:
-        """Compare `apply(f)` with a plain DOLFINx loop over the same samples.
+        """Compare `solve(f)` and `apply(f)` with a plain DOLFINx loop over the same samples.
 
         Args:
             coefficient: The one that `compress` had.
             f: A source.
             comm: Ranks among which to deal the samples, as for `compress`.
         """
-        grid, info, field = self._grid, self._average.info, as_field(coefficient)
-        team = form_team(grid, comm)
+        info = self._average.info
+        field = as_field(coefficient)
+        team = form_team(self._grid, comm)
         with together(team.comm):
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             count = sample_count(field, info["samples"], 0)
             draws = Draws(self._hierarchy, field, info["seed"], info["scramblings"])
-            means, load = (
-                self.cell_means([f])[:, 0],
-                nodal_load(grid, origin_of(self._hierarchy), f),
-            )
-        reference = plain_mean(team, self._equation, draws, load, count)
-        fine, masses = reference.x.array[grid.dofs], grid.integrate(elements.mass)
-        misses = fine - np.repeat(means, self._counts)[:, None]
-        squares = np.array(
-            [np.einsum("ni,nij,nj->", part, masses, part) for part in (fine, misses)]
-        )
-        size, distance = np.sqrt(total(grid.comm, squares))
-        measures = self._haar[-1].measures
-        coarse = grid.sum_over(self.level, (fine * grid.loads).sum(axis=1)) / measures
-        cell_distance = np.sqrt(np.square(coarse - means) @ measures)
-        return Verification(
-            float(distance / (size or 1)), float(cell_distance / (size or 1)), reference
-        )
+            means = self._cell_means([f])[:, 0]
+            loads = self._loads([f])
+            resolution = self._resolution
+            solution = resolution.solve(loads, with_data=True)[:, 0] if resolution else None
+        reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
+        return compare(self._equation, self.level, reference, means, solution)
 
-    def linear_operator(self) -> LinearOperator:
-        """The map from f to E[u] on the values of the cells of level L, for SciPy. Local.
+    def linear_operator(self, *, of: str = "apply") -> LinearOperator:
+        """The map from f to E[u] for SciPy, without the response to the boundary data.
 
-        It leaves out the response to the boundary data, which is `cell_means([0])`.
+        Args:
+            of: For `"apply"` it acts on the values of the cells of level L, and is local. For
+                `"solve"` it acts on all dofs of P1/Q1 in DOLFINx's global order, and all ranks
+                must call it with the same vectors.
         """
-        weights = sparse.diags_array(self._haar[-1].measures)
+        if choice("of", of, _ANSWERS) == "solve":
+            return self._on_vertices().for_scipy()
+        return linear_maps.on_level(self._haar[-1].measures, self._from_integrals).for_scipy()
 
-        def forward(values: np.ndarray) -> np.ndarray:
-            return self._from_integrals(weights @ values)
+    def petsc_matrix(self, *, of: str = "apply") -> PETSc.Mat:
+        """The same map as a shell matrix on the PETSc vectors of functions on `mesh`.
 
-        def transposed(values: np.ndarray) -> np.ndarray:
-            return weights @ self._from_integrals(np.asarray(values, dtype=float))
-
-        return LinearOperator(self.matrix.shape, forward, transposed, forward, float, transposed)
-
-    def petsc_matrix(self) -> PETSc.Mat:
-        """The same map as a shell matrix on the PETSc vectors of DG0 functions on `mesh`."""
-        grid = self._grid
-
-        def product(given: np.ndarray, before: Any, after: Any) -> np.ndarray:
-            integrals = grid.sum_over(self.level, given[grid.cell_dofs] * before)
-            result = np.empty(len(given))
-            result[grid.cell_dofs] = (
-                np.repeat(self._from_integrals(integrals), self._counts) * after
-            )
-            return result
-
-        layout = len(grid.cell_dofs), grid.levels.cells
-        shell = _Shell(
-            lambda given: product(given, grid.measures, 1.0),
-            lambda given: product(given, 1.0, grid.measures),
-        )
-        matrix = PETSc.Mat().createPython((layout, layout), shell, comm=grid.comm)
-        matrix.setUp()
-        return matrix
+        Args:
+            of: `"apply"`, for DG0 functions, or `"solve"`, for P1/Q1 functions.
+        """
+        if choice("of", of, _ANSWERS) == "solve":
+            return self._on_vertices().for_petsc()
+        return linear_maps.on_cells(self._grid, self.level, self._from_integrals).for_petsc()
 
     def save(self, path: PathLike) -> None:
-        """Write one `.npz` file. If that fails, an older file of this name stays whole."""
-        operator_file.save(as_path(path), self._equation, self._average)
+        """Write one `.npz` file. If that fails, an older file of this name stays whole.
 
-    def _coefficients(self, sources: Sequence[Any]) -> np.ndarray:
+        Args:
+            path: The file's name.
+        """
+        file = as_path(path)
+        correction = self._resolution.correction if self._resolution else None
+        operator_file.save(file, self._equation, self._average, correction)
+
+    def close(self) -> None:
+        """Free the factors of `solve` and `reconstruct` now. A later call makes them again."""
+        for solver in (self._resolution, self._reconstruction):
+            if solver is not None:
+                solver.close()
+        self._reconstruction = None
+
+    @property
+    def _speaks(self) -> bool:
+        return self._grid.comm.rank == 0
+
+    @cached_property
+    def _contrast(self) -> float:
+        """Of the reference inside the cells of level L. Collective on first use."""
+        return contrast(self._grid, self.level, self._resolution.logs) if self._resolution else 1.0
+
+    @property
+    def _has_high_contrast(self) -> bool:
+        return caveats.spoils_plain_means(self._contrast, self._average.cross, self._grid.kind.dim)
+
+    def _solvable(self) -> Resolution:
+        if self._resolution is None:
+            raise ValueError(
+                "This operator was built by lodfenics 0.1, which kept nothing for solve. Build it "
+                "again with the same arguments, which its info lists; apply and reconstruct "
+                "work as they did."
+            )
+        return self._resolution
+
+    def _listed(self, f: Any) -> Sequence[Any]:
+        sources = f if isinstance(f, list | tuple) else [f]
+        if self._grid.comm.size > 1 and len(sources) > _MOST_FUNCTIONS:
+            raise ValueError(
+                f"MPI cannot keep {len(sources)} Functions alive. Take up to {_MOST_FUNCTIONS} "
+                "sources at a time, or use cell_means or linear_operator."
+            )
+        return sources
+
+    def _loads(self, sources: Sequence[Any]) -> np.ndarray:
+        origin = origin_of(self._hierarchy)
+        return np.array([nodal_load(self._grid, origin, source) for source in sources]).T
+
+    def _on_vertices(self) -> linear_maps.LinearMap:
+        return linear_maps.on_vertices(self._grid, partial(self._solvable().solve, with_data=False))
+
+    def _haar_coefficients(self, sources: Sequence[Any]) -> np.ndarray:
         integrals = np.empty((self.matrix.shape[0], len(sources)))
         for column, source in enumerate(sources):
             fine = cell_integrals(self._grid, origin_of(self._hierarchy), source)
             integrals[:, column] = self._grid.sum_over(self.level, fine)
         return haar.analyse(self._haar, integrals)
 
+    def _cell_means(self, sources: Sequence[Any]) -> np.ndarray:
+        solutions = self.matrix @ self._haar_coefficients(sources) + self._average.response[:, None]
+        return haar.synthesise(self._haar, solutions)
+
     def _from_integrals(self, integrals: np.ndarray) -> np.ndarray:
         return haar.synthesise(self._haar, self.matrix @ haar.analyse(self._haar, integrals))
 
     def _function(self, means: np.ndarray, name: str) -> fem.Function:
-        return self._grid.cell_function(np.repeat(means, self._counts), name)
+        return self._grid.cell_function(np.repeat(means, self._grid.counts(self.level)), name)
 
     def __repr__(self) -> str:
         return str(self._average)
 
 
-@dataclass(frozen=True)
-class _Shell:
-    """What petsc4py calls for a product."""
+def load(
+    path: PathLike, comm: Comm = WORLD, *, petsc_options: dict[str, Any] | None = None
+) -> ExpectedOperator:
+    """Read a saved operator. Collective.
 
-    forward: Callable[[np.ndarray], np.ndarray]
-    transposed: Callable[[np.ndarray], np.ndarray]
-
-    def mult(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array[:] = self.forward(given.array_r)
-
-    def multTranspose(self, _: PETSc.Mat, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array[:] = self.transposed(given.array_r)
-
-
-def load(path: PathLike, comm: Comm = WORLD) -> ExpectedOperator:
-    """Read a saved operator, on any number of ranks. Collective."""
+    Args:
+        path: A file of this or any earlier release. Only rank 0 opens it.
+        comm: Any number of ranks, whatever the run had.
+        petsc_options: For the solver of `solve`, with keys that start with `reference_`. A file
+            never sets options, since some of them write files.
+    """
     file = as_path(path)
-    stored = on_root(comm, lambda: operator_file.read(file))
+    settings = Settings.checked("exact", "vertex", None, petsc_options)
+    stored = on_root(checked_comm(comm), lambda: operator_file.read(file))
     equation = operator_file.rebuild(stored, comm)
-    return ExpectedOperator(around(equation.grid), equation, stored.average)
+    grid = equation.grid
+    settings.petsc_options.warn_of_unused(comm, reference=False)
+    resolution = None
+    if stored.correction:
+        workshop = Workshop(equation, settings, Budget.of(grid, comm, 1))
+        resolution = Resolution(workshop, stored.average.cross, stored.correction.share_of(grid))
+    return ExpectedOperator(around(grid), equation, stored.average, resolution)

@@ -1,6 +1,6 @@
 """The checked arguments of `compress`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,12 @@ from lodfenics.accuracy.tolerance import Choices
 from lodfenics.equation.boundary import Conditions
 from lodfenics.equation.diffusion import Equation
 from lodfenics.methods.bubbles import deepest_with_bubbles
-from lodfenics.methods.engines import Workshop
+from lodfenics.methods.engines import Engine, Workshop
 from lodfenics.sampling.checkpoint import Checkpoint
+from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.identity import Identity, boundary_signature
+from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.team import Team
 from lodfenics.stored.cross import Cross
 from lodfenics.support.arguments import positive
@@ -34,7 +36,9 @@ class Request:
         choices: The levels and cuts that are allowed.
         cross: The one to take, or None if a tolerance chooses.
         count: The number of samples, or their cap if a tolerance ends the run.
-        tolerance: The user's.
+        tolerance: The user's, for `apply`.
+        solve_tolerance: Likewise for `solve`.
+        survey: Of the coefficient's contrast.
     """
 
     team: Team
@@ -44,6 +48,21 @@ class Request:
     cross: Cross | None
     count: int
     tolerance: float | None
+    solve_tolerance: float | None
+    survey: Survey
+
+    def density(self, plan: Plan) -> np.ndarray | None:
+        """Of a plan's weighted means. Collective on the mesh's ranks."""
+        return self.survey.density(plan.survey)
+
+    def engine(self, plan: Plan) -> Engine:
+        """What computes a plan's samples. Collective on the mesh's ranks."""
+        workshop = self.workshop
+        if plan.survey:
+            workshop = replace(
+                workshop, budget=replace(workshop.budget, sums=2 * workshop.budget.sums)
+            )
+        return workshop.engine(plan.cross, self.density(plan), loose=plan.loose)
 
     @property
     def estimates(self) -> bool:
@@ -53,7 +72,8 @@ class Request:
     def recipe(self) -> dict[str, Any]:
         """How the samples are made, as JSON values."""
         settings = self.workshop.settings
-        options = settings.petsc_options.given
+        given = settings.petsc_options.given
+        options = {key: value for key, value in given.items() if not key.startswith("reference_")}
         return {
             "field": repr(self.draws.field),
             "seed": self.draws.stream.seed,
@@ -62,6 +82,7 @@ class Request:
             "steps": settings.steps,
             "petsc_options": {key: str(value) for key, value in options.items()},
             "tolerance": self.tolerance,
+            "solve_tolerance": self.solve_tolerance,
             "scramblings": self.draws.stream.scramblings,
         }
 

@@ -25,6 +25,13 @@ def solver_bytes(grid: Grid) -> float:
     return grid.dof_count * _BYTES_PER_DOF[grid.kind.dim]
 
 
+def factor_bytes(grid: Grid) -> float:
+    """Roughly what MUMPS takes for the fine matrix, on all ranks together."""
+    dofs = grid.dof_count
+    # The orders of nested dissection, with factors that fit 2048^2 squares and 64^3 cubes.
+    return 200 * dofs ** (4 / 3) if grid.kind.dim == 3 else 50 * dofs * np.log2(dofs)
+
+
 class PlainSolver:
     """One realisation's matrix and its solver. All is collective on the mesh's ranks.
 

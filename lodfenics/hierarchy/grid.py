@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
@@ -17,6 +18,7 @@ from lodfenics.support.parallel import (
     Comm,
     gather_all,
     gather_on_root,
+    largest,
     ranks_on_machine,
     require_communicators,
     route,
@@ -157,6 +159,22 @@ class Grid:
         """Add element vectors, shape (n, k), at the local dofs. Local."""
         return np.bincount(self.dofs.ravel(), vectors.ravel(), len(self.points)).astype(float)
 
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        """This rank's part of the mass matrix, on the local dofs."""
+        corners = self.dofs.shape[1]
+        rows = np.repeat(self.dofs, corners, axis=1).ravel()
+        columns = np.tile(self.dofs, corners).ravel()
+        entries = self.integrate(elements.mass).ravel()
+        return sparse.csr_array((entries, (rows, columns)), (len(self.points),) * 2)
+
+    @cached_property
+    def cell_loads(self) -> sparse.csc_array:
+        """`loads` as a matrix from values on the cells to the local dofs."""
+        starts = np.arange(len(self.dofs) + 1) * self.dofs.shape[1]
+        shape = len(self.points), len(self.dofs)
+        return sparse.csc_array((self.loads.ravel(), self.dofs.ravel(), starts), shape)
+
     def where(self, cell: int | np.integer) -> list[float]:
         """A cell's midpoint, for messages."""
         return [float(f"{x:.9g}") for x in self.points[self.dofs[cell]].mean(axis=0)]
@@ -205,6 +223,17 @@ class Grid:
         if len(values):
             result[here] = np.add.reduceat(values, (np.cumsum(counts) - counts)[here])
         return total(self.comm, result)
+
+    def range_over(self, level: int, values: np.ndarray) -> np.ndarray:
+        """The greatest less the least of the fine values in each cell of a level. Collective."""
+        counts = self.counts(level)
+        here = counts > 0
+        starts = (np.cumsum(counts) - counts)[here]
+        extremes = np.full((2, len(counts)), -np.inf)
+        if len(values):
+            extremes[0, here] = np.maximum.reduceat(values, starts)
+            extremes[1, here] = np.maximum.reduceat(-values, starts)
+        return largest(self.comm, extremes).sum(axis=0)
 
     def haar(self, level: int) -> list[haar.Level]:
         """The Haar basis up to a level. Collective on first use."""

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.plain import factor_bytes
 from lodfenics.hierarchy.means import Means
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.exact import Exact
@@ -13,6 +14,9 @@ from lodfenics.methods.localized import Localized
 from lodfenics.methods.problem import Problem
 from lodfenics.methods.settings import Settings
 from lodfenics.stored.cross import Cross
+
+# With this, the localization adds a tenth at most to the error of `solve` for the paper's field.
+_FOR_SOLVE = 128
 
 
 class Engine(Protocol):
@@ -33,33 +37,78 @@ class Workshop:
     settings: Settings
     budget: Budget
 
-    def problem(self, cross: Cross, means: Means | None = None) -> Problem:
-        """Analyse the skeleton, by default for the plain means."""
+    def _room(self, cross: Cross) -> float:
+        return self.settings.memory_limit or self.budget.dense_blocks(cross)
+
+    def factors_fit(self, cross: Cross) -> bool:
+        """Whether there is room for the sparse factors of a matrix on the whole fine mesh."""
+        grid = self.equation.grid
+        return factor_bytes(grid) < self._room(cross) * grid.comm.size
+
+    def problem(self, cross: Cross, means: Means | None = None, share: float = 1.0) -> Problem:
+        """Analyse the skeleton, by default for the plain means and with all of the memory."""
         self.budget.require(cross)
         means = means or Means(self.equation.grid, cross.level)
-        room = self.settings.memory_limit or self.budget.dense_blocks(cross)
+        room = share * self._room(cross)
         return Problem(self.equation, cross, means, self.settings.petsc_options, room)
 
-    def engine(self, cross: Cross) -> Engine:
-        """The method of the settings."""
-        settings = self.settings
-        if settings.method == "exact":
-            return Exact(self.problem(cross))
-        return Localized(self.problem(cross), settings.patches, settings.steps, localization(cross))
+    def engine(self, cross: Cross, density: np.ndarray | None, *, loose: bool = False) -> Engine:
+        """The method of the settings.
+
+        Args:
+            cross: Level and cut.
+            density: If there is one, the vector for the means that it weights follows the plain.
+            loose: Iterate only as far as `apply` needs.
+        """
+        if density is None:
+            return self._method(self.problem(cross), localization(cross, loose))
+        weighted = Means(self.equation.grid, cross.level, density)
+        return _Pair(
+            self._method(self.problem(cross, share=0.5), localization(cross, loose=True)),
+            self._method(self.problem(cross, weighted, share=0.5), localization(cross, loose)),
+        )
+
+    def _method(self, problem: Problem, tolerance: float) -> Engine:
+        if self.settings.method == "exact":
+            return Exact(problem)
+        return Localized(problem, self.settings.patches, self.settings.steps, tolerance)
 
 
-def localization(cross: Cross) -> float:
-    """How far from `"exact"` a sample may be: well below the error of piecewise constants."""
-    return 2.0**-cross.level / 4
+@dataclass(frozen=True)
+class _Pair:
+    """Two engines whose vectors are joined."""
+
+    first: Engine
+    second: Engine
+
+    def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
+        vectors, distances = zip(
+            *(e.sample(coefficient) for e in (self.first, self.second)), strict=True
+        )
+        return np.concatenate(vectors), max(distances)
+
+    def close(self) -> None:
+        self.first.close()
+        self.second.close()
 
 
-def compute(engine: Engine, values: np.ndarray, index: int) -> tuple[np.ndarray, float]:
-    """One sample's vector and its distance from `"exact"`, if it is a result."""
+def localization(cross: Cross, loose: bool) -> float:
+    """How far from `"exact"` a sample may be, relative to the operator's norm.
+
+    For `apply`, that is well below the error of piecewise constants. The error of `solve` is far
+    smaller, and follows the cut. The localization's is a bias, which no number of samples removes.
+    """
+    for_apply = 2.0**-cross.level / 4
+    return for_apply if loose else min(for_apply, 2.0 ** (-cross.cut / 2) / _FOR_SOLVE)
+
+
+def compute(engine: Engine, values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
+    """One sample's vector and its distance from `"exact"`, or an error that has its `name`."""
     with np.errstate(all="ignore"):
         vector, distance = engine.sample(values)
     if not np.isfinite(vector).all():
         raise ValueError(
-            f"Sample {index} cannot be solved in double precision: its stiffness matrix is "
+            f"{name} cannot be solved in double precision: its stiffness matrix is "
             "singular up to rounding. Lower the coefficient's contrast, or change its unit."
         )
     return vector, distance

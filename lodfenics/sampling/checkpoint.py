@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling import checkpoint_file
-from lodfenics.sampling.checkpoint_file import REMEDY, State
+from lodfenics.sampling.checkpoint_file import REMEDY, Contents
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.identity import Identity, differences
+from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
@@ -19,6 +21,15 @@ from lodfenics.support.parallel import broadcast, on_root, together
 # A signature is a mean of logarithms, in which the ranks' rounding stays far below this.
 _SAME_SIGNATURE = 1e-10
 _SAME_WEIGHT = 1e-12
+
+
+@dataclass(frozen=True)
+class State:
+    """How far a run has come: its plan, and a tally for each of its terms."""
+
+    identity: Identity
+    plan: Plan
+    tallies: list[Tally]
 
 
 @dataclass(frozen=True)
@@ -39,45 +50,51 @@ class Checkpoint:
         """The state of an earlier run of at most `count` samples, if there is one. Collective."""
         if not on_root(team.comm, self.path.exists):
             return None
-        state = self._read(team)
-        if found := broadcast(
-            team.comm, differences(identity, _as_asked(state.identity, identity))
-        ):
+        contents = self._read(team)
+        found = differences(identity, _as_asked(contents.identity, identity))
+        if found := broadcast(team.comm, found):
             raise self._foreign("; ".join(found))
-        (tally,) = state.tallies
-        if (reached := max(tally.done, default=-1) + 1) > count:
+        if (reached := max(contents.done, default=-1) + 1) > count:
             raise self._foreign(f"it has reached {reached} samples, more than {count}")
+        tally = Tally(contents.sums, np.zeros(len(draws.grid.dofs)), contents.done)
         with together(team.comm):
-            self._compare(team, draws, tally)
-        return replace(state, identity=identity)
+            self._compare(team, draws, tally, contents.logs)
+        return State(identity, contents.plan, [tally])
 
-    def _read(self, team: Team) -> State:
+    def _read(self, team: Team) -> Contents:
         """The sums stay on rank 0, and the other ranks start theirs at 0."""
-        state = outline = None
+        contents = outline = None
         with together(team.comm):
             if team.comm.rank == 0:
-                state = checkpoint_file.read(self.path)
-                outline = (
-                    state.identity,
-                    state.plan,
-                    [(t.sums.shape, t.done) for t in state.tallies],
-                )
-        identity, plan, terms = broadcast(team.comm, outline)
-        return state or State(identity, plan, [Tally(np.zeros(size), done) for size, done in terms])
+                contents = checkpoint_file.read(self.path)
+                logs = contents.logs if self.trusted else None
+                contents = replace(contents, logs=logs)
+                outline = replace(contents, sums=contents.sums[:, :0])
+        outline = broadcast(team.comm, outline)
+        return contents or replace(outline, sums=np.zeros((len(outline.sums), outline.plan.length)))
 
-    def _compare(self, team: Team, draws: Draws, tally: Tally) -> None:
-        """Draw the finished samples again, since the same `repr` may hide other code or data."""
+    def _compare(self, team: Team, draws: Draws, tally: Tally, logs: np.ndarray | None) -> None:
+        """Draw the finished samples again, since the same `repr` may hide other code or data.
+
+        That also gives the tally its logarithms. With stored `logs`, two samples are enough.
+        """
         indices = sorted(tally.done)
         for index in indices:
             if not np.isclose(draws.weight(index), tally.done[index].weight, _SAME_WEIGHT, 0):
                 raise self._foreign(f"the field's weight of sample {index} differs")
-        if self.trusted:
+        if logs is not None:
+            if len(logs) != draws.grid.levels.cells:
+                raise self._foreign("its coefficient does not fit the mesh")
             indices = sorted({*indices[:1], *indices[-1:]})
+            if team.index == 0:
+                tally.logs = logs[draws.grid.start : draws.grid.end].copy()
         for index in team.share_of(indices):
             signals.check(team.group)
-            signature = draws.signature(draws.values(index))
-            if abs(signature - tally.done[index].signature) > _SAME_SIGNATURE:
+            values = draws.values(index)
+            if abs(draws.signature(values) - tally.done[index].signature) > _SAME_SIGNATURE:
                 raise self._foreign(f"the field's values in sample {index} differ")
+            if logs is None:
+                tally.add_logs(draws.weight(index), values)
 
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(f"The checkpoint {self.path} belongs to another run: {cause}. {REMEDY}")
@@ -93,19 +110,18 @@ def _as_asked(stored: Identity, asked: Identity) -> Identity:
 class Saver:
     """Writes a running state to its checkpoint."""
 
-    def __init__(self, team: Team, checkpoint: Checkpoint, state: State) -> None:
+    def __init__(self, team: Team, grid: Grid, checkpoint: Checkpoint, state: State) -> None:
+        self._grid = grid
         self.interval = checkpoint.interval
         self._team = team
         self._path = checkpoint.path
         self._state = state
+        (self._tally,) = state.tallies  # The file has room for one term.
         self._writing = False
         self._mark()
 
-    def _finished(self) -> int:
-        return sum(len(tally.done) for tally in self._state.tallies)
-
     def _mark(self) -> None:
-        self._saved = self._finished()
+        self._saved = len(self._tally.done)
         self._saved_at = time.monotonic()
 
     @property
@@ -115,23 +131,24 @@ class Saver:
 
     def save(self) -> None:
         """Write the collected sums, if they have grown. Collective."""
-        if self._finished() > self._saved:
-            on_root(self._team.comm, self._write)
+        if len(self._tally.done) > self._saved:
+            logs = self._tally.all_logs(self._team, self._grid)
+            on_root(self._team.comm, lambda: self._write(logs))
         self._mark()
 
-    def _write(self) -> None:
+    def _write(self, logs: np.ndarray | None) -> None:
+        tally = self._tally
+        contents = Contents(self._state.identity, self._state.plan, tally.held(), tally.sums, logs)
         self._writing = True
         try:
-            checkpoint_file.write(self._path, self._state)
+            checkpoint_file.write(self._path, contents)
         finally:
             self._writing = False
 
     def rescue(self) -> None:
         """Write at once what rank 0 has, in case the launcher does not wait for `save`. Local."""
-        tallies = self._state.tallies
-        busy = self._writing or any(tally.changing for tally in tallies)
-        if self._team.comm.rank > 0 or busy:
+        if self._team.comm.rank > 0 or self._writing or self._tally.changing:
             return
-        if sum(len(tally.held()) for tally in tallies) > self._saved:
+        if len(self._tally.held()) > self._saved:
             with suppress(OSError):  # `save` will meet it again, and tell all ranks.
-                self._write()
+                self._write(None)  # The logarithms are spread over the ranks.

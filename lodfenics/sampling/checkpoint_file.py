@@ -7,52 +7,74 @@ import numpy as np
 
 from lodfenics.sampling.identity import Identity
 from lodfenics.sampling.plan import Plan
-from lodfenics.sampling.tally import Record, Tally
+from lodfenics.sampling.tally import Record
 from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
 
-VERSION = 1
+VERSION = 2
 REMEDY = "Delete it, or choose another path, to start again."
 
 
 @dataclass(frozen=True)
-class State:
-    """How far a run has come: its plan, and a tally for each of its terms."""
+class Contents:
+    """A file's contents.
+
+    Attributes:
+        identity: What a later call must match.
+        plan: What was settled.
+        done: The finished samples.
+        sums: Of their vectors.
+        logs: The weighted sum of their log A on all fine cells, or None if it was not at hand.
+    """
 
     identity: Identity
     plan: Plan
-    tallies: list[Tally]
+    done: dict[int, Record]
+    sums: np.ndarray
+    logs: np.ndarray | None
 
 
-def write(path: Path, state: State) -> None:
-    """Store the samples that rank 0 holds."""
-    plan = state.plan
-    (tally,) = state.tallies
+def write(path: Path, contents: Contents) -> None:
+    """Replace the file in one step."""
+    plan = contents.plan
     metadata = {
-        "identity": state.identity,
+        "identity": contents.identity,
         "sizes": plan.cross.sizes,
         "cut": plan.cross.cut,
         "compression": plan.compression,
+        "solve_compression": plan.solve_compression,
         "pilots": plan.pilots,
+        "survey": plan.survey,
+        "loose": plan.loose,
     }
-    held = tally.held()
     arrays = {
-        "sums": tally.sums,
-        "samples": np.array(list(held), int),
-        "records": np.array(list(held.values())).reshape(-1, len(Record._fields)),
+        "sums": contents.sums,
+        "samples": np.array(list(contents.done), int),
+        "records": np.array(list(contents.done.values())).reshape(-1, len(Record._fields)),
     }
+    if contents.logs is not None:
+        arrays["logs"] = contents.logs
     archive.write(path, "checkpoint", VERSION, metadata, arrays)
 
 
-def read(path: Path) -> State:
+def read(path: Path) -> Contents:
     """Read and check a file of any version."""
     with archive.reading(path, "checkpoint", VERSION, REMEDY) as file:
         metadata = file.metadata
+        if file.version == 1:
+            metadata |= {"solve_compression": None, "survey": 0, "loose": True}
         identity = dict(metadata["identity"])
-        cross = Cross(tuple(metadata["sizes"]), metadata["cut"])
-        plan = Plan(cross, metadata["compression"], tuple(metadata["pilots"]))
+        plan = Plan(
+            cross=Cross(tuple(metadata["sizes"]), metadata["cut"]),
+            compression=metadata["compression"],
+            solve_compression=metadata["solve_compression"],
+            pilots=tuple(metadata["pilots"]),
+            survey=int(metadata["survey"]),
+            loose=bool(metadata["loose"]),
+        )
         samples = file.array("samples", "i", None).tolist()
         records = file.array("records", "f", len(samples), len(Record._fields)).tolist()
         done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
-        sums = file.array("sums", "f", int(identity["scramblings"]), cross.length)
-        return State(identity, plan, [Tally(sums, done)])
+        sums = file.array("sums", "f", int(identity["scramblings"]), plan.length)
+        logs = file.coefficient("logs", None) if "logs" in file else None
+        return Contents(identity, plan, done, sums, logs)

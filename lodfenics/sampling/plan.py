@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lodfenics.stored.cross import Cross
 
 
@@ -12,9 +14,28 @@ class Plan:
     Attributes:
         cross: Level and cut.
         compression: The estimate of the compression error, if one was asked for.
-        pilots: The samples that it rests on.
+        solve_compression: Likewise for `solve`.
+        pilots: The samples that these rest on.
+        survey: The number of samples in the density of the weighted means, or 0 for none.
+        loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
     """
 
     cross: Cross
     compression: float | None = None
+    solve_compression: float | None = None
     pilots: tuple[int, ...] = ()
+    survey: int = 0
+    loose: bool = False
+
+    @property
+    def length(self) -> int:
+        """Of a sample's vectors: the plain one, and then the weighted one if there is one."""
+        return self.cross.length * (2 if self.survey else 1)
+
+    def for_apply(self, vectors: np.ndarray) -> np.ndarray:
+        """The plain part of each of a sample's vectors, along the last axis."""
+        return vectors[..., : self.cross.length]
+
+    def for_solve(self, vectors: np.ndarray) -> np.ndarray:
+        """The weighted part if there is one, and else the plain part."""
+        return vectors[..., -self.cross.length :]

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodfenics.equation import logarithms
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling.team import Team
-from lodfenics.support.parallel import gather_all, total_on_root
+from lodfenics.support.parallel import gather_all, total, total_on_root
 
 UNMEASURED = -1.0  # A distance. Files hold no NaN.
 
@@ -28,6 +30,7 @@ class Tally:
     Attributes:
         sums: Weighted sums of the samples' vectors, shape (scramblings, length), on the groups'
             leaders. After `collect`, rank 0 has all.
+        logs: The weighted sum of log A over this group's samples, on this rank's cells.
         done: The finished samples. The same on all ranks after `share`.
         fresh: This group's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other groups' sums.
@@ -35,6 +38,7 @@ class Tally:
     """
 
     sums: np.ndarray
+    logs: np.ndarray
     done: dict[int, Record] = field(default_factory=dict)
     fresh: dict[int, Record] = field(default_factory=dict)
     elsewhere: set[int] = field(default_factory=set)
@@ -52,6 +56,19 @@ class Tally:
             if team.leads:
                 self.sums[index % len(self.sums)] += record.weight * vector
             self.fresh[index] = record
+
+    def add_logs(self, weight: float, values: np.ndarray) -> None:
+        """Count a sample's coefficient. Local."""
+        logs = logarithms.logarithm(values)
+        logs *= weight
+        self.logs = logarithms.added(self.logs, logs)
+
+    def all_logs(self, team: Team, grid: Grid) -> np.ndarray:
+        """The sum of all groups' `logs` on all fine cells, on every rank. Collective."""
+        shape = max(gather_all(team.comm, self.logs.shape[1:]))
+        result = np.zeros((grid.levels.cells, *shape))
+        result[grid.start : grid.end] = logarithms.widened(self.logs, shape)
+        return total(team.comm, result)
 
     def share(self, team: Team) -> None:
         """Tell all ranks what has been finished. Collective."""

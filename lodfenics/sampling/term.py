@@ -21,10 +21,11 @@ class Term:
     def take(self, team: Team, index: int, *, signed: bool) -> None:
         """Compute and count one sample, with its signature if `signed`. Collective on the group."""
         values = self.draws.values(index)
-        vector, distance = compute(self.engine, values, index)
+        vector, distance = compute(self.engine, values, f"Sample {index}")
         record = Record(
             weight=self.draws.weight(index),
             signature=self.draws.signature(values) if signed else 0.0,
             distance=UNMEASURED if np.isnan(distance) else distance,
         )
+        self.tally.add_logs(record.weight, values)
         self.tally.add(team, index, vector, record)

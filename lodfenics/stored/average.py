@@ -23,6 +23,8 @@ class Average:
         response: Haar coefficients of E[u] for the source 0.
         scatter: The `deviations` of the sample vectors; no rows if errors were not estimated.
         errors: The estimates, if there are any.
+        solve_scatter: The same in the weighted means, if `solve` has such.
+        solve_errors: The estimates for `solve`.
         info: How it was made, as JSON values.
     """
 
@@ -31,6 +33,8 @@ class Average:
     response: np.ndarray
     scatter: np.ndarray
     errors: Errors | None
+    solve_scatter: np.ndarray
+    solve_errors: Errors | None
     info: dict[str, Any]
 
     def __str__(self) -> str:
@@ -48,6 +52,7 @@ class Average:
                 f"{last - first:,}",
                 f"{np.abs(self.matrix.data[first:last]).max(initial=0):.2e}",
             )
+        estimates = {"solve": self.solve_errors, "apply": self.errors}
         console = Console(width=100, color_system=None, force_jupyter=False)
         with console.capture() as text:
             console.print(table)
@@ -57,6 +62,7 @@ class Average:
                 f"{cross.entries:,} entries from {info['samples']:,} samples, "
                 f'method "{info["method"]}"',
                 *(line.rstrip() for line in text.get().replace("─", "-").splitlines()),
-                f"Relative errors in the operator norm: {self.errors or 'not estimated'}",
+                f"Relative errors in the operator norm:{'' if self.errors else ' not estimated'}",
+                *(f"  {name}: {errors}" for name, errors in estimates.items() if errors),
             ]
         )

@@ -108,13 +108,26 @@ class Cross:
         """A view of the response to the boundary data in a sample's vector."""
         return vector[-self.sizes[-1] :]
 
-    def multiply(self, vector: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """A sample's matrix times Haar coefficients, shape (n,) or (n, columns)."""
-        result = np.zeros_like(coefficients)
-        for level, slab in enumerate(self.slabs(vector)):
-            start, middle, end = self.start(level), self.sizes[level], self.row_length(level)
-            result[start:end] += slab @ coefficients[start:middle]
-            result[start:middle] += slab[middle - start :].T @ coefficients[middle:end]
+    def multiply(
+        self, vector: np.ndarray, coefficients: np.ndarray, level: int | None = None
+    ) -> np.ndarray:
+        """A sample's matrix times Haar coefficients, shape (n,) or (n, columns).
+
+        The coefficients may end with any level. The result ends with `level`, by default L.
+        """
+        given = len(coefficients)
+        wanted = self.sizes[-1 if level is None else level]
+        result = np.zeros((wanted, *coefficients.shape[1:]))
+        for k, slab in enumerate(self.slabs(vector)):
+            start = self.start(k)
+            middle = self.sizes[k]
+            if middle > min(given, wanted):
+                break
+            end = min(self.row_length(k), wanted)
+            result[start:end] += slab[: end - start] @ coefficients[start:middle]
+            end = min(self.row_length(k), given)
+            mirrored = slab[middle - start : end - start].T
+            result[start:middle] += mirrored @ coefficients[middle:end]
         return result
 
     def matrix(self, vector: np.ndarray) -> sparse.csr_array:

@@ -15,13 +15,14 @@ from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import reference
 from lodfenics.stored.average import Average
+from lodfenics.stored.correction import Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.errors import Errors
 from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import Comm, gather_on_root, on_root
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,17 @@ class Stored:
         mesh: The metadata of the mesh: cell, refinements, groups and fingerprint.
         coarse: The input mesh.
         boundary: The arrays of the boundary data, by their names in the file.
+        correction: What `solve` needs, on all fine cells. Version 1 has none.
     """
 
     average: Average
     mesh: dict[str, Any]
     coarse: Coarse
     boundary: dict[str, np.ndarray]
+    correction: Correction | None
 
 
-def save(path: Path, equation: Equation, average: Average) -> None:
+def save(path: Path, equation: Equation, average: Average, correction: Correction | None) -> None:
     """Write the file from rank 0 of the mesh. Collective."""
     grid = equation.grid
     boundary = equation.boundary
@@ -62,6 +65,8 @@ def save(path: Path, equation: Equation, average: Average) -> None:
         ),
     )
 
+    for_solve = _solve_arrays(grid, average, correction) if correction else {}
+
     def write() -> None:
         vertices, values, cells, vectors = map(np.concatenate, zip(*parts, strict=True))
         vertices, first = np.unique(vertices, return_index=True)
@@ -77,6 +82,7 @@ def save(path: Path, equation: Equation, average: Average) -> None:
             "dirichlet_values": values[first],
             "inflow_cells": cells,
             "inflow_vectors": vectors,
+            **for_solve,
         }
         metadata = {
             "sizes": cross.sizes,
@@ -88,11 +94,27 @@ def save(path: Path, equation: Equation, average: Average) -> None:
                 "fingerprint": grid.fingerprint,
             },
             "errors": average.errors and asdict(average.errors),
+            "solve_errors": average.solve_errors and asdict(average.solve_errors),
             "info": average.info,
         }
         archive.write(path, "operator", VERSION, metadata, arrays)
 
     on_root(comm, write)
+
+
+def _solve_arrays(grid: Grid, average: Average, correction: Correction) -> dict[str, Any]:
+    """On rank 0. Collective."""
+
+    def whole(values: np.ndarray) -> np.ndarray | None:
+        parts = gather_on_root(grid.comm, values)
+        # A rank without cells may not know that the others have matrices.
+        return parts and np.concatenate([part for part in parts if len(part)])
+
+    arrays = {"reference": whole(correction.reference), "correction": correction.vector}
+    if correction.density is not None:
+        arrays["density"] = whole(correction.density)
+        arrays["weighted_deviations"] = average.solve_scatter
+    return arrays
 
 
 def _csr_arrays(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
@@ -128,16 +150,34 @@ def read(path: Path) -> Stored:
             raise Damaged("it has no Dirichlet vertex")
         boundary["dirichlet_values"] = file.array("dirichlet_values", "f", fixed)
         boundary["inflow_vectors"] = file.array("inflow_vectors", "f", fed, coarse.cells.shape[1])
+        correction = _read_correction(file, cross, levels, coarse) if "reference" in file else None
+        scatter = solve_scatter = file.array("deviations", "f", None, cross.length)
+        if correction and correction.density is not None:
+            solve_scatter = file.array("weighted_deviations", "f", *scatter.shape)
+        solve_errors = metadata["solve_errors"] if file.version > 1 else None
         average = Average(
-            cross,
-            matrix,
-            file.array("response", "f", size),
-            file.array("deviations", "f", None, cross.length),
-            metadata["errors"] and Errors(**metadata["errors"]),
-            dict(metadata["info"]),
+            cross=cross,
+            matrix=matrix,
+            response=file.array("response", "f", size),
+            scatter=scatter,
+            errors=metadata["errors"] and Errors(**metadata["errors"]),
+            solve_scatter=solve_scatter,
+            solve_errors=solve_errors and Errors(**solve_errors),
+            info=dict(metadata["info"]),
         )
         mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
-    return Stored(average, mesh, coarse, boundary)
+    return Stored(average, mesh, coarse, boundary, correction)
+
+
+def _read_correction(file: Archive, cross: Cross, levels: Levels, coarse: Coarse) -> Correction:
+    values = file.coefficient("reference", levels.cells)
+    density = file.array("density", "f", levels.cells) if "density" in file else None
+    if values.ndim > 1 and values.shape[1] != coarse.points.shape[1]:
+        raise Damaged("its reference does not fit its mesh")
+    diagonal = values if values.ndim == 1 else np.diagonal(values, axis1=1, axis2=2)
+    if not (diagonal > 0).all() or (density is not None and not (density > 0).all()):
+        raise Damaged("its reference or its density is not positive")
+    return Correction(values, density, file.array("correction", "f", cross.length))
 
 
 def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:

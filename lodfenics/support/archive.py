@@ -57,6 +57,20 @@ class Archive:
         """The JSON object that describes the arrays."""
         return dict(json.loads(str(self.array("metadata", "U"))))
 
+    @property
+    def version(self) -> int:
+        """Of the file's format."""
+        return int(self.array("version", "i"))
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._file.namelist()
+
+    def coefficient(self, name: str, cells: int | None) -> np.ndarray:
+        """An array of floats with a number or a square matrix for each of so many cells."""
+        with self._file.open(f"{name}.npy") as file:
+            shape, _, _ = read_header(file)
+        return self.array(name, "f", cells, *[shape[-1]] * 2 * (len(shape) > 1))
+
     def array(self, name: str, kind: str, *shape: int | None) -> np.ndarray:
         """An array of NumPy's `kind`, with None for any length. Checked before it is allocated."""
         member = self._file.getinfo(f"{name}.npy")
@@ -88,11 +102,11 @@ def reading(path: Path, kind: str, newest: int, remedy: str) -> Iterator[Archive
     try:
         with zipfile.ZipFile(path) as file:
             archive = Archive(file)
-            found = str(archive.array("format", "U")) if "format.npy" in file.namelist() else ""
+            found = str(archive.array("format", "U")) if "format" in archive else ""
             if found != f"lodfenics {kind}":
                 other = f", but a {found}" if found.startswith("lodfenics ") else ""
                 raise _Foreign(f"{path} is not a lodfenics {kind} file{other}. Check the path.")
-            if (version := int(archive.array("version", "i"))) > newest:
+            if (version := archive.version) > newest:
                 raise _Foreign(
                     f"{path} has format version {version}, which is newer than the version "
                     f"{newest} that this release reads. Upgrade lodfenics."

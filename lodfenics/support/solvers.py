@@ -179,8 +179,10 @@ class Family:
 
     def note_use(self) -> None:
         """Tell the user's options which of them PETSc has read so far."""
-        database = PETSc.Options(self._prefix)
-        self._user.used.update(key for name, key in self._keys.items() if database.used(name))
+        database = PETSc.Options()  # `used` ignores a prefix that is given here.
+        for name, key in self._keys.items():
+            if database.used(self._prefix + name):
+                self._user.used.add(key)
 
     def close(self) -> None:
         """Destroy the solvers now, and not when the garbage collector gets to it. Collective."""

@@ -1,0 +1,47 @@
+"""Choose the level and the cut for a tolerance on `solve`."""
+
+from collections.abc import Callable, Iterator
+
+from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, halvings
+from lodfenics.stored.cross import Cross
+from lodfenics.support.messages import Argument
+
+# With fewer blocks, their scatter no longer stands for the sampling error of the whole operator.
+_LOWEST_CUT = 3
+
+
+def choose_for_solve(
+    choices: Choices, tolerance: float, measure: Callable[[Cross], float], least: Cross | None
+) -> Cross:
+    """The first cross that leaves room for the sampling error. Raises if there is none.
+
+    Args:
+        choices: What may be chosen.
+        tolerance: For the total error.
+        measure: The compression error of `solve` for a cross.
+        least: A cross that the result must contain.
+    """
+    candidates = list(dict.fromkeys(_candidates(choices, least)))
+    fitting = [cross for cross in candidates if choices.budget.fits(cross)]
+    choices.budget.require(candidates[0])
+    position = 0
+    while (error := measure(fitting[position])) > SHARES[0] * tolerance:
+        if position == len(fitting) - 1:
+            break
+        # A cut at best halves the error, so those that this skips would not do.
+        position = min(position + max(1, halvings(error, SHARES[0] * tolerance)), len(fitting) - 1)
+    if error <= SHARES[-1] * tolerance:
+        return fitting[position]
+    asked = Argument("solve_tolerance", tolerance)
+    if len(fitting) < len(candidates):
+        raise choices.beyond_the_memory(asked, candidates[len(fitting)], error / ADVISED_SHARE)
+    # A refinement allows a cut that is two higher, which at least halves the error.
+    raise choices.beyond_the_mesh(asked, error, halvings(error, SHARES[0] * tolerance) + 1)
+
+
+def _candidates(choices: Choices, least: Cross | None) -> Iterator[Cross]:
+    """By rising cost. The cut matters most, so the level only keeps just ahead of its half."""
+    lowest_level = least.level if least else choices.level or 0
+    lowest_cut = max(least.cut if least else _LOWEST_CUT, lowest_level)
+    for cut in range(lowest_cut, max(2 * choices.finest, lowest_cut) + 1):
+        yield choices.cross(min(max(cut // 2 + 1, lowest_level), choices.finest), cut)

@@ -1,0 +1,94 @@
+"""What an operator keeps for `solve`. Each part is set up when it is first needed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from lodfenics.equation import logarithms
+from lodfenics.methods.engines import Workshop
+from lodfenics.methods.fitting import Moments, fit, inverses_of
+from lodfenics.stored.correction import CorrectedSolver, Correction
+from lodfenics.stored.cross import Cross
+from lodfenics.stored.inverses import Inverses
+from lodfenics.support import signals, solvers
+from lodfenics.support.parallel import together
+
+
+class Resolution:
+    """The reference, its correction and their solvers. All is collective on the mesh's ranks."""
+
+    def __init__(self, workshop: Workshop, cross: Cross, given: Moments | Correction) -> None:
+        self._workshop = workshop
+        self._cross = cross
+        self._given = given
+        self._comm = workshop.equation.grid.comm
+        self._solver: CorrectedSolver | None = None
+        self._inverses: Inverses | None = None
+
+    @cached_property
+    def _threads(self) -> ThreadpoolController:
+        """Kept, since looking for the libraries takes longer than a small solve."""
+        return ThreadpoolController()
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with self._threads.limit(limits=1), signals.deferred(self._comm), together(self._comm):
+            yield
+
+    @property
+    def logs(self) -> np.ndarray:
+        """The logarithm of the reference on this rank's cells, up to a constant. Local."""
+        if isinstance(self._given, Moments):
+            return self._given.logs
+        return logarithms.logarithm(self._given.reference)
+
+    @property
+    def correction(self) -> Correction:
+        """Fitted on first use."""
+        if isinstance(self._given, Moments):
+            with self._working():
+                self._given = fit(self._workshop, self._cross, self._given)
+        return self._given
+
+    def solve(self, loads: np.ndarray, *, with_data: bool) -> np.ndarray:
+        """As `CorrectedSolver.solve`."""
+        solver = self._ready()
+        with self._working():
+            return solver.solve(loads, with_data=with_data)
+
+    def _ready(self) -> CorrectedSolver:
+        if self._solver is None:
+            correction = self.correction
+            workshop = self._workshop
+            options = workshop.settings.petsc_options
+            defaults = solvers.MUMPS if workshop.factors_fit(self._cross) else solvers.GAMG
+            with self._working():
+                family = solvers.Family("reference", defaults, options)
+                solver = CorrectedSolver(workshop.equation, self._cross, correction, family)
+                if family.given:  # PETSc reads some options only in a first solve.
+                    solver.coefficients(np.ones((len(workshop.equation.lift), 1)))
+            self._solver = solver
+            family.note_use()
+            options.warn_of_unused(self._comm, reference=True)
+        return self._solver
+
+    def spread(self, load: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """How far each row of `scatter` moves a load's solution, shape (local dofs, rows)."""
+        solver = self._ready()
+        with self._working():
+            self._inverses = self._inverses or inverses_of(
+                self._workshop, self._cross, self.correction
+            )
+            coefficients = solver.coefficients(load[:, None])[:, 0]
+            return solver.solution_of(self._inverses.corrections_of(scatter, coefficients))
+
+    def close(self) -> None:
+        """Release the solvers. They are set up again if they are needed."""
+        for solver in (self._solver, self._inverses):
+            if solver is not None:
+                solver.close()
+        self._solver = None
+        self._inverses = None

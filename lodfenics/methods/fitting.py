@@ -1,0 +1,67 @@
+"""From the mean of the samples to a reference and its correction. All is collective."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodfenics.equation import logarithms
+from lodfenics.hierarchy.means import Means
+from lodfenics.methods.engines import Workshop, compute
+from lodfenics.methods.exact import Exact
+from lodfenics.stored.correction import Correction
+from lodfenics.stored.cross import Cross
+from lodfenics.stored.inverses import Inverses
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What some samples leave for `fit`.
+
+    Attributes:
+        logs: The mean logarithm of the coefficient on this rank's cells.
+        density: Of the means, or None for plain ones.
+        mean: The mean of the sample vectors in these means.
+        single: Whether it is one sample. Then it is its own reference, and needs no correction.
+    """
+
+    logs: np.ndarray
+    density: np.ndarray | None
+    mean: np.ndarray
+    single: bool
+
+
+def fit(workshop: Workshop, cross: Cross, moments: Moments) -> Correction:
+    """The geometric mean, scaled to the finest level that the samples show, and its K."""
+    geometric = logarithms.exponential(moments.logs)
+    if moments.single:
+        return Correction(geometric, moments.density, np.zeros(cross.length))
+    means = Means(workshop.equation.grid, cross.level, moments.density)
+    with closing(Exact(workshop.problem(cross, means))) as engine:
+        sample, _ = compute(engine, geometric, "The geometric mean")
+        root = _inverses(workshop, cross, means, geometric, sample).root(cross.half)
+        reference = geometric / _softening(cross, root, moments.mean)
+        sample, _ = compute(engine, reference, "The geometric mean")
+    del engine  # Its factors would lie beside those to come.
+    with closing(_inverses(workshop, cross, means, reference, sample)) as inverses:
+        return Correction(reference, moments.density, inverses.correction(moments.mean - sample))
+
+
+def _softening(cross: Cross, root: np.ndarray, mean: np.ndarray) -> float:
+    """trace(dW R) per function of level `half`: the samples' mean solution over the reference's."""
+    ratio = np.vdot(root.T, cross.multiply(mean, root.T, cross.half)) / len(root)
+    return float(ratio) if ratio > 0 else 1.0  # Quadrature weights may be negative.
+
+
+def inverses_of(workshop: Workshop, cross: Cross, correction: Correction) -> Inverses:
+    """Those that gave a correction. The caller closes them."""
+    means = Means(workshop.equation.grid, cross.level, correction.density)
+    with closing(Exact(workshop.problem(cross, means))) as engine:
+        sample, _ = compute(engine, correction.reference, "The reference")
+    return _inverses(workshop, cross, means, correction.reference, sample)
+
+
+def _inverses(
+    workshop: Workshop, cross: Cross, means: Means, reference: np.ndarray, sample: np.ndarray
+) -> Inverses:
+    return Inverses(workshop.equation, cross, means, reference, sample, workshop.factors_fit(cross))

@@ -1,0 +1,80 @@
+"""The operator with the fine mesh's resolution: G = A0^-1 + A0^-1 P^T K P A0^-1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.means import Means
+from lodfenics.stored.cross import Cross
+from lodfenics.support import solvers
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What defines G. Arrays over the fine cells are a rank's share, or in a file all of them.
+
+    Attributes:
+        reference: The coefficient of A0: a number or a matrix for each fine cell.
+        density: The weight of each fine cell in the means P, or None for plain means.
+        vector: K as a sample vector. Its response is a source that corrects the reference's.
+    """
+
+    reference: np.ndarray
+    density: np.ndarray | None
+    vector: np.ndarray
+
+    def share_of(self, grid: Grid) -> "Correction":
+        """This rank's share of one that has all fine cells."""
+        cells = slice(grid.start, grid.end)
+        density = None if self.density is None else self.density[cells].copy()
+        return Correction(self.reference[cells].copy(), density, self.vector)
+
+
+class CorrectedSolver:
+    """Applies G. A0 is factored once. All is collective.
+
+    Attributes:
+        means: The map P.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        cross: Cross,
+        correction: Correction,
+        family: solvers.Family | None = None,
+    ) -> None:
+        self._equation = equation
+        self._cross = cross
+        self._vector = correction.vector
+        self.means = Means(equation.grid, cross.level, correction.density)
+        self._solver = equation.plain_solver(family)
+        self._solver.set(correction.reference)
+        self._boundary_load = self._solver.boundary_load()[:, None] if equation.driven else 0.0
+
+    def coefficients(self, loads: np.ndarray) -> np.ndarray:
+        """P A0^-1, for loads of shape (local dofs, n)."""
+        return self.means.of(self._solver.solve(loads))
+
+    def solution_of(self, coefficients: np.ndarray) -> np.ndarray:
+        """A0^-1 P^T: its transpose."""
+        return self._solver.solve(self.means.as_loads(coefficients))
+
+    def solve(self, loads: np.ndarray, *, with_data: bool) -> np.ndarray:
+        """G times loads, and if `with_data` plus the mean response to the boundary data."""
+        sources = self._cross.multiply(self._vector, self.coefficients(loads))
+        if not with_data:
+            return self._solver.solve(loads + self.means.as_loads(sources))
+        sources += self._cross.response(self._vector)[:, None]
+        corrected = self.means.as_loads(sources)
+        corrected += loads
+        corrected += self._boundary_load
+        solutions = self._solver.solve(corrected)
+        solutions += (self._equation.lift + self._equation.datum)[:, None]
+        return solutions
+
+    def close(self) -> None:
+        """Release the solver."""
+        self._solver.close()

@@ -1,0 +1,147 @@
+"""The inverses W_l of the reference's matrix R0 on the levels up to l, and the map from D to K.
+
+With dW_l = W_l - W_(l-1), the correction for a difference D = R - R0 is the sum of dW_l D dW_k
+over the kept blocks (l, k). docs/method.md derives it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy import haar
+from lodfenics.hierarchy.means import Means
+from lodfenics.stored.constrained import Constrained
+from lodfenics.stored.cross import Cross
+from lodfenics.support import signals, solvers
+
+# Where Dirichlet facets cover all vertices of a cell, R0 is singular. This share of a lower bound
+# for its diagonal makes it definite, and moves no other result by as much.
+_SLACK = 1e-10
+
+_ON_DISK = {**solvers.MUMPS, "mat_mumps_icntl_22": 1}
+
+
+class Inverses:
+    """Up to the cross's `half` they are dense. The finer ones are solves. All is collective.
+
+    With Cholesky's R0 = L L^T, the rows Z_k of L^-1 on level k give dW_k = Z_k^T Z_k.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        cross: Cross,
+        means: Means,
+        reference: np.ndarray,
+        sample: np.ndarray,
+        factors_fit: bool,
+    ) -> None:
+        """`sample` is the exact vector of the `reference`. Factors that do not fit go to disk."""
+        self._equation = equation
+        self._cross = cross
+        self._means = means
+        self._reference = reference
+        self._defaults = solvers.MUMPS if factors_fit else _ON_DISK
+        self._systems: dict[int, Constrained] = {}
+        grid = equation.grid
+        sizes = reference if reference.ndim == 1 else np.trace(reference, axis1=1, axis2=2)
+        stiffness = sizes * grid.measures ** (1 - 2 / grid.kind.dim)
+        self._slack = _SLACK * means.loads.sum(axis=1) ** 2 / stiffness
+
+        basis = haar.matrix(means.haar[: cross.half + 1])
+        corner = ((basis * grid.sum_over(cross.half, self._slack)) @ basis.T).toarray()
+        for level, slab in enumerate(cross.slabs(sample)):
+            start = cross.start(level)
+            corner[start:, start : cross.sizes[level]] += slab[: len(corner) - start]
+        factor = linalg.cholesky(corner, lower=True, overwrite_a=True)
+        self._root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+
+    def root(self, level: int) -> np.ndarray:
+        """Z of a level up to `half`, shape (its functions, all functions up to it)."""
+        size = self._cross.sizes[level]
+        return self._root[self._cross.start(level) : size, :size]
+
+    def apply(self, level: int, coefficients: np.ndarray) -> np.ndarray:
+        """W_level times columns of Haar coefficients, of which those beyond it are ignored."""
+        size = self._cross.sizes[level]
+        if level <= self._cross.half:
+            root = self._root[:size, :size]
+            return root.T @ (root @ coefficients[:size])
+        if level not in self._systems:
+            grid = self._equation.grid
+            signals.check(grid.comm)
+            self._systems[level] = Constrained(
+                self._equation,
+                self._means,
+                level,
+                self._reference,
+                slack=grid.sum_over(level, self._slack),
+                defaults=self._defaults,
+            )
+        basis = self._means.haar[: level + 1]
+        measures = basis[-1].measures[:, None]
+        sources = self._systems[level].sources(
+            measures * haar.synthesise(basis, coefficients[:size])
+        )
+        return haar.analyse(basis, measures * sources)
+
+    def correction(self, difference: np.ndarray) -> np.ndarray:
+        """K as a sample vector, with W_L times the difference of the responses as its response.
+
+        K = X + X^T, where X is the sum of (W_reach(k) - W_half / 2) D dW_k over k up to `half`.
+        The half makes up for the blocks that X and its transpose both have.
+        """
+        cross = self._cross
+        result = np.zeros(cross.length)
+        if self._equation.driven:
+            response = cross.response(difference)[:, None]
+            cross.response(result)[:] = self.apply(cross.level, response)[:, 0]
+        slabs = cross.slabs(result)
+        for k in range(cross.half + 1):
+            self._keep_only(cross.reach(k))
+            root = self.root(k)
+            image = cross.multiply(difference, root.T, cross.reach(k))
+            left = self.apply(cross.reach(k), image)
+            left[: cross.sizes[cross.half]] -= self.apply(cross.half, image) / 2
+            for level in range(k + 1):
+                start = cross.start(level)
+                own = slice(start, cross.sizes[level])
+                slabs[level][: len(left) - start] += left[start:] @ root[:, own]
+                slabs[level][: cross.sizes[k] - start] += (left[own] @ root[:, start:]).T
+        return result
+
+    def corrections_of(self, differences: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """K y, plus the response, for each row of `differences` as a column. K is not formed."""
+        cross = self._cross
+        given = coefficients[:, None]
+
+        def each(product: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            return np.hstack([product(difference) for difference in differences])
+
+        def times(vector: np.ndarray, level: int) -> np.ndarray:
+            return each(lambda difference: cross.multiply(difference, vector, level))
+
+        result = np.zeros((cross.sizes[-1], len(differences)))
+        if self._equation.driven:
+            result += self.apply(cross.level, each(lambda row: cross.response(row)[:, None]))
+        on_half = self.apply(cross.half, given)
+        result[: len(on_half)] -= self.apply(cross.half, times(on_half, cross.half))
+        for k in range(cross.half + 1):
+            root = self.root(k)
+            size = cross.sizes[k]
+            reach = cross.reach(k)
+            detail = root.T @ (root @ given[:size])
+            result[: cross.sizes[reach]] += self.apply(reach, times(detail, reach))
+            result[:size] += root.T @ (root @ times(self.apply(reach, given), k))
+        return result
+
+    def _keep_only(self, level: int) -> None:
+        """The reach falls as k rises, so one factorization at a time is enough."""
+        for other in sorted(self._systems.keys() - {level}):
+            self._systems.pop(other).close()
+
+    def close(self) -> None:
+        """Release the solvers."""
+        self._keep_only(-1)
