@@ -52,7 +52,7 @@ POINTS = np.indices((19, 19)).reshape(2, -1) / 20 + [[0.025], [0.05]]
 
 
 @pytest.mark.parametrize("name", FIELDS)
-def test_a_sample_depends_on_seed_and_index_alone(name):
+def test_a_sample_does_not_depend_on_the_ranks_or_the_order(name):
     field = FIELDS[name](1)
     whole = draw(field, make_sites(POINTS, (1, 1)), 6)
     for part in (slice(0, 0), slice(3, 4), slice(None, None, -3)):
@@ -149,7 +149,7 @@ def log_normal(**options):
         (lambda: fields.Ensemble([1, 2], [1, -1]), "positive sum"),
         (lambda: fields.Ensemble([1, 2], [1, np.inf]), "finite"),
         (lambda: fields.Ensemble([1, 2], [1, 1j]), "real numbers"),
-        (lambda: fields.Raster(np.ones((2, 2)), [(0, 1), (0, 1)]), "samples, ny, nx"),
+        (lambda: fields.Raster(np.ones(2), [(0, 1), (0, 1)]), "samples, ny, nx"),
         (lambda: fields.Raster(np.ones((1, 2, 2)), (0, 1, 0, 1)), "extent must be"),
         (lambda: fields.Raster(np.ones((1, 2, 2)), [(0, 1), (0, 0.5)]), "outside"),
         (lambda: fields.Raster([np.ones((2, 2)), np.ones((4, 1))], [(0, 1)] * 2), "Raster 1"),

@@ -2,33 +2,82 @@
 
 import numpy as np
 
+from lodfenics.equation.contrast import check_contrast
+from lodfenics.fields.arguments import LOGARITHMS
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.support.parallel import together
+
+_LOWEST_LOGARITHM = -745  # exp of less is 0 in double precision, so -999 is no logarithm.
+_ASYMMETRY = 1e-12  # Relative. Rotating a tensor leaves less.
+_SINGULAR = 1e-15  # With a unit diagonal, a smaller determinant is rounding.
 
 
-def check(grid: Grid, values: np.ndarray, index: int) -> None:
-    """Refuse sample `index` unless it is positive, or symmetric positive definite. Local."""
+def check(grid: Grid, values: np.ndarray, index: int, fixed: np.ndarray | None = None) -> None:
+    """Refuse a sample that is not positive (definite), or has too high a contrast. Collective.
 
-    def require(good: np.ndarray, fault: str, remedy: str) -> None:
-        if not good.all():
-            cell = good.argmin()
-            raise ValueError(
-                f"The coefficient of sample {index} is not {fault} at x = {grid.where(cell)}: it "
-                f"is {values[cell].tolist()} there. {remedy}"
-            )
+    Args:
+        grid: The fine mesh.
+        values: A number or a matrix for each of this rank's cells.
+        index: The sample's number, for messages.
+        fixed: Which local dofs have a Dirichlet value. By default those on the boundary and on
+            tagged facets, which lets pass whatever some boundary conditions allow.
+    """
+    with together(grid.comm):
+        if values.ndim == 1:
+            _check_numbers(grid, values, index)
+            least = most = values
+        else:
+            least, most = _check_matrices(grid, values, index)
+    check_contrast(grid, least, most, index, fixed)
 
-    axes = tuple(range(1, values.ndim))
-    require(
-        np.isfinite(values).all(axis=axes), "finite", "Give a finite, positive value everywhere."
-    )
-    if values.ndim == 1:
-        require(values > 0, "positive", "Give a positive value everywhere, however small.")
-        return
-    remedy = "Give a symmetric positive definite matrix everywhere."
+
+def _check_numbers(grid: Grid, values: np.ndarray, index: int) -> None:
+    # NaN fails both comparisons.
+    if not (values.min(initial=1.0) > 0 and values.max(initial=1.0) < np.inf):
+        _require(grid, values, index, np.isfinite(values), "finite")
+        _require(grid, values, index, values > 0, "positive")
+
+
+def _check_matrices(grid: Grid, values: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each matrix's least and greatest eigenvalue, to within a factor of its size."""
+    size = values.shape[1]
+    _require(grid, values, index, np.isfinite(values).all(axis=(1, 2)), "finite")
     diagonal = np.diagonal(values, axis1=1, axis2=2)
-    require((diagonal > 0).all(axis=1), "positive definite", remedy)
+    _require(grid, values, index, (diagonal > 0).all(axis=1), "positive definite")
     scaled = values / np.sqrt(diagonal)[:, :, None] / np.sqrt(diagonal)[:, None, :]
-    require(
-        (np.abs(scaled - scaled.transpose(0, 2, 1)) <= 1e-12).all(axis=axes), "symmetric", remedy
-    )
-    for size in range(2, values.shape[1] + 1):
-        require(np.linalg.det(scaled[:, :size, :size]) > 1e-15, "positive definite", remedy)
+    symmetric = np.abs(scaled - scaled.transpose(0, 2, 1)) <= _ASYMMETRY
+    _require(grid, values, index, symmetric.all(axis=(1, 2)), "symmetric")
+    determinant = np.ones(len(values))
+    for rows in range(2, size + 1):
+        determinant = np.linalg.det(scaled[:, :rows, :rows])
+        _require(grid, values, index, determinant > _SINGULAR, "positive definite")
+    # By Cramer's rule, these are the reciprocals of the inverse's diagonal.
+    minors = 1 - scaled[:, [1, 0, 0], [2, 2, 1]] ** 2 if size == 3 else 1.0
+    reciprocals = diagonal * determinant[:, None] / minors
+    return reciprocals.min(axis=1), diagonal.max(axis=1)
+
+
+def _require(grid: Grid, values: np.ndarray, index: int, good: np.ndarray, quality: str) -> None:
+    if not good.all():
+        cell = good.argmin()
+        raise ValueError(
+            f"The coefficient of sample {index} is not {quality} at x = {grid.where(cell)}: it "
+            f"is {values[cell].tolist()} there. {_remedy(values[cell])}"
+        )
+
+
+def _remedy(value: np.ndarray) -> str:
+    """Advice that fits the likely cause of a bad number or matrix."""
+    replace = "Give a value there, or leave the cell out of the mesh."
+    if np.isnan(value).any():
+        return f"A masked value counts as NaN. {replace}"
+    if np.isinf(value).any():
+        return "Give a finite, positive value everywhere."
+    if value.ndim > 0:
+        remedy = "Give a symmetric positive definite matrix everywhere."
+        return f"{remedy} {LOGARITHMS}" if (np.diagonal(value) < 0).any() else remedy
+    if value < _LOWEST_LOGARITHM:
+        return f"That looks like a fill value for missing data. {replace}"
+    if value < 0:
+        return LOGARITHMS
+    return "Leave impermeable cells out of the mesh, or give them 1e-6 of their neighbours' value."

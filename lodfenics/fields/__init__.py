@@ -1,4 +1,9 @@
-"""Random coefficients. Sample i of a field depends on the seed and i alone."""
+"""Random coefficients.
+
+On a given fine mesh, sample i of a field follows from the seed, i, and the number of Sobol
+scramblings. It does not depend on the ranks or the number of samples. Another mesh may give other
+samples, since grids follow its bounding box and, by default, its cell width.
+"""
 
 from lodfenics.fields.anisotropic import Anisotropic
 from lodfenics.fields.base import Field

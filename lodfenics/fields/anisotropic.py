@@ -1,6 +1,6 @@
 """A fixed tensor times a scalar field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,9 @@ class Anisotropic(Field):
     @property
     def probabilities(self) -> np.ndarray | None:
         return self.field.probabilities
+
+    def on(self, sites: Sites) -> Field:
+        return replace(self, field=self.field.on(sites))
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
         tensor = np.array(self.tensor)

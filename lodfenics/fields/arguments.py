@@ -8,15 +8,29 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.base import Field
+from lodfenics.fields.masks import is_masked
 from lodfenics.support.arguments import positive
+from lodfenics.support.messages import Message, message_of
 
 type Lengths = float | Sequence[float] | np.ndarray
+
+LOGARITHMS = "If the values are logarithms, give 10**value or exp(value) instead."
 
 
 def store(instance: object, **values: Any) -> None:
     """Set attributes of a frozen dataclass while it is constructed."""
     for name, value in values.items():
         object.__setattr__(instance, name, value)
+
+
+def conductivity(name: str, value: Any) -> float:
+    """A value of the coefficient itself, which users often have as a logarithm."""
+    try:
+        return positive(name, value)
+    except ValueError as error:
+        if value < 0:
+            raise ValueError(Message(message_of(error), " ", LOGARITHMS)) from None
+        raise
 
 
 def lengths(name: str, value: Any) -> float | tuple[float, ...]:
@@ -32,6 +46,8 @@ def lengths(name: str, value: Any) -> float | tuple[float, ...]:
 
 def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only copy as an array of finite floats."""
+    if is_masked(value):
+        raise ValueError(f"{name} has masked entries. Give a value for each.")
     try:
         array = np.asarray(value).astype(float, casting="same_kind")
     except (TypeError, ValueError):

@@ -23,7 +23,10 @@ class Sites:
         zone: For a tag, the mask of the cells in that group, shape (n,).
         evaluate: The values, shape (n,) or (n, gdim, gdim), of a realisation: a number, a
             gdim x gdim matrix, a callable of `x`, a DOLFINx `Function`, or an array with one
-            entry per cell of the mesh file. Collective for a `Function`, else local.
+            entry per cell of the mesh file. Masked values become NaN. Collective for a
+            `Function`, else local.
+        file_cells: The number of cells of the mesh file, or 0 if there is none.
+        fine_cells: The number of fine cells on all ranks, likewise.
     """
 
     x: np.ndarray
@@ -35,6 +38,8 @@ class Sites:
     zones: Mapping[str | int, int]
     zone: Callable[[int], np.ndarray]
     evaluate: Callable[[Any], np.ndarray]
+    file_cells: int = 0
+    fine_cells: int = 0
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,13 @@ class Field(ABC):
 
         The values have shape (n,) or (n, gdim, gdim), and the caller does not change them.
         """
+
+    def on(self, sites: Sites) -> "Field":
+        """The field as it is meant on this mesh. Call it before `count` and `bind`. Local.
+
+        Only the number of cells tells whether an array is one realisation or many constants.
+        """
+        return self
 
     @property
     def count(self) -> int | None:

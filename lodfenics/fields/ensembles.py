@@ -11,6 +11,8 @@ import numpy as np
 from lodfenics.fields.arguments import numbers, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.grid import cell_index, given_axes, rounding
+from lodfenics.fields.layout import lacks_leading_axis, warn_if_transposed, with_leading_axis
+from lodfenics.fields.masks import nan_where_masked
 from lodfenics.fields.stored import StoredArray
 
 
@@ -21,7 +23,8 @@ class Ensemble(Field):
     Attributes:
         realisations: Anything with a length and indexing, or the path of a `.npy` or `.npz`
             file with one array. An item is a number, a tensor, a callable of `x`, a DOLFINx
-            `Function`, or an array with one entry per cell of the mesh file.
+            `Function`, or an array with one entry per cell of the mesh file. Such an array may
+            also stand alone, or alone in a file, as the only realisation.
         weights: One per realisation, scaled to sum 1. Single ones may be negative.
     """
 
@@ -30,6 +33,10 @@ class Ensemble(Field):
 
     def __post_init__(self) -> None:
         samples = _sequence("realisations", self.realisations)
+        if isinstance(samples, StoredArray) and self.weights is not None:
+            arrays = len(samples.saved_shapes)
+            if numbers("weights", self.weights).shape == (arrays,) and arrays != len(samples):
+                samples = samples.with_leading_axis()  # The weights count the saved arrays.
         store(self, realisations=samples, weights=_normalised(self.weights, len(samples)))
 
     def __repr__(self) -> str:
@@ -43,6 +50,12 @@ class Ensemble(Field):
     def probabilities(self) -> np.ndarray | None:
         return self.weights
 
+    def on(self, sites: Sites) -> Field:
+        # Weights have already said how many realisations there are.
+        if self.weights is None and lacks_leading_axis(self.realisations, sites):
+            return Ensemble(with_leading_axis(self.realisations))
+        return self
+
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
         return lambda index: sites.evaluate(self.realisations[index])
 
@@ -55,7 +68,7 @@ class Raster(Field):
 
     Attributes:
         values: Shape (samples, [nz,] [ny,] nx); a sequence or a path, as for `Ensemble`.
-            Column 0 is at x0, row 0 at y0 and layer 0 at z0.
+            Column 0 is at x0, row 0 at y0 and layer 0 at z0. A single raster needs no first axis.
         extent: The raster's outer edges ((x0, x1), (y0, y1), ...). For an image whose first
             row is the top one, give y0 > y1.
         weights: One per raster, scaled to sum 1. Single ones may be negative.
@@ -74,13 +87,17 @@ class Raster(Field):
                 "extent must be ((x0, x1), (y0, y1), ...), with two different ends for each of "
                 f"one to three axes, not {extent.tolist()}."
             )
+        given = (len(samples), *np.shape(samples[0]))
+        if len(given) == len(extent):
+            samples = with_leading_axis(samples)
         shape = np.shape(samples[0])
         if len(shape) != len(extent) or 0 in shape:
             axes = ", ".join(["nz", "ny", "nx"][-len(extent) :])
             raise ValueError(
-                f"values has shape {(len(samples), *shape)}, but this extent needs "
-                f"(samples, {axes}). Put a single raster in a list."
+                f"values has shape {given}, but this extent needs (samples, {axes}), or "
+                f"({axes}) for a single raster."
             )
+        warn_if_transposed(shape, np.abs(extent[:, 1] - extent[:, 0]))
         store(
             self,
             values=samples,
@@ -117,13 +134,15 @@ class Raster(Field):
 
         def sample(index: int) -> np.ndarray:
             # Masked pixels become NaN, so that a cell on one is reported.
-            raster = np.ma.filled(np.ma.asarray(self.values[index], dtype=float), np.nan)
+            raster = nan_where_masked(self.values[index])
+            if raster.dtype.kind == "c":
+                raise TypeError(f"Raster {index} holds complex numbers. Give real ones.")
             if raster.shape != self._shape:
                 raise ValueError(
                     f"Raster {index} has shape {raster.shape}, but all must have the shape of "
                     f"the first, {self._shape}."
                 )
-            return raster.ravel()[pixels]
+            return raster.ravel()[pixels].astype(float, copy=False)
 
         return sample
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lodfenics.fields.arguments import Lengths, lengths, store
+from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.circulant import gaussian_field
 from lodfenics.fields.correlation import Correlation
@@ -78,8 +78,8 @@ class TwoPhase(Field):
     def __post_init__(self) -> None:
         store(
             self,
-            first=positive("first", self.first),
-            second=positive("second", self.second),
+            first=conductivity("first", self.first),
+            second=conductivity("second", self.second),
             fraction=positive("fraction", self.fraction, or_zero=True),
         )
         if self.fraction > 1:
@@ -161,7 +161,7 @@ class KarhunenLoeve(Field):
 def _check_moments(field: LogNormal | KarhunenLoeve) -> None:
     store(
         field,
-        median=positive("median", field.median),
+        median=conductivity("median", field.median),
         sigma=positive("sigma", field.sigma, or_zero=True),
     )
 

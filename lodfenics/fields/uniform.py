@@ -2,11 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from lodfenics.fields.arguments import Lengths, lengths, store
+from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
 from lodfenics.fields.grid import Box, cell_index, rounding
 from lodfenics.fields.points import SAMPLINGS, unit_points
-from lodfenics.support.arguments import choice, positive
+from lodfenics.support.arguments import choice
 from lodfenics.support.memory import require
 
 
@@ -34,8 +34,8 @@ class Uniform(Field):
     def __post_init__(self) -> None:
         store(
             self,
-            low=positive("low", self.low),
-            high=positive("high", self.high),
+            low=conductivity("low", self.low),
+            high=conductivity("high", self.high),
             cell_size=lengths("cell_size", self.cell_size),
         )
         if self.low > self.high:

@@ -1,6 +1,7 @@
 """A coefficient that is put together from the mesh's cell groups."""
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
@@ -9,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.fields.arguments import describe, numbers, store
+from lodfenics.fields.arguments import conductivity, describe, numbers, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream
-from lodfenics.support.arguments import positive
+from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.support.messages import Argument, Message
 
 
@@ -53,6 +54,16 @@ class Zones(Field):
     @property
     def probabilities(self) -> np.ndarray | None:
         return next((part.probabilities for part in self._ensembles()), None)
+
+    def on(self, sites: Sites) -> Field:
+        def settled(part: Any) -> Any:
+            return part.on(sites) if isinstance(part, Field) else part
+
+        other = copy(self)
+        zones = {key: settled(part) for key, part in self.zones.items()}
+        store(other, zones=MappingProxyType(zones), default=settled(self.default))
+        other._check_ensembles()
+        return other
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
         tags = self._tags(sites)
@@ -147,9 +158,10 @@ def _part(name: str, part: Any) -> Any:
     """A zone's coefficient, checked as far as that is possible without the mesh."""
     name = f"The coefficient of {name}"
     if isinstance(part, list | tuple | np.ndarray):
-        return numbers(name, part)
+        # Cells outside the zone may be masked. One inside it is refused with its place.
+        return nan_where_masked(part) if is_masked(part) else numbers(name, part)
     if isinstance(part, Real | str | None):
-        return positive(name, part)
+        return conductivity(name, part)
     return part
 
 

@@ -1,5 +1,6 @@
 """Turn what a user gives as a coefficient or source into one value per fine cell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,12 @@ import ufl
 from dolfinx import fem
 
 from lodfenics.fields.base import Sites
+from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import values_at, values_in_cells
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
+
+type Convert = Callable[[Any], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,35 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         gdim=grid.points.shape[1],
         zones=zones,
         zone=zone,
-        evaluate=lambda realisation: evaluate(grid, origin, realisation),
+        evaluate=lambda realisation: evaluate(grid, origin, realisation, _real_or_nan),
+        file_cells=grid.file_cell_count,
+        fine_cells=grid.levels.cells,
     )
 
 
-def evaluate(grid: Grid, origin: Origin | None, given: Any) -> np.ndarray:
-    """The values at the midpoints, shape (n,) or (n, gdim, gdim). See `Sites.evaluate`."""
+def real(given: Any) -> np.ndarray:
+    """Real numbers, of which none is masked, as an array of floats."""
+    if is_masked(given):
+        raise ValueError(
+            "Some of the given values are masked. Say what holds there, as with values.filled(0)."
+        )
+    return _real_or_nan(given)
+
+
+def _real_or_nan(given: Any) -> np.ndarray:
+    """The same with NaN where masked. A coefficient may be masked outside the zone that uses it."""
+    values = nan_where_masked(given)
+    if values.dtype.kind not in "biuf":
+        kind = "complex numbers" if values.dtype.kind == "c" else type(given).__name__
+        raise TypeError(f"Expected real numbers, a callable of x or a Function, not {kind}.")
+    return values.astype(float, copy=False)
+
+
+def evaluate(grid: Grid, origin: Origin | None, given: Any, convert: Convert = real) -> np.ndarray:
+    """The values at the midpoints, shape (n,) or (n, gdim, gdim). See `Sites.evaluate`.
+
+    `convert` makes floats of the user's numbers, and so decides what becomes of masked ones.
+    """
     count, gdim = len(grid.dofs), grid.points.shape[1]
     if isinstance(given, fem.Function):
         shape = given.ufl_shape
@@ -60,8 +87,8 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any) -> np.ndarray:
     elif isinstance(given, ufl.core.expr.Expr):
         return _sample_expression(grid, on_fine_mesh(grid, origin, given))
     if callable(given):
-        return call(given, grid.midpoints, gdim)
-    values = real(given)
+        return call(given, grid.midpoints, gdim, convert)
+    values = convert(given)
     if values.shape in ((), (gdim, gdim)):
         return np.broadcast_to(values, (count, *values.shape))
     if values.shape not in ((grid.file_cell_count,), (grid.file_cell_count, gdim, gdim)):
@@ -72,12 +99,14 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any) -> np.ndarray:
     return grid.inherit(values[grid.file_cells])
 
 
-def call(function: Any, x: np.ndarray, gdim: int | None = None) -> np.ndarray:
+def call(
+    function: Any, x: np.ndarray, gdim: int | None = None, convert: Convert = real
+) -> np.ndarray:
     """A user's function at points of shape (3, n). It may give matrices if `gdim` is set."""
     count = x.shape[1]
     if count == 0:
         return np.zeros(0)
-    values = real(function(x.copy()))
+    values = convert(function(x.copy()))
     if values.shape in ((), (count,), (1, count)):
         return np.broadcast_to(values, (1, count))[0]
     if gdim is not None:
@@ -90,15 +119,6 @@ def call(function: Any, x: np.ndarray, gdim: int | None = None) -> np.ndarray:
         f"For x of shape (3, n) a callable must return shape (n,){matrices}, but for n = {count} "
         f"it returned shape {values.shape}."
     )
-
-
-def real(given: Any) -> np.ndarray:
-    """Real numbers as an array of floats."""
-    values = np.asarray(given)
-    if values.dtype.kind not in "biuf":
-        kind = "complex numbers" if values.dtype.kind == "c" else type(given).__name__
-        raise TypeError(f"Expected real numbers, a callable of x or a Function, not {kind}.")
-    return values.astype(float, copy=False)
 
 
 def on_fine_mesh(grid: Grid, origin: Origin | None, expression: Any) -> Any:
