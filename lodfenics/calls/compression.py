@@ -86,7 +86,7 @@ def compress(
         dirichlet: Values, as numbers or callables of `x`, by physical name or tag. The rest of the
             boundary has no flow. None means 0 on the whole boundary.
         flux: The inflow (A grad u) . n by physical name or tag, likewise.
-        seed: Of a random field. The same seed gives the same samples on any ranks.
+        seed: Of a random field. docs/fields.md says what else a sample depends on.
         comm: All ranks that work together. If it is larger than the mesh's communicator, each
             group of ranks holds a copy of the hierarchy, and the samples are dealt among them.
         petsc_options: For the KSPs. A key that starts with `patch_`, `stiffness_` or `skeleton_`
@@ -121,7 +121,7 @@ def compress(
         tolerance = checked_tolerance("tolerance", tolerance)
         solve_tolerance = checked_tolerance("solve_tolerance", solve_tolerance)
         cap = _SOLVE_CAP if solve_tolerance else _CAP if tolerance else None
-        field = as_field(coefficient)
+        field = as_field(coefficient, hierarchy)
         scramblings = SCRAMBLINGS if estimate_errors or cap else 1
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
@@ -129,7 +129,7 @@ def compress(
         choices = Choices(grid, budget, level, truncation, highest_cut(equation, settings.method))
         cross = None if cap else fixed_cross(choices)
         count = sample_count(field, samples, 2**cross.level if cross else cap or 0)
-        draws = Draws(hierarchy, field, seed, scramblings)
+        draws = Draws(hierarchy, field, seed, scramblings, equation.boundary.fixed)
     workshop = Workshop(equation, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)

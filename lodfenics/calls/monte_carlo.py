@@ -40,13 +40,13 @@ def monte_carlo(
         comm: Ranks among which to deal the samples, as for `compress`.
     """
     grid = grid_of(hierarchy)
-    field = as_field(coefficient)
+    field = as_field(coefficient, hierarchy)
     team = form_team(grid, comm)
     with together(team.comm):
         count = sample_count(field, samples, 0)
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
         equation = Equation(grid, boundary_data(grid, dirichlet, flux))
-        draws = Draws(hierarchy, field, seed, 1)
+        draws = Draws(hierarchy, field, seed, 1, equation.boundary.fixed)
         load = nodal_load(grid, origin_of(hierarchy), f)
     return plain_mean(team, equation, draws, load, count)

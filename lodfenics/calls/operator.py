@@ -213,13 +213,14 @@ class ExpectedOperator:
             comm: Ranks among which to deal the samples, as for `compress`.
         """
         info = self._average.info
-        field = as_field(coefficient)
+        field = as_field(coefficient, self._hierarchy)
         team = form_team(self._grid, comm)
         with together(team.comm):
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             count = sample_count(field, info["samples"], 0)
-            draws = Draws(self._hierarchy, field, info["seed"], info["scramblings"])
+            fixed = self._equation.boundary.fixed
+            draws = Draws(self._hierarchy, field, info["seed"], info["scramblings"], fixed)
             means = self._cell_means([f])[:, 0]
             loads = self._loads([f])
             resolution = self._resolution

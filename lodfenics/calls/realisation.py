@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
-from lodfenics.hierarchy.public import Hierarchy
+from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.support.arguments import integer
 
@@ -21,7 +22,9 @@ def realisation(
         seed: As for `compress`.
         scramblings: Of the run to match, `operator.info["scramblings"]`.
     """
-    field = as_field(coefficient)
+    grid = grid_of(hierarchy)
+    field = as_field(coefficient, hierarchy)
     sample_count(field, integer("index", index, 0) + 1, 1)
-    draws = Draws(hierarchy, field, seed, scramblings)
+    # Nothing is solved, so no region floats, and a sample of too high a contrast can be seen.
+    draws = Draws(hierarchy, field, seed, scramblings, np.ones(len(grid.points), bool))
     return draws.grid.coefficient_function(draws.values(index))

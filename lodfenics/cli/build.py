@@ -15,7 +15,7 @@ from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.hierarchy.public import checked_level, grid_of
-from lodfenics.sampling.draws import SCRAMBLINGS, as_field
+from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.stored import operator_file
 from lodfenics.support.arguments import integer
 from lodfenics.support.parallel import WORLD, Comm, on_root, together
@@ -42,21 +42,21 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
         }
     _check_files(options, reader.files)
 
-    samples = options.samples
-    if samples is None and options.tolerance is None:
-        samples = field.count or defaults.SAMPLES
     refinements = options.refinements
     if refinements is None:
         refinements = defaults.refinements(dim, mesh["cells"])
     size = options.ranks_per_sample
     if size is None:
         fine = mesh["cells"] * 2 ** (dim * min(refinements, 64))
-        size = defaults.ranks_per_sample(world.size, fine, samples or field.count or world.size)
+        expected = _samples(options, field) or field.count or world.size
+        size = defaults.ranks_per_sample(world.size, fine, expected)
 
     with _group(world, size) as group:
         with together(world):
             data = data if size == world.size else lod.read_mesh(options.mesh, group)
             hierarchy = _hierarchy(options, data, refinements)
+            field = field.on(hierarchy.sites)
+        samples = _samples(options, field)
         level, levels = options.level, grid_of(hierarchy).levels
         if level is not None:
             checked_level(hierarchy, level)
@@ -112,7 +112,13 @@ def _field(options: Namespace, data: MeshData, reader: FieldReader) -> Any:
             zones, None if options.field is None else reader.read(options.field)
         )
     given = reader.read(defaults.FIELD if options.field is None else options.field)
-    return as_field([given] if isinstance(given, tuple) else given)
+    return given if isinstance(given, lod.fields.Field) else lod.fields.Ensemble([given])
+
+
+def _samples(options: Namespace, field: Any) -> int | None:
+    if options.samples is None and options.tolerance is None:
+        return field.count or defaults.SAMPLES
+    return options.samples
 
 
 def _by_group(

@@ -22,17 +22,17 @@ SCRAMBLINGS = 8  # Independent Sobol sequences in a run that estimates its sampl
 _MOST_SAMPLES = 10_000_000
 
 
-def as_field(coefficient: Any) -> Field:
+def as_field(coefficient: Any, hierarchy: Hierarchy) -> Field:
     """A field itself, or the ensemble of a sequence's realisations or of a single one."""
     if isinstance(coefficient, Field):
-        return coefficient
+        return coefficient.on(hierarchy.sites)
     if isinstance(coefficient, type) or coefficient is None:
         raise TypeError(
             "coefficient must be a random field, such as fields.Uniform(0.5, 10, cell_size=0.1), "
             f"or a sequence of realisations, not {coefficient!r}."
         )
     single = isinstance(coefficient, Real) or callable(coefficient)
-    return Ensemble([coefficient] if single else coefficient)
+    return Ensemble([coefficient] if single else coefficient).on(hierarchy.sites)
 
 
 def sample_count(field: Field, samples: Any, default: int) -> int:
@@ -59,7 +59,16 @@ def sample_count(field: Field, samples: Any, default: int) -> int:
 class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
-    def __init__(self, hierarchy: Hierarchy, field: Field, seed: Any, scramblings: int) -> None:
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        field: Field,
+        seed: Any,
+        scramblings: int,
+        fixed: np.ndarray | None = None,
+    ) -> None:
+        """`fixed` marks the local Dirichlet dofs, on which the allowed contrast depends."""
+        self._fixed = fixed
         self.grid = grid_of(hierarchy)
         self.field = field
         self.stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
@@ -76,7 +85,7 @@ class Draws:
                 raise kind(
                     Message(f"In sample {index} of the coefficient: ", message_of(error))
                 ) from error
-            check(self.grid, values, index)
+        check(self.grid, values, index, self._fixed)
         return values
 
     def weight(self, index: int) -> float:
