@@ -53,7 +53,7 @@ class Request:
 
     def density(self, plan: Plan) -> np.ndarray | None:
         """Of a plan's weighted means. Collective on the mesh's ranks."""
-        return self.survey.density(plan.survey)
+        return self.survey.density(plan.cross, plan.survey)
 
     def engine(self, plan: Plan) -> Engine:
         """What computes a plan's samples. Collective on the mesh's ranks."""

@@ -12,12 +12,16 @@ from lodfenics.sampling.draws import Draws
 from lodfenics.stored.cross import Cross
 from lodfenics.support.parallel import largest
 
-# From this contrast inside a cell on, weighted means gain more than their cost in samples would.
-# It is no round number, since rounding must not decide for a user's round contrast.
-_HIGH = 271.0
+# Beside a lens of this contrast, plain means put `solve` 4% off and weighted ones 0.5%. It is no
+# round number, since rounding must not decide for a user's round contrast.
+_HIGH = 47.0
+
+# The weights leave this much of the contrast unanswered. It costs sources in the sand little, and
+# keeps some sight of those in the clay.
+_LEFT = 4.0
 
 # In the geometric mean of so many samples, a log-normal field's own contrast is below `_HIGH`
-# up to about sigma = 3.
+# up to about sigma = 2.
 _SURVEYED = 16
 
 
@@ -33,8 +37,8 @@ class Survey:
         """Of an ensemble, only the first `count` samples are looked at."""
         self._draws = draws
         # A random field has them all, so that a longer run has the same weights.
-        self._most = _SURVEYED if draws.field.count is None else min(_SURVEYED, count)
-        self._most *= wanted
+        available = _SURVEYED if draws.field.count is None else count
+        self._most = min(_SURVEYED, available) if wanted else 0
         self._means: dict[int, np.ndarray] = {}
 
     def _logs(self, number: int) -> np.ndarray:
@@ -56,9 +60,11 @@ class Survey:
                 return 0
         return self._most
 
-    def density(self, size: int) -> np.ndarray | None:
-        """The geometric mean of so many samples, over its greatest value; None for 0."""
+    def density(self, cross: Cross, size: int) -> np.ndarray | None:
+        """A power of the geometric mean of so many samples, at most 1. None for no samples."""
         if size == 0:
             return None
+        grid = self._draws.grid
         logs = self._logs(size)
-        return np.exp(logs - largest(self._draws.grid.comm, float(logs.max(initial=-np.inf))))
+        power = 1 - np.log(_LEFT) / np.log(max(contrast(grid, cross.half, logs), _HIGH))
+        return np.exp(power * (logs - largest(grid.comm, float(logs.max(initial=-np.inf)))))
