@@ -13,6 +13,8 @@ from lodfenics.hierarchy.canonical import label_rows, lattice, renumber
 from lodfenics.hierarchy.gather import Gathered
 from lodfenics.hierarchy.levels import group
 from lodfenics.hierarchy.reference import Reference, reference
+from lodfenics.meshfile.slits import slit_notices
+from lodfenics.support.messages import warn
 
 # The last column of `Coarse.facets`. A tagged facet inside the domain has a row for each side.
 UNTAGGED_BOUNDARY, TAGGED_BOUNDARY, TAGGED_INTERIOR = range(3)
@@ -53,6 +55,8 @@ def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np
     facets, graph = _facets(
         kind, cells, new_vertex[mesh.facet_tags[:, :-1]], mesh.facet_tags[:, -1]
     )
+    if not mesh.is_checked:
+        _warn_of_slits(kind, points, cells, facets)
 
     rounded = lattice(points)
     weights = np.maximum(elements.integrate(elements.load, mesh.cell, rounded, cells).sum(1), 1e-3)
@@ -90,6 +94,16 @@ def _check_cells(mesh: Gathered) -> None:
             f"The mesh has {len(flat)} cells of zero measure, the first near "
             f"{mesh.points[mesh.cells[flat[0]]].mean(axis=0).tolist()}. Remove them or mesh again."
         )
+
+
+def _warn_of_slits(
+    kind: Reference, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+) -> None:
+    cell, side = facets[facets[:, 3] == UNTAGGED_BOUNDARY, :2].T
+    # Basix counts the corners of a quadrilateral along the axes, not round it.
+    local = kind.facets[:, [0, 1, 3, 2]] if kind.facets.shape[1] == 4 else kind.facets
+    for notice in slit_notices(points, cells[cell], cells[cell[:, None], local[side]]):
+        warn(f"Check the mesh: {notice}")
 
 
 def _facets(

@@ -1,7 +1,7 @@
 """Collect a distributed DOLFINx mesh and its tags on rank 0."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dolfinx
 import numpy as np
@@ -9,6 +9,7 @@ from dolfinx.io.gmsh import MeshData
 
 from lodfenics.hierarchy.reference import CELLS, reference
 from lodfenics.meshfile import file_cells
+from lodfenics.meshfile.distribute import is_from_file
 from lodfenics.support.messages import LodWarning
 from lodfenics.support.parallel import gather_on_root
 
@@ -24,6 +25,7 @@ class Gathered:
         file_cells: Index of each cell in the mesh file.
         cell_tags: Rows (cell, tag).
         facet_tags: Rows (vertices..., tag).
+        is_checked: Whether `read_mesh` has already searched it for slits.
     """
 
     cell: str
@@ -32,6 +34,7 @@ class Gathered:
     file_cells: np.ndarray
     cell_tags: np.ndarray
     facet_tags: np.ndarray
+    is_checked: bool = False
 
 
 def gather(data: MeshData) -> Gathered | None:
@@ -71,7 +74,10 @@ def gather(data: MeshData) -> Gathered | None:
             facet_tags.astype(np.int64),
         ),
     )
-    return None if parts is None else Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
+    if parts is None:
+        return None
+    whole = Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
+    return replace(whole, is_checked=is_from_file(mesh))
 
 
 def _checked(tags: dolfinx.mesh.MeshTags | None, dim: int, name: str) -> dolfinx.mesh.MeshTags:

@@ -5,37 +5,101 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, geometry
 
-from lodfenics.support.parallel import Comm, total
+from lodfenics.hierarchy.precision import single_precision_steps
+from lodfenics.support.parallel import Comm, smallest, total
 
 _TOLERANCE = 1e-7  # In units of the cell's size.
 
 
 def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For points of shape (n, 3), the triples (point, owned cell, its nodal functions). Local."""
-    dim = mesh.topology.dim
-    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    if len(owned) == 0 or len(points) == 0:
-        return np.zeros(0, np.int64), owned[:0], np.zeros((0, element.dim))
-    padding = _TOLERANCE * np.ptp(mesh.geometry.x, axis=0).max()
-    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
-    boxes = geometry.compute_collisions_points(tree, points.astype(mesh.geometry.x.dtype))
-    point, cell = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
+    """For points of shape (n, 3), the triples (point, owned cell, its nodal functions).
 
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cell, : element.dim]].astype(float)
-    target = points[point] - corners[:, 0]
-    corners = corners - corners[:, :1]
-    inner = np.tile(element.points.mean(axis=0), (len(cell), 1))
-    for _ in range(1 if element.dim == dim + 1 else 6):  # Newton's method, on the corners alone
-        table = element.tabulate(1, inner)[..., 0]
-        miss = target - np.einsum("nk,nkg->ng", table[0], corners)
-        tangents = np.einsum("tnk,nkg->ngt", table[1:], corners)
-        inner = np.clip(inner + np.einsum("ntg,ng->nt", np.linalg.pinv(tangents), miss), -1, 2)
-    weights = element.tabulate(0, inner)[0, ..., 0]
-    distance = np.abs(target - np.einsum("nk,nkg->ng", weights, corners)).max(axis=1)
+    Collective, with the same points on all ranks. A point that is outside by no more than single
+    precision has moved the boundary counts as the nearest point of the mesh.
+    """
+    return _locate(mesh, points)[:3]
+
+
+def _locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The triples of `locate`, and the place in the mesh that each stands for."""
+    point, cell = _candidates(mesh, points, 0.0)
+    origins, corners = _corners(mesh, cell)
+    targets = points[point] - origins
+    weights = _nodal_functions(mesh, corners, targets)
+    distance = np.abs(targets - _combined(weights, corners)).max(axis=1)
     inside = weights.min(axis=1) >= -_TOLERANCE
     inside &= distance <= _TOLERANCE * np.abs(corners).max(axis=(1, 2))
-    return point[inside], cell[inside], weights[inside]
+    found = point[inside], cell[inside], weights[inside], points[point[inside]]
+
+    lost = np.flatnonzero(total(mesh.comm, np.bincount(found[0], minlength=len(points))) == 0)
+    if len(lost) == 0:
+        return found
+    point, *rest = _nearest(mesh, points[lost])
+    return tuple(map(np.concatenate, zip(found, (lost[point], *rest), strict=True)))
+
+
+def _nearest(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As `_locate`, for points that at most single precision parts from the mesh. Collective."""
+    steps = single_precision_steps(mesh)
+    # Along each axis, the boundary and the point may each have been rounded by half a step.
+    reach = np.sqrt(mesh.geometry.dim)
+    point, cell = _candidates(mesh, points, reach * steps.max())
+    origins, corners = _corners(mesh, cell)
+    units = np.maximum(steps, _TOLERANCE * np.abs(corners).max(axis=(1, 2))[:, None])
+    targets = points[point] - origins
+    moved = targets.copy()
+    for k, unit in enumerate(units):
+        moved[k] += unit * geometry.compute_distance_gjk(corners[k] / unit, targets[[k]] / unit)
+    # That is the nearest point of the convex hull, which a warped cell does not fill.
+    weights = _nodal_functions(mesh, corners, moved).clip(min=0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    places = _combined(weights, corners)
+    distance = np.linalg.norm((places - targets) / units, axis=1)
+    least = np.full(len(points), reach)
+    np.minimum.at(least, point, distance)
+    best = distance <= smallest(mesh.comm, least)[point] + _TOLERANCE
+    return point[best], cell[best], weights[best], (origins + places)[best]
+
+
+def _candidates(
+    mesh: dolfinx.mesh.Mesh, points: np.ndarray, margin: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point and an owned cell whose box, widened by a margin, holds it."""
+    dim = mesh.topology.dim
+    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    if len(owned) == 0 or len(points) == 0:
+        return np.zeros(0, np.int64), owned[:0]
+    padding = margin + _TOLERANCE * np.ptp(mesh.geometry.x, axis=0).max()
+    tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
+    boxes = geometry.compute_collisions_points(tree, points.astype(mesh.geometry.x.dtype))
+    return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
+
+
+def _corners(mesh: dolfinx.mesh.Mesh, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first corner of each cell, and all corners as seen from there, which keeps digits."""
+    count = len(basix.geometry(mesh.basix_cell()))
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, :count]].astype(float)
+    return corners[:, 0], corners - corners[:, :1]
+
+
+def _nodal_functions(
+    mesh: dolfinx.mesh.Mesh, corners: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """The values of each cell's P1 or Q1 functions at its target, by Newton's method."""
+    element = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+    if len(targets) == 0:
+        return np.zeros((0, element.dim))
+    inner = np.tile(element.points.mean(axis=0), (len(targets), 1))
+    for _ in range(1 if element.dim == mesh.topology.dim + 1 else 6):
+        table = element.tabulate(1, inner)[..., 0]
+        miss = targets - _combined(table[0], corners)
+        tangents = np.einsum("tnk,nkg->ngt", table[1:], corners)
+        inner = np.clip(inner + np.einsum("ntg,ng->nt", np.linalg.pinv(tangents), miss), -1, 2)
+    return element.tabulate(0, inner)[0, ..., 0]
+
+
+def _combined(weights: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    return np.einsum("nk,nkg->ng", weights, corners)
 
 
 def count_hits(comm: Comm, points: np.ndarray, found: np.ndarray, what: str) -> np.ndarray:
@@ -52,10 +116,10 @@ def values_at(function: fem.Function, points: np.ndarray, what: str = "The point
     Where cells meet, the value is the mean of theirs.
     """
     mesh = function.function_space.mesh
-    point, cell, _ = locate(mesh, points)
+    point, cell, _, places = _locate(mesh, points)
     hits = count_hits(mesh.comm, points, point, what)
     values = np.zeros((len(points), function.function_space.value_size))
-    np.add.at(values, point, values_in_cells(function, points[point], cell))
+    np.add.at(values, point, values_in_cells(function, places, cell))
     return total(mesh.comm, values) / hits[:, None]
 
 

@@ -3,5 +3,13 @@
 from lodfenics.meshfile.distribute import file_cells
 from lodfenics.meshfile.errors import MeshFileError, MeshFileNotFoundError, MeshFileWarning
 from lodfenics.meshfile.reader import read_mesh
+from lodfenics.meshfile.tags import split_tags
 
-__all__ = ["MeshFileError", "MeshFileNotFoundError", "MeshFileWarning", "file_cells", "read_mesh"]
+__all__ = [
+    "MeshFileError",
+    "MeshFileNotFoundError",
+    "MeshFileWarning",
+    "file_cells",
+    "read_mesh",
+    "split_tags",
+]

@@ -79,10 +79,13 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         )
 
 
-def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
+def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.ndarray:
     """Refuse overlaps, branching facets and folds. Arguments as in `check_cells`.
 
     Neighbours are folded if they lie on the same side of their facet, whatever their orientations.
+
+    Returns:
+        Whether each facet of each cell, in the order of `sub_entities`, is on the boundary.
     """
     scaled = normalised(points)
     scaled -= scaled[0]
@@ -120,12 +123,12 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         "facets at which folded cells overlap their neighbours",
         "Move the nodes there, or mesh the domain again.",
     )
+    outer = np.ones((len(cells), len(local)), bool)
+    outer.ravel()[pairs] = False
     if DIMENSION[shape] == 2 and scaled[:, 2].any():
         scaled = _laid_flat(scaled)
     if DIMENSION[shape] == 3 or (DIMENSION[shape] == 2 and not scaled[:, 2].any()):
-        outer = np.ones(len(facets), bool)
-        outer[pairs] = False
-        rim = np.flatnonzero(outer.reshape(len(cells), -1).any(axis=1))
+        rim = np.flatnonzero(outer.any(axis=1))
         _refuse(
             points,
             cells[_covered(scaled, cells, local, rim)],
@@ -133,6 +136,12 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
             "Mesh each part of the domain once (in gmsh: `BooleanFragments`, or cut a hole for "
             "each inclusion).",
         )
+    return outer
+
+
+def place_of(corners: np.ndarray) -> str:
+    """The centre of a cell or a facet, for a message."""
+    return "(" + ", ".join(f"{value:.9g}" for value in corners.mean(axis=0)) + ")"
 
 
 def normalised(points: np.ndarray) -> np.ndarray:
@@ -201,5 +210,5 @@ def _normal(corners: np.ndarray) -> np.ndarray:
 
 def _refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:
     if len(culprits):
-        place = ", ".join(f"{value:.9g}" for value in points[culprits[0]].mean(axis=0))
-        raise MeshFileError(f"it has {what} ({len(culprits):,}, one near ({place})). {remedy}")
+        place = place_of(points[culprits[0]])
+        raise MeshFileError(f"it has {what} ({len(culprits):,}, one near {place}). {remedy}")

@@ -11,24 +11,24 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from lodfenics.meshfile.contents import DIMENSION, memberships
 from lodfenics.meshfile.prepare import Labels, Prepared
 from lodfenics.meshfile.rows import distinct_pairs, find_sets
+from lodfenics.meshfile.tags import TAG_NAMES
 from lodfenics.support.parallel import Comm
 
 # DOLFINx's name for each shape, and its order of the corners.
-_CELLS = {
+CELL_TYPES = {
     "line": ("interval", [0, 1]),
     "triangle": ("triangle", [0, 1, 2]),
     "quad": ("quadrilateral", [0, 1, 3, 2]),
     "tetra": ("tetrahedron", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 _SECOND_HALVES = "_lodfenics_second_halves"
 _FEW_CELLS_PER_RANK = 4
 
 
 def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
     """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
-    name, order = _CELLS[labels.shape]
+    name, order = CELL_TYPES[labels.shape]
     if prepared is None:
         points, cells = np.empty((0, labels.gdim)), np.empty((0, len(order)), np.int64)
     else:
@@ -40,7 +40,7 @@ def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshDat
     setattr(mesh, _SECOND_HALVES, labels.second_halves)
 
     tdim = DIMENSION[labels.shape]
-    tags = dict.fromkeys(_TAG_NAMES)
+    tags = dict.fromkeys(TAG_NAMES)
     pairs = {dim: _entity_pairs(mesh, dim, rows) for dim, rows in labels.entities.items()}
     if len(labels.cell_members):
         pairs[tdim] = _cell_pairs(mesh, labels.cell_members)
@@ -48,7 +48,7 @@ def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshDat
         indices, values = np.ascontiguousarray(distinct_pairs(table).T, np.int32)
         mesh.topology.create_connectivity(dim, tdim)
         marked = dolfinx.mesh.meshtags(mesh, dim, indices, values)
-        marked.name = _TAG_NAMES[tdim - dim]
+        marked.name = TAG_NAMES[tdim - dim]
         tags[marked.name] = marked
     groups = {name: PhysicalGroup(*group) for name, group in labels.groups.items()}
     return MeshData(mesh, physical_groups=groups, **tags)
@@ -59,11 +59,23 @@ def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 
     The file's cells of the highest dimension count from 0 in the order listed, each at its first
     listing. Both triangles of a split quadrilateral have its index. For a mesh that `read_mesh`
-    did not make, this is `topology.original_cell_index`.
+    did not make, this is `topology.original_cell_index`. A submesh has none, so its cells count
+    as DOLFINx numbers them: those of rank 0 first.
+
+    Args:
+        mesh: Any DOLFINx mesh with one cell type.
     """
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    original = np.asarray(mesh.topology.original_cell_index[:owned], np.int64)
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        original = np.asarray(mesh.topology.original_cell_index[: cell_map.size_local], np.int64)
+    except RuntimeError:  # DOLFINx takes the missing list for a "mixed topology".
+        return np.arange(*cell_map.local_range, dtype=np.int64)
     return original - np.searchsorted(getattr(mesh, _SECOND_HALVES, []), original, side="right")
+
+
+def is_from_file(mesh: dolfinx.mesh.Mesh) -> bool:
+    """Whether `read_mesh` made the mesh, and so has checked it."""
+    return hasattr(mesh, _SECOND_HALVES)
 
 
 def _partitioner(comm: Comm, labels: Labels, held: int) -> Callable | None:

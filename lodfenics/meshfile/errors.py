@@ -12,7 +12,7 @@ class MeshFileNotFoundError(MeshFileError, FileNotFoundError):
 
 
 class MeshFileWarning(UserWarning):
-    """The mesh was read, but something in the file was changed or left out."""
+    """The mesh was read, but something in the file was changed, left out or is doubtful."""
 
 
 def damaged(cause: str) -> MeshFileError:

@@ -15,7 +15,11 @@ from meshio._helpers import reader_map
 from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
 from lodfenics.meshfile.endless import finite_source
 from lodfenics.meshfile.errors import MeshFileError, damaged
+from lodfenics.meshfile.truncation import check_ending
+from lodfenics.meshfile.vtk import read_vtk
+from lodfenics.meshfile.vtu import read_vtu
 
+_OWN_READERS = {"vtk": read_vtk, "vtu": read_vtu}
 # Cell data that hold tags, in lower case, the most telling first.
 _TAG_ARRAYS = (
     *("gmsh:physical", "medit:ref", "netgen:index", "nastran:ref", "su2:tag", "tetgen:ref"),
@@ -38,16 +42,25 @@ def meshio_format(path: Path) -> str | None:
 
 def parse_with_meshio(path: Path, file_format: str) -> Contents:
     """Parse a file. What meshio would print becomes a notice."""
+    doubt = check_ending(path, file_format)
     printed = io.StringIO()
+    notices: list[str] = []
     with (
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         warnings.catch_warnings(action="ignore"),
         finite_source(path, file_format) as source,
     ):
-        mesh = reader_map[file_format](source)
+        if file_format in _OWN_READERS:
+            mesh = _OWN_READERS[file_format](path, notices)
+        else:
+            mesh = reader_map[file_format](source)
     remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split())
-    return contents_of(mesh, [f"meshio reports: {remarks[:300]}"] if remarks else [])
+    if remarks:
+        notices.append(f"meshio reports: {remarks[:300]}")
+    if doubt:
+        notices.append(doubt)
+    return contents_of(mesh, notices)
 
 
 def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:

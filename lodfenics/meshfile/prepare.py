@@ -8,6 +8,7 @@ from lodfenics.meshfile.checks import check_cells, check_neighbours, normalised,
 from lodfenics.meshfile.contents import CORNERS, DIMENSION, Block, Contents, stacked
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.rows import find_sets, set_keys
+from lodfenics.meshfile.slits import slit_notices
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ def prepare(contents: Contents) -> Prepared:
         np.concatenate(pieces)[order],
         np.flatnonzero(np.diff(source[order]) == 0),
     )
-    check_neighbours(points, shape, cells)
+    cell, side = np.nonzero(check_neighbours(points, shape, cells))
+    facets = cells[cell[:, None], sub_entities(shape, tdim - 1)[side]]
+    notices += slit_notices(points, cells[cell], facets, exact=False)  # Exact ones follow.
     if twins := (np.diff(points[np.lexsort(points.T)], axis=0) == 0).all(axis=1).sum():
         notices.append(
             f"some nodes ({twins:,}) coincide with others. Cells are joined only by shared nodes, "
@@ -100,7 +103,7 @@ def _check_tables(points: np.ndarray, blocks: list[Block]) -> None:
     if not any(block.dim for block in blocks):
         raise MeshFileError(
             "it holds no cells. Generate the mesh before saving it, and in gmsh put the domain "
-            "in a physical group."
+            "in a physical group. If that was done, the file is truncated."
         )
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
         raise damaged("its nodes do not have one to three coordinates each")

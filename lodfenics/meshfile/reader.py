@@ -26,14 +26,15 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = WORLD) -> MeshData:
 
     Returns:
         The mesh in the file's coordinates, its tags and its named groups. An entity in several
-        groups is listed once for each, so `tags.find(tag)` gives all of a group.
+        groups is listed once for each, so `tags.find(tag)` gives all of a group. Pass such
+        tags through `split_tags` before DOLFINx writes them.
 
     Raises:
         MeshFileError: On every rank, if the file is missing or holds no valid mesh.
         TooLargeError: On every rank, if the mesh does not fit in memory.
 
     Warns:
-        MeshFileWarning: On rank 0, for each thing that is changed or left out.
+        MeshFileWarning: On rank 0, for each thing that is changed or left out, and for slits.
     """
     checked_comm(comm)
     prepared = None
