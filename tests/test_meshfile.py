@@ -4,9 +4,11 @@ import itertools
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from msh_writer import FACET, TYPES, box, write_msh
 from scipy.spatial.transform import Rotation
 from support import ROOT
@@ -284,5 +286,10 @@ def test_example_meshes(name, cells, names):
 
 
 def test_file_cells_of_another_mesh():
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 2)
-    np.testing.assert_array_equal(file_cells(mesh), mesh.topology.original_cell_index)
+    points, blocks, _ = box("triangle", 4)
+    cells = np.random.default_rng(0).permutation(np.r_[blocks[3][1], blocks[4][1]])
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points[:, :2])
+    rows = file_cells(mesh)
+    assert rows.tolist() != sorted(rows), "DOLFINx did not reorder the cells"
+    np.testing.assert_array_equal(corners(mesh, 2), points[cells[rows]])

@@ -1,6 +1,5 @@
 """A file without a valid mesh raises an error that names it and the cause."""
 
-import contextlib
 import re
 import struct
 import warnings
@@ -167,9 +166,22 @@ def test_every_truncation_is_refused(path, version, binary):
 def test_a_changed_byte_gives_a_mesh_or_a_refusal(path, version, binary):
     data = write_msh(path, *box("triangle"), version=version, binary=binary).read_bytes()
     random = np.random.default_rng(0)
+    whole = prepare(parse(path))
+    outcomes = []
     for _ in range(60):
         changed = bytearray(data)
         changed[random.integers(len(data))] = random.choice(list(b"\0\1\x7f\xff -.09e$\n"))
         path.write_bytes(changed)
-        with contextlib.suppress(MeshFileError), warnings.catch_warnings(action="error"):
-            assert len(prepare(parse(path)).cells) > 0
+        try:
+            with warnings.catch_warnings(action="error"):
+                found = prepare(parse(path))
+        except MeshFileError:
+            outcomes.append("refused")
+            continue
+        same = np.array_equal(found.points[found.cells], whole.points[whole.cells])
+        outcomes.append("same" if same else "other")
+        # One byte can move a node, or turn an element into another, but no more.
+        assert abs(len(found.cells) - len(whole.cells)) <= 1
+    # Many bytes belong to names, tags and bounding boxes, and many to counts and nodes.
+    assert outcomes.count("same") >= 5
+    assert outcomes.count("refused") >= 5

@@ -130,8 +130,35 @@ def values_in_cells(function: fem.Function, points: np.ndarray, cells: np.ndarra
         return np.zeros((0, space.value_size))
     if space.dofmap.list.shape[1] == 1 and space.dofmap.bs == space.value_size:
         return function.x.array.reshape(-1, space.value_size)[space.dofmap.list[cells, 0]]
+    if _is_rounded_by_dolfinx(space):
+        return _lagrange_values(function, points, cells)
     points = np.ascontiguousarray(points, dtype=space.mesh.geometry.x.dtype)
     return function.eval(points, cells.astype(np.int32)).reshape(len(cells), -1)
+
+
+def _is_rounded_by_dolfinx(space: fem.FunctionSpace) -> bool:
+    """Whether this is a Lagrange space on straight cells in single precision.
+
+    `Function.eval` would round the points. Far from 0, its Newton's method then fails.
+    """
+    mesh = space.mesh
+    is_straight = mesh.geometry.dofmaps[0].shape[1] == len(basix.geometry(mesh.basix_cell()))
+    return (
+        mesh.geometry.x.dtype == np.float32
+        and is_straight
+        and space.ufl_element().element_family == basix.ElementFamily.P
+        and space.dofmap.bs == space.value_size
+    )
+
+
+def _lagrange_values(function: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    space = function.function_space
+    origins, corners = _corners(space.mesh, cells)
+    weights = _nodal_functions(space.mesh, corners, points - origins)
+    inner = weights @ basix.geometry(space.mesh.basix_cell())
+    table = space.element.basix_element.tabulate(0, inner.astype(np.float32))[0, ..., 0]
+    values = function.x.array.reshape(-1, space.value_size)[space.dofmap.list[cells]]
+    return _combined(table, values)
 
 
 def as_points(points: object, gdim: int, what: str) -> np.ndarray:

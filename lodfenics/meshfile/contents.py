@@ -63,12 +63,14 @@ class Contents:
         blocks: The elements of all dimensions.
         names: The name, dimension and tag of each named group.
         notices: What the user should know about the parsing.
+        doubt: A sign that the file is truncated. It is a notice, or explains a refusal.
     """
 
     points: np.ndarray
     blocks: list[Block]
     names: list[tuple[str, int, int]] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    doubt: str | None = None
 
 
 def memberships(rows: np.ndarray, tags: np.ndarray | int) -> np.ndarray:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -15,6 +16,7 @@ from meshio._helpers import reader_map
 from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
 from lodfenics.meshfile.endless import finite_source
 from lodfenics.meshfile.errors import MeshFileError, damaged
+from lodfenics.meshfile.text import plain_text
 from lodfenics.meshfile.truncation import check_ending
 from lodfenics.meshfile.vtk import read_vtk
 from lodfenics.meshfile.vtu import read_vtu
@@ -42,25 +44,24 @@ def meshio_format(path: Path) -> str | None:
 
 def parse_with_meshio(path: Path, file_format: str) -> Contents:
     """Parse a file. What meshio would print becomes a notice."""
-    doubt = check_ending(path, file_format)
     printed = io.StringIO()
     notices: list[str] = []
     with (
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         warnings.catch_warnings(action="ignore"),
-        finite_source(path, file_format) as source,
+        plain_text(path, file_format, notices) as plain,
+        finite_source(plain, file_format) as source,
     ):
+        doubt = check_ending(plain, file_format)
         if file_format in _OWN_READERS:
-            mesh = _OWN_READERS[file_format](path, notices)
+            mesh = _OWN_READERS[file_format](plain, notices)
         else:
             mesh = reader_map[file_format](source)
     remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split())
     if remarks:
         notices.append(f"meshio reports: {remarks[:300]}")
-    if doubt:
-        notices.append(doubt)
-    return contents_of(mesh, notices)
+    return replace(contents_of(mesh, notices), doubt=doubt)
 
 
 def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
@@ -101,6 +102,8 @@ def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
 def _shape(cells: meshio.CellBlock) -> str:
     name = cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
     if name == "polygon":
+        if np.shape(cells.data)[-1] < 3:
+            raise damaged("the file is truncated or damaged: a face has fewer than three nodes")
         name = {3: "triangle", 4: "quad"}.get(np.shape(cells.data)[-1], name)
     name = _OTHER_SHAPES.get(name, name)
     if name not in DIMENSION:

@@ -46,7 +46,15 @@ class Prepared:
 
 def prepare(contents: Contents) -> Prepared:
     """Check a parsed file and reduce it to first-order cells of one shape. Local."""
-    notices = list(contents.notices)
+    if contents.doubt is None:
+        return _prepare(contents, list(contents.notices))
+    try:
+        return _prepare(contents, [*contents.notices, contents.doubt])
+    except MeshFileError as error:
+        raise MeshFileError(f"{error} Also, {contents.doubt}") from error
+
+
+def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     blocks = [block for block in contents.blocks if len(block.nodes)]
     _check_tables(contents.points, blocks)
     tdim = max(block.dim for block in blocks)

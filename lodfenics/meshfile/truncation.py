@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from lodfenics.meshfile.errors import damaged
+from lodfenics.meshfile.text import is_binary
 
 # Programs leave these out at times, so a file without its mark is still read.
 _END_MARKS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN", "stl": "endsolid"}
@@ -16,15 +17,15 @@ _SU2_ROW = re.compile(rb"^[ \t]*[-+.\d]", re.M)
 
 
 def check_ending(path: Path, file_format: str) -> str | None:
-    """Refuse a file that holds less than it states. Return a notice if it only may be cut short."""
-    if file_format not in (*_END_MARKS, *_END_IN_A_NUMBER) or path.suffix.lower() == ".gz":
+    """Refuse a file that holds less than it states. Describe any other sign of truncation."""
+    if file_format not in (*_END_MARKS, *_END_IN_A_NUMBER):
         return None
     parts = [path]
     if file_format == "tetgen":
         parts = [path.with_suffix(".node"), path.with_suffix(".ele")]
     for part in parts:
         content = part.read_bytes()
-        if b"\0" in content:  # The readers of binary files notice what is missing.
+        if is_binary(content):  # The readers of binary files notice what is missing.
             continue
         if file_format == "su2":
             _check_su2(content)

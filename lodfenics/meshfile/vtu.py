@@ -79,7 +79,7 @@ class _File:
                 raise damaged("the file is truncated: its AppendedData have no end")
             self.appended = memoryview(content)[opening.end() : end]
             content = content[: opening.end(1)] + content[end:]
-        self.root = fromstring(content)
+        self.root = fromstring(_as_xml(content))
         self.is_raw = self.root.find("AppendedData[@encoding='raw']") is not None
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self.count_type = self._dtype(self.root.get("header_type", "UInt32"))
@@ -143,6 +143,13 @@ class _File:
                 raise damaged("the file is damaged: a compressed block has the wrong size")
             at += length
         return b"".join(parts)
+
+
+def _as_xml(content: bytes) -> bytes | str:
+    """VTK writes the names of arrays as it gets them, also in a code page, and declares none."""
+    if not content.startswith(b"<") or b"encoding" in content.partition(b">")[0]:
+        return content
+    return content.decode(errors="replace")
 
 
 def _take(stored: memoryview, is_raw: bool, header: int, size: int) -> bytes:
