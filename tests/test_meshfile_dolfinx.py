@@ -124,8 +124,8 @@ def on_the_boundary(dim):
 
 def northing_and_easting(mesh):
     function = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), dtype=mesh.geometry.x.dtype)
-    x = function.function_space.tabulate_dof_coordinates().astype(float)
-    function.x.array[:] = (x - UTM)[:, : min(mesh.geometry.dim, 2)].sum(axis=1)
+    values = (mesh.geometry.x - UTM)[:, : min(mesh.geometry.dim, 2)].sum(axis=1)
+    function.x.array[function.function_space.dofmap.list] = values[mesh.geometry.dofmaps[0]]
     return function
 
 
@@ -159,7 +159,7 @@ def test_probes_and_wells_on_a_single_precision_mesh(tmp_path, shape):
     mesh.geometry.x[:] = place(mesh.geometry.x.astype(float))
     points = place(on_the_boundary(2))
     found = lod.probe(northing_and_easting(mesh), points)
-    np.testing.assert_allclose(found, (points - UTM).sum(axis=1), atol=1)
+    np.testing.assert_allclose(found, (points - UTM).sum(axis=1), atol=0.5)
 
     operator = lod.compress(lod.Hierarchy(mesh, refinements=1), [1.0], level=1, method="exact")
     operator.save(tmp_path / "operator.npz")

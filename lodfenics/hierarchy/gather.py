@@ -1,7 +1,7 @@
 """Collect a distributed DOLFINx mesh and its tags on rank 0."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
@@ -20,21 +20,21 @@ class Gathered:
 
     Attributes:
         cell: Name of the cell type.
+        is_checked: Whether `read_mesh` has already searched it for slits.
         points: Coordinates, shape (vertices, gdim).
         cells: Vertices of each cell.
         file_cells: Index of each cell in the mesh file.
         cell_tags: Rows (cell, tag).
         facet_tags: Rows (vertices..., tag).
-        is_checked: Whether `read_mesh` has already searched it for slits.
     """
 
     cell: str
+    is_checked: bool
     points: np.ndarray
     cells: np.ndarray
     file_cells: np.ndarray
     cell_tags: np.ndarray
     facet_tags: np.ndarray
-    is_checked: bool = False
 
 
 def gather(data: MeshData) -> Gathered | None:
@@ -76,8 +76,7 @@ def gather(data: MeshData) -> Gathered | None:
     )
     if parts is None:
         return None
-    whole = Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
-    return replace(whole, is_checked=is_from_file(mesh))
+    return Gathered(cell, is_from_file(mesh), *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _checked(tags: dolfinx.mesh.MeshTags | None, dim: int, name: str) -> dolfinx.mesh.MeshTags:

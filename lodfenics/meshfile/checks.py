@@ -13,6 +13,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
 _FOLDED_COSINE = 0.999
 _NEAREST_CELLS = 8
+_BALL_MARGIN = 1.001  # Keeps a centre that lies on a corner, whatever the rounding.
 
 # For each corner that is looked at: the corner, then its neighbours in right-handed order.
 _FRAMES: dict[str, list[tuple[int, ...]]] = {
@@ -187,10 +188,13 @@ def _covered(
     cells at the boundary are enough. `local` holds the corners of a cell's facets.
     """
     centres = points[cells].mean(axis=1)
+    # A cell lies in the ball through its furthest corner, which rules out most cells cheaply.
+    radii = np.sqrt(np.max([np.square(points[c] - centres).sum(axis=1) for c in cells.T], axis=0))
     tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
     covered = np.zeros(len(rim), bool)
-    for other in tree.query(centres[rim], range(1, min(_NEAREST_CELLS, len(cells)) + 1))[1].T:
-        inside = np.flatnonzero(other != rim)
+    distances, others = tree.query(centres[rim], range(1, min(_NEAREST_CELLS, len(cells)) + 1))
+    for distance, other in zip(distances.T, others.T, strict=True):
+        inside = np.flatnonzero((other != rim) & (distance <= _BALL_MARGIN * radii[other]))
         for facet in local:
             corners = points[cells[other[inside]][:, facet]]
             normal, middle = _normal(corners), corners.mean(axis=1)

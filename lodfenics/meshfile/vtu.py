@@ -36,7 +36,7 @@ def read_vtu(path: Path, notices: list[str]) -> meshio.Mesh:
     pieces = file.root.findall("UnstructuredGrid/Piece")
     if not pieces:
         raise ValueError(f"it holds {file.root.get('type', 'no grid')}, not an UnstructuredGrid")
-    points = []
+    points: list[np.ndarray] = []
     cells: list[meshio.CellBlock] = []
     data: dict[str, list[np.ndarray]] = {}
     for piece in pieces:
@@ -81,7 +81,7 @@ class _File:
             content = content[: opening.end(1)] + content[end:]
         self.root = fromstring(_as_xml(content))
         self.is_raw = self.root.find("AppendedData[@encoding='raw']") is not None
-        self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
+        self.is_big_endian = self.root.get("byte_order") == "BigEndian"
         self.count_type = self._dtype(self.root.get("header_type", "UInt32"))
         self.compressor = self.root.get("compressor")
         if self.compressor and self.compressor not in _COMPRESSORS:
@@ -99,7 +99,7 @@ class _File:
         }
 
     def _dtype(self, name: str) -> np.dtype:
-        return np.dtype(name.lower()).newbyteorder(self.order)
+        return np.dtype(name.lower()).newbyteorder(">" if self.is_big_endian else "<")
 
     def _array(self, item: Element) -> np.ndarray:
         dtype = self._dtype(item.attrib["type"])
