@@ -18,7 +18,7 @@ from scipy.spatial.transform import Rotation
 from test_meshfile import measure
 
 import lodfenics as lod
-from lodfenics.meshfile import MeshFileWarning, boxes
+from lodfenics.meshfile import MeshFileWarning, boxes, slits
 from lodfenics.meshfile.contents import Block, Contents
 from lodfenics.meshfile.distribute import CELL_TYPES
 from lodfenics.meshfile.prepare import prepare
@@ -214,3 +214,15 @@ def test_meeting_boxes_are_those_of_a_full_comparison(count, monkeypatch):
     batches = boxes.meeting_pairs(lower, upper, directions, 2)
     found = sorted(sorted(pair) for batch in batches for pair in batch.T.tolist())
     assert found == np.argwhere(np.triu(meet, 1)).tolist()
+
+
+@pytest.mark.parametrize("turn", [0, 0.4])
+def test_narrow_faces_are_compared_with_their_neighbours_only(turn, monkeypatch):
+    compared = []
+    gap = slits._gap
+    monkeypatch.setattr(slits, "_gap", lambda own, at: compared.append(len(at)) or gap(own, at))
+    points, cells = two_boxes("hexahedron", 8, 8, np.array([1e-9, 0, 0]))
+    points = Rotation.from_rotvec([turn] * 3).apply(points * (1, 1, 1e-3))
+    assert "coincide" in said("hexahedron", points, cells)
+    # Each of the faces on the slit meets nine, and is tested at five points.
+    assert sum(compared) <= 2 * 8**2 * 9 * 5

@@ -36,7 +36,8 @@ def meeting_pairs(
             yield order[pairs[:, pairs[0] < pairs[1]]]
             continue
         pairs = (2 * pairs[:, :, None] + _CHILDREN[:, None]).reshape(2, -1)
-        pairs = pairs[:, (pairs[0] <= pairs[1]) & (pairs[1] < levels[level - 1].shape[1])]
+        exists = pairs[1] < levels[level - 1].shape[1]
+        pairs = pairs.compress(exists & (pairs[0] <= pairs[1]), axis=1)
         for start in range(0, pairs.shape[1], _BATCH):
             pending.append((level - 1, pairs[:, start : start + _BATCH]))
 
@@ -46,9 +47,9 @@ def _meeting(bounds: np.ndarray, pairs: np.ndarray, spread: float) -> np.ndarray
     lower, minus_upper, least, minus_greatest = np.split(bounds, 4)
     for axis in range(3):
         first, second = pairs
-        keep = lower[axis, first] + minus_upper[axis, second] <= 0
-        keep &= lower[axis, second] + minus_upper[axis, first] <= 0
-        keep &= least[axis, first] + least[axis, second] <= spread
-        keep &= minus_greatest[axis, first] + minus_greatest[axis, second] <= spread
-        pairs = pairs[:, keep]
+        keep = lower[axis].take(first) + minus_upper[axis].take(second) <= 0
+        keep &= lower[axis].take(second) + minus_upper[axis].take(first) <= 0
+        keep &= least[axis].take(first) + least[axis].take(second) <= spread
+        keep &= minus_greatest[axis].take(first) + minus_greatest[axis].take(second) <= spread
+        pairs = pairs.compress(keep, axis=1)  # Like `take`, this is faster than an index.
     return pairs

@@ -139,23 +139,40 @@ def _search(facets: _Facets, exact: bool) -> tuple[np.ndarray, np.ndarray]:
 def _candidates(facets: _Facets) -> Iterator[np.ndarray]:
     """Batches of pairs of facets, shape (2, m), that are near each other. Both orders occur."""
     corners = facets.corners
-    reach = _LENS * facets.sizes
-    lower = corners.min(axis=1) - reach[:, None] / 2
-    upper = corners.max(axis=1) + reach[:, None] / 2
+    is_face = corners.shape[1] > 2
+    reach = _LENS / 2 * facets.sizes[:, None]  # Each side spans half of a gap.
+    # A face is widened along its normal only, or a narrow one would meet many beside it.
+    padding = reach * (abs(facets.normals) + _EDGE) if is_face else reach
+    lower = corners.min(axis=1) - padding
+    upper = corners.max(axis=1) + padding
     # Curves and surfaces can have a slit along a crease, where the normals are not opposite.
-    can_crease = corners.shape[1] < 3 and corners[..., corners.shape[1] :].any()
+    can_crease = not is_face and corners[..., corners.shape[1] :].any()
     directions = np.zeros_like(facets.normals) if can_crease else facets.normals
-    centres = corners.mean(axis=1)
-    warps = abs(_dot(corners - centres[:, None], facets.normals[:, None])).max(axis=1)
+
+    # Boxes fit tilted facets badly: those on both sides of a thin layer, and narrow ones.
+    axes = [facets.normals]
+    if is_face:
+        edges = corners - np.roll(corners, 1, axis=1)
+        longest = edges[np.arange(len(edges)), _length(edges).argmax(axis=1)]
+        axes.append(np.cross(facets.normals, longest / _length(longest)[:, None]))
     for pairs in meeting_pairs(lower, upper, directions, _SPREAD):
-        # A cheap test that spares the others on the two sides of a thin, tilted layer.
-        for own, other in (0, 1), (1, 0):
-            base = pairs[own]
-            heights = _dot(corners[pairs[other]] - centres[base, None], facets.normals[base, None])
-            slab = reach[base] + warps[base]
-            pairs = pairs[:, (heights.min(axis=1) <= slab) & (heights.max(axis=1) >= -slab)]
+        for axis in axes:
+            pairs = _not_parted(facets, pairs, axis)
         if pairs.size:
             yield np.hstack([pairs, pairs[::-1]])
+
+
+def _not_parted(facets: _Facets, pairs: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The pairs that are not too far apart along the unit vector that `axes` gives the first."""
+    axis = axes.take(pairs[0], axis=0)  # For rows, `take` is much faster than an index.
+    heights = np.einsum("pnkg,ng->pnk", facets.corners.take(pairs, axis=0), axis)
+    first, second = np.ascontiguousarray(heights.transpose(0, 2, 1))
+    apart = np.maximum(
+        first.min(axis=0) - second.max(axis=0), second.min(axis=0) - first.max(axis=0)
+    )
+    # A gap runs along one of the two normals, so only a part of it shows on the axis.
+    share = abs(_dot(facets.normals.take(pairs, axis=0), axis)).max(axis=0) + _EDGE
+    return pairs[:, apart <= _LENS * facets.sizes[pairs].min(axis=0) * share]
 
 
 def _gap(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
