@@ -9,6 +9,7 @@ from dolfinx.io.gmsh import MeshData
 
 from lodfenics.hierarchy.reference import CELLS, reference
 from lodfenics.meshfile import file_cells
+from lodfenics.meshfile.distribute import is_from_file
 from lodfenics.support.messages import LodWarning
 from lodfenics.support.parallel import gather_on_root
 
@@ -19,6 +20,7 @@ class Gathered:
 
     Attributes:
         cell: Name of the cell type.
+        is_checked: Whether `read_mesh` has already searched it for slits.
         points: Coordinates, shape (vertices, gdim).
         cells: Vertices of each cell.
         file_cells: Index of each cell in the mesh file.
@@ -27,6 +29,7 @@ class Gathered:
     """
 
     cell: str
+    is_checked: bool
     points: np.ndarray
     cells: np.ndarray
     file_cells: np.ndarray
@@ -71,7 +74,9 @@ def gather(data: MeshData) -> Gathered | None:
             facet_tags.astype(np.int64),
         ),
     )
-    return None if parts is None else Gathered(cell, *map(np.concatenate, zip(*parts, strict=True)))
+    if parts is None:
+        return None
+    return Gathered(cell, is_from_file(mesh), *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _checked(tags: dolfinx.mesh.MeshTags | None, dim: int, name: str) -> dolfinx.mesh.MeshTags:

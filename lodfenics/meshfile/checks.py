@@ -13,6 +13,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
 _FOLDED_COSINE = 0.999
 _NEAREST_CELLS = 8
+_BALL_MARGIN = 1.001  # Keeps a centre that lies on a corner, whatever the rounding.
 
 # For each corner that is looked at: the corner, then its neighbours in right-handed order.
 _FRAMES: dict[str, list[tuple[int, ...]]] = {
@@ -79,10 +80,13 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         )
 
 
-def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
+def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.ndarray:
     """Refuse overlaps, branching facets and folds. Arguments as in `check_cells`.
 
     Neighbours are folded if they lie on the same side of their facet, whatever their orientations.
+
+    Returns:
+        Whether each facet of each cell, in the order of `sub_entities`, is on the boundary.
     """
     scaled = normalised(points)
     scaled -= scaled[0]
@@ -120,12 +124,12 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         "facets at which folded cells overlap their neighbours",
         "Move the nodes there, or mesh the domain again.",
     )
+    outer = np.ones((len(cells), len(local)), bool)
+    outer.ravel()[pairs] = False
     if DIMENSION[shape] == 2 and scaled[:, 2].any():
         scaled = _laid_flat(scaled)
     if DIMENSION[shape] == 3 or (DIMENSION[shape] == 2 and not scaled[:, 2].any()):
-        outer = np.ones(len(facets), bool)
-        outer[pairs] = False
-        rim = np.flatnonzero(outer.reshape(len(cells), -1).any(axis=1))
+        rim = np.flatnonzero(outer.any(axis=1))
         _refuse(
             points,
             cells[_covered(scaled, cells, local, rim)],
@@ -133,6 +137,12 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
             "Mesh each part of the domain once (in gmsh: `BooleanFragments`, or cut a hole for "
             "each inclusion).",
         )
+    return outer
+
+
+def place_of(corners: np.ndarray) -> str:
+    """The centre of a cell or a facet, for a message."""
+    return "(" + ", ".join(f"{value:.9g}" for value in corners.mean(axis=0)) + ")"
 
 
 def normalised(points: np.ndarray) -> np.ndarray:
@@ -178,10 +188,13 @@ def _covered(
     cells at the boundary are enough. `local` holds the corners of a cell's facets.
     """
     centres = points[cells].mean(axis=1)
+    # A cell lies in the ball through its furthest corner, which rules out most cells cheaply.
+    radii = np.sqrt(np.max([np.square(points[c] - centres).sum(axis=1) for c in cells.T], axis=0))
     tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
     covered = np.zeros(len(rim), bool)
-    for other in tree.query(centres[rim], range(1, min(_NEAREST_CELLS, len(cells)) + 1))[1].T:
-        inside = np.flatnonzero(other != rim)
+    distances, others = tree.query(centres[rim], range(1, min(_NEAREST_CELLS, len(cells)) + 1))
+    for distance, other in zip(distances.T, others.T, strict=True):
+        inside = np.flatnonzero((other != rim) & (distance <= _BALL_MARGIN * radii[other]))
         for facet in local:
             corners = points[cells[other[inside]][:, facet]]
             normal, middle = _normal(corners), corners.mean(axis=1)
@@ -201,5 +214,5 @@ def _normal(corners: np.ndarray) -> np.ndarray:
 
 def _refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:
     if len(culprits):
-        place = ", ".join(f"{value:.9g}" for value in points[culprits[0]].mean(axis=0))
-        raise MeshFileError(f"it has {what} ({len(culprits):,}, one near ({place})). {remedy}")
+        place = place_of(points[culprits[0]])
+        raise MeshFileError(f"it has {what} ({len(culprits):,}, one near {place}). {remedy}")
