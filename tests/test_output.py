@@ -1,5 +1,8 @@
 """Files for ParaView, and probes."""
 
+import resource
+from contextlib import contextmanager
+
 from mpi4py import MPI
 
 import meshio
@@ -26,11 +29,41 @@ def functions(cell, comm=MPI.COMM_SELF):
         domain = mesh.create_unit_square(comm, 4, 4, kind)
     else:
         domain = mesh.create_unit_cube(comm, 4, 4, 4, kind)
+    return functions_on(domain)
+
+
+def functions_on(domain):
     result = []
     for name, element in (('x < "1"', ("Lagrange", 1)), ("cells", ("DG", 0))):
         result.append(fem.Function(fem.functionspace(domain, element), name=name))
         result[-1].interpolate(linear)
     return result
+
+
+def on_a_submesh(cell, codimension=0, comm=MPI.COMM_SELF):
+    """The same on the cells with x <= 1/2, or on the whole boundary."""
+    domain = functions(cell, comm)[0].function_space.mesh
+    dim = domain.topology.dim - codimension
+    if codimension:
+        kept = mesh.locate_entities_boundary(domain, dim, lambda x: x[0] < 2)
+    else:
+        kept = mesh.locate_entities(domain, dim, lambda x: x[0] < 0.51)
+    return functions_on(mesh.create_submesh(domain, dim, kept)[0])
+
+
+@contextmanager
+def full_disk(room=1024):
+    """No file can grow beyond so many bytes."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def check_file(path):
@@ -79,12 +112,53 @@ def test_mistakes_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("cell", CELLS)
+def test_functions_on_a_submesh_are_written_and_probed(cell, tmp_path):
+    nodal, cells = on_a_submesh(cell)
+    lod.write(tmp_path / "u.vtu", nodal, cells)
+    file = check_file(tmp_path / "u.vtu")
+    assert 2 * len(file.cells[0]) == len(functions(cell)[1].x.array)
+    assert lod.probe(nodal, [[0.3, 0, 0]]) == pytest.approx([1.3])
+
+
+@pytest.mark.parametrize(("name", "failing"), [("u.vtu", "u.vtu"), ("u.xdmf", "u.h5")])
+def test_a_full_disk_keeps_the_older_files(name, failing, tmp_path):
+    lod.write(tmp_path / name, *functions("interval"))
+    before = contents(tmp_path)
+    larger = functions("tetrahedron")
+    with pytest.raises(OSError, match=f"^Cannot write [^ ]*{failing}: File too large"), full_disk():
+        lod.write(tmp_path / name, *larger)
+    assert contents(tmp_path) == before
+
+
+def test_the_older_arrays_stay_if_only_the_xdmf_file_fails(tmp_path):
+    nodal, cells = functions("interval")
+    lod.write(tmp_path / "u.xdmf", cells)
+    before = contents(tmp_path)
+    nodal.name = "n" * 50_000
+    with pytest.raises(OSError, match=r"u\.xdmf: File too large"), full_disk(40_000):
+        lod.write(tmp_path / "u.xdmf", nodal)
+    assert contents(tmp_path) == before
+
+
+def test_a_replaced_file_keeps_its_link_and_permissions(tmp_path):
+    real = tmp_path / f"{'水' * 80}.vtu"  # Near the longest name that a folder can hold.
+    real.touch(0o600)
+    (tmp_path / "u.vtu").symlink_to(real)
+    lod.write(tmp_path / "u.vtu", *functions("triangle"))
+    check_file(real)
+    assert real.stat().st_mode & 0o777 == 0o600
+
+
 def test_three_ranks_with_ghost_cells_write_the_same(tmp_path):
     run(3, __file__, cwd=tmp_path)
     for cell in CELLS:
         assert len(check_file(tmp_path / f"{cell}.xdmf").cells[0]) == len(
             functions(cell)[1].x.array
         )
+        shared = check_file(tmp_path / f"half-{cell}.vtu")
+        assert 2 * len(shared.cells[0]) == len(functions(cell)[1].x.array)
+    assert len(check_file(tmp_path / "skin.vtu").cells[0]) == 6 * 16
 
 
 if __name__ == "__main__":
@@ -92,5 +166,7 @@ if __name__ == "__main__":
         pair = functions(name, MPI.COMM_WORLD)
         lod.write(f"{name}.xdmf", *pair)
         assert lod.probe(pair[0], [[0.3, 0, 0]]) == pytest.approx([1.3])
+        lod.write(f"half-{name}.vtu", *on_a_submesh(name, 0, MPI.COMM_WORLD))
+    lod.write("skin.vtu", *on_a_submesh("hexahedron", 1, MPI.COMM_WORLD))
     with pytest.raises(OSError, match="Cannot write"):
         lod.write("missing/u.vtu", *pair)

@@ -1,19 +1,21 @@
 """Pictures show the right values at the right places."""
 
 import sys
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import mesh
+from matplotlib import rc_context
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from test_output import functions, linear
+from test_output import contents, full_disk, functions, linear, on_a_submesh
 
 import lodfenics as lod
-from lodfenics.output.files import snapshot
+from lodfenics.output.snapshot import snapshot
 from lodfenics.plot.view import view_of
 
 
@@ -57,6 +59,31 @@ def test_a_map_is_saved_without_pyplot(tmp_path):
     assert figure.axes[0].get_title() == "Head"
     assert imread(tmp_path / "u.png")[..., :3].mean() < 0.8
     assert ("matplotlib.pyplot" in sys.modules) == loaded
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_names_and_titles_are_drawn_as_typed(cell, tmp_path):
+    nodal, _ = functions(cell)
+    nodal.name = "from $1_$2 <Höhe>"
+    with rc_context({"svg.fonttype": "none"}):  # The file then holds the words as text.
+        lod.plot.solution(nodal, tmp_path / "u.svg", title="$x^$ \\$\nM\udcc3\udcbchle")
+    drawn = {text.text for text in ElementTree.parse(tmp_path / "u.svg").iterfind(".//{*}text")}
+    assert {nodal.name, "$x^$ \\$", "Mühle"} <= drawn
+
+
+@pytest.mark.parametrize("name", ["u.png", "u.pdf", "u.svg", "u.jpg"])
+def test_a_full_disk_keeps_the_older_picture(name, tmp_path):
+    (tmp_path / name).write_bytes(b"older")
+    nodal, _ = functions("interval")
+    with pytest.raises(OSError, match=f"Cannot write .*{name}"), full_disk():
+        lod.plot.solution(nodal, tmp_path / name)
+    assert contents(tmp_path) == {name: b"older"}
+
+
+def test_a_function_on_a_submesh_is_drawn():
+    figure = lod.plot.solution(on_a_submesh("triangle")[0])
+    assert figure.axes[0].get_xlim() == (0, 0.5)
+    assert figure.axes[0].collections[0].get_clim() == pytest.approx((1, 3.5))
 
 
 def test_draw_fills_given_axes():

@@ -12,7 +12,7 @@ from dolfinx import fem
 import lodfenics as lod
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula, quoted
-from lodfenics.output.files import files_of
+from lodfenics.output.writing import files_of
 from lodfenics.support.parallel import WORLD, largest, on_root, smallest
 
 _MOST_SOURCES = 200  # Each Function takes communicators, of which MPICH has 2048.

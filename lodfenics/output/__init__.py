@@ -1,5 +1,6 @@
 """Functions as files for ParaView, and as values at points."""
 
-from lodfenics.output.files import probe, write
+from lodfenics.output.probing import probe
+from lodfenics.output.writing import write
 
 __all__ = ["probe", "write"]

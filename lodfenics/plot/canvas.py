@@ -1,5 +1,6 @@
 """Figures, their files, and values painted into axes."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import Collection, LineCollection, TriMesh
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.tri import Triangulation
 
 from lodfenics.plot.view import View
-from lodfenics.support.files import PathLike, as_path, require_writable
+from lodfenics.support.files import PathLike, as_path, require_writable, write_whole
 from lodfenics.support.parallel import Comm, together
+from lodfenics.support.text import as_text
 
 _TRUE_SHAPE = 8  # A domain with a greater ratio of its sides is stretched.
 _MANY = 20_000  # Triangles. Beyond this, one path for each is too slow.
@@ -37,8 +40,20 @@ def publish(comm: Comm, path: PathLike | None, make: Callable[[], Figure]) -> Fi
             file = None if path is None else picture_path(path)
             figure = make()
             if file is not None:
-                figure.savefig(file, dpi=150, bbox_inches="tight")
+                write_whole({file: lambda draft: _save(figure, draft)})
     return figure
+
+
+def _save(figure: Figure, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    style: dict[str, Any] = {"format": kind, "dpi": 150, "bbox_inches": "tight"}
+    if kind == "pgf":  # It needs a path, beside which to put its images.
+        figure.savefig(path, **style)
+        return
+    # Given a file on a full disk, Pillow leaves a JPEG cut short and raises nothing.
+    picture = io.BytesIO()
+    figure.savefig(picture, **style)
+    path.write_bytes(picture.getvalue())
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -122,6 +137,11 @@ def _styled(artist: Collection, style: dict[str, Any]) -> Collection:
 def _quarter(data: np.ndarray) -> np.ndarray:
     six = np.concatenate([data, (data + np.roll(data, -1, axis=1)) / 2], axis=1)
     return six[:, [0, 3, 5, 3, 1, 4, 5, 4, 2, 3, 4, 5]].reshape(-1, *data.shape[1:])
+
+
+def show_as_typed(label: Text, text: str) -> None:
+    """Put a user's words in a label, where matplotlib would take `$` for the start of a formula."""
+    label.set(text=as_text(str(text)).expandtabs(), parse_math=False, usetex=False)
 
 
 def heading(*parts: str | None) -> str:

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from lodfenics.calls.realisation import realisation
 from lodfenics.hierarchy.public import Hierarchy
-from lodfenics.output.files import mesh_of, snapshot
-from lodfenics.plot.canvas import heading, paint, panels, publish
+from lodfenics.output.snapshot import mesh_of, snapshot
+from lodfenics.plot.canvas import heading, paint, panels, publish, show_as_typed
 from lodfenics.plot.view import Slice, View, view_of
 from lodfenics.support.files import PathLike
 from lodfenics.support.parallel import together
@@ -58,18 +58,26 @@ def solution(
     title: str | None = None,
     slice: Slice = None,
 ) -> Figure | None:
-    """A DG0 or P1 function as a graph in 1D, and else as a map with a colour bar. Collective."""
+    """A DG0 or P1 function as a graph in 1D, and else as a map with a colour bar. Collective.
+
+    Args:
+        function: A scalar function. Its name labels the values.
+        path: Where to save the picture, if anywhere.
+        title: Drawn as typed, like the name: `$` starts no formula.
+        slice: The plane, for a 3D mesh.
+    """
     whole = snapshot([function])
 
     def make() -> Figure:
         view, values = _scalar(whole, slice)
         figure, (axes,) = panels(view)
         artist = paint(axes, view, values)
-        axes.set_title(heading(title, view.note))
+        show_as_typed(axes.set_title(""), heading(title, view.note))
         if len(view.labels) == 1:
-            axes.set_ylabel(function.name)
+            show_as_typed(axes.yaxis.label, function.name)
         else:
-            figure.colorbar(artist, ax=axes, label=function.name, aspect=_slenderness(figure))
+            bar = figure.colorbar(artist, ax=axes, aspect=_slenderness(figure))
+            show_as_typed(bar.ax.yaxis.label, function.name)
         return figure
 
     return publish(mesh_of([function]).comm, path, make)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
-from lodfenics.output.files import snapshot
+from lodfenics.output.snapshot import snapshot
 from lodfenics.plot.canvas import heading, new_figure, paint, panels, publish
 from lodfenics.plot.view import Slice, View, view_of
 from lodfenics.stored.cross import Cross

@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from lodfenics.output.files import Snapshot
+from lodfenics.output.snapshot import Snapshot
 
 type Slice = str | tuple[str, float] | None
 

@@ -1,0 +1,99 @@
+"""Functions as files for ParaView."""
+
+from pathlib import Path
+from typing import Any
+from xml.sax.saxutils import escape
+
+import meshio
+import numpy as np
+from dolfinx import fem
+
+from lodfenics.output import xdmf
+from lodfenics.output.orientation import oriented
+from lodfenics.output.snapshot import Snapshot, mesh_of, snapshot
+from lodfenics.support.files import PathLike, as_path, require_writable, write_whole
+from lodfenics.support.parallel import on_root, together
+from lodfenics.support.text import as_text, distinct
+
+# meshio's name, and the order of the corners, which VTK counts around a face and Basix does not.
+_VTK_CELLS = {
+    "interval": ("line", [0, 1]),
+    "triangle": ("triangle", [0, 1, 2]),
+    "quadrilateral": ("quad", [0, 1, 3, 2]),
+    "tetrahedron": ("tetra", [0, 1, 2, 3]),
+    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+# Within an attribute, XML reads a bare line break or tab as a space.
+_ENTITIES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
+
+
+def files_of(path: PathLike) -> list[Path]:
+    """The files that `write` makes for a path."""
+    file = as_path(path)
+    if file.suffix.lower() == ".vtu":
+        return [file]
+    if file.suffix.lower() != ".xdmf":
+        raise ValueError(f"Cannot write {file}: the name must end in .xdmf or .vtu.")
+    if ":" in file.name:
+        raise ValueError(f"Cannot write {file}: XDMF does not allow a colon in the name.")
+    if "\ufffd" in as_text(file.name) or file.name[0].isspace():
+        raise ValueError(f"Cannot write {file}: XDMF needs a name in UTF-8 with no blank in front.")
+    return [file, file.with_suffix(".h5")]
+
+
+def write(path: PathLike, *functions: fem.Function) -> None:
+    """Write DG0 and P1 functions on one mesh for ParaView. Collective; rank 0 writes.
+
+    An older file is replaced only once the new one is whole.
+
+    Args:
+        path: A `.xdmf` file, which gets a `.h5` file beside it, or a `.vtu` file.
+        *functions: Each goes under its name. A repeated name gets `_2`, `_3` and so on.
+    """
+    comm = mesh_of(functions).comm
+    with together(comm):
+        for file in files_of(path) if comm.rank == 0 else []:
+            require_writable(file)
+    whole: Any = snapshot(functions)
+    on_root(comm, lambda: _write(as_path(path), whole, [function.name for function in functions]))
+
+
+def _write(path: Path, whole: Snapshot, names: list[str]) -> None:
+    vtu = path.suffix.lower() == ".vtu"
+    # VTK cannot read an array without a name. DOLFINx's default is "f".
+    names = distinct(as_text(name) or "f" for name in names)
+    at_points: dict[str, Any] = {}
+    on_cells: dict[str, Any] = {}
+    for name, values, nodal in zip(names, whole.values, whole.nodal, strict=True):
+        key = _escaped(name) if vtu else name
+        if nodal:
+            at_points[key] = _in_space(values)
+        else:
+            on_cells[key] = [_in_space(values)]
+    kind, order = _VTK_CELLS[whole.cell]
+    cells = oriented(whole.cell, whole.points, whole.cells)[:, order]
+    mesh = meshio.Mesh(whole.points, [(kind, cells)], at_points, on_cells)
+    if vtu:
+        write_whole({path: lambda draft: meshio.vtu.write(draft, mesh)})
+        return
+    _, arrays_path = files_of(path)
+    description, arrays = xdmf.encode(mesh, as_text(arrays_path.name))
+    write_whole(
+        {
+            arrays_path: lambda draft: draft.write_bytes(arrays),
+            path: lambda draft: draft.write_bytes(description),
+        }
+    )
+
+
+def _escaped(name: str) -> str:
+    """A name in ASCII for meshio's VTU writer, which escapes nothing and follows the locale."""
+    return escape(name, _ENTITIES).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _in_space(values: np.ndarray) -> np.ndarray:
+    """Vectors with three components and tensors with nine, as ParaView knows them."""
+    if values.ndim == 1:
+        return values
+    padding = [(0, 0), *((0, max(3 - length, 0)) for length in values.shape[1:])]
+    return np.pad(values, padding).reshape(len(values), -1)
