@@ -1,5 +1,6 @@
 """The `lodfenics` command gives the library's numbers, and one line for a mistake."""
 
+import csv
 import json
 import shlex
 import shutil
@@ -8,10 +9,13 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from support import ROOT, run, run_code
+from support import ENVIRONMENT, ROOT, run, run_code
+from test_output import full_disk
 
 import lodfenics as lod
 from lodfenics.cli import defaults, main
+from lodfenics.cli.groups import named_group
+from lodfenics.cli.options import parse
 
 PROBLEM = (
     "--field 'uniform(1, 5, cell_size=1/4)' --dirichlet 'outer=-x' --flux hole=2 "
@@ -84,6 +88,94 @@ def test_apply_writes_the_values_of_the_library(report):
     assert meshio.read("u.vtu").point_data["mean_2"].max() == pytest.approx(mean.x.array.max())
     assert found["files"] == ["u.vtu", "u.xdmf", "u.h5", "u_1.png", "u_2.png", "u.csv"]
     assert all(Path(name).is_file() for name in found["files"])
+
+
+def test_tables_give_what_the_flags_give_and_keep_their_names(report):
+    Path("w.csv").write_text("Well;Rate;Y;X\nSüd;-0,5;0,3;0,2\n", "cp1252")
+    Path("p.csv").write_text("Y\tX\tName\n0.8\t0.2\t=1+1\n0.1\t0.9\tMühle, alt\n", "utf-16")
+    shared = "apply op.npz --well 0.9,0.9,1 --probe 0.1,0.1"
+    typed = report(f"{shared} --well 0.2,0.3,-0.5 --probe 0.2,0.8 --probe 0.9,0.1")
+    found = report(f"{shared} --wells w.csv --probes p.csv --csv named.csv")
+    assert found["results"] == typed["results"]
+    assert found["wells"]["labels"] == {"Well": ["", "Süd"]}
+    with open("named.csv", encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["Name"] for row in rows] == ["", "'=1+1", "Mühle, alt"]
+    assert [float(row["mean"]) for row in rows] == typed["results"][0]["values"]
+    report("apply op.npz --well 0.9,0.9,1 --wells w.csv --probes named.csv --csv again.csv")
+    assert Path("again.csv").read_bytes() == Path("named.csv").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--probes far.csv", "far.csv, line 3: the point [2.0, 0.1] lies outside"),
+        ("--wells far.csv", "far.csv, line 3: the point [2.0, 0.1] lies outside"),
+        ("--wells far.csv --probe 0.1,0.1 --csv far.csv", "overwrite an input"),
+        ("--wells none.csv", "Cannot read none.csv"),
+        ("--probe 0.1,0.1 --probe 0.1,0.2 --csv far.csv", "Cannot write far.csv"),
+    ],
+)
+def test_a_failure_names_the_table_and_keeps_it(flags, cause, folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    text = "x,y,rate\n0.1,0.1,1\n2,0.1,1\n"
+    Path("far.csv").write_text(text)
+    lod.load("op.npz").apply(1.0)  # Whatever must be compiled is cached before the disk is full.
+    with full_disk(16):
+        status = main(shlex.split(f"apply op.npz {flags}"))
+    assert status == 1
+    assert cause in capsys.readouterr().err
+    assert Path("far.csv").read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("flag", "expected"),
+    [
+        ("k=1", ("k", "1")),
+        ("k=1=2", ("k=1", "2")),
+        ("k=1==x", ("k", "1==x")),
+        ("k=1=x>=0", ("k=1", "x>=0")),
+        ("h = 12 m=12", ("h = 12 m", "12")),
+        ("=a=uniform(1, 2, cell_size=1)", ("=a", "uniform(1, 2, cell_size=1)")),
+        ("Su\u0308d=1", ("Süd", "1")),
+        ("7=x==1", ("7", "x==1")),
+    ],
+)
+def test_a_group_may_have_any_name(flag, expected):
+    (pair,) = parse(["build", "m.msh", "-o", "o.npz", "--zone", flag]).zone
+    assert named_group(*pair, ["k", "k=1", "h = 12 m", "=a", "Süd"]) == expected
+
+
+def test_accents_survive_an_ascii_locale(folder, monkeypatch):
+    renamed = (folder / "plate.msh").read_text().replace('"outer"', '"Süd=$1"')
+    (folder / "süd.msh").write_text(renamed, "utf-8")
+    (folder / "süd.csv").write_text("name,x,y\nMühle,0,0.5\n", "utf-8")
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}.items():
+        monkeypatch.setitem(ENVIRONMENT, name, value)
+    code = r"""
+        import shlex, sys
+        import lodfenics as lod
+        from lodfenics.cli import main
+        assert sys.stdout.encoding == "ascii"
+        print([main(shlex.split(line)) for line in sys.argv[1:]])
+        mean = lod.load("op.npz").apply(1.0)
+        mean.name = "H\xf6he"
+        lod.write("h\xf6he.vtu", mean)
+    """
+    result = run_code(
+        1,
+        code,
+        "info süd.msh",
+        "build süd.msh -o süd.npz --dirichlet Süd=$1=7 --field 1 --refinements 1 --level 2",
+        "apply süd.npz --smooth --probes süd.csv -o süd.xdmf",
+        "apply süd.npz --probes öde.csv",
+        cwd=folder,
+    )
+    assert all(text in result.stdout for text in ("Süd=$1", "Wrote süd.npz", "[0, 0, 0, 1]"))
+    assert "Cannot read öde.csv" in result.stderr
+    assert float(result.stdout.split("Mühle,0.0,0.5,")[1].split()[0]) == pytest.approx(7)
+    assert list(meshio.read(folder / "süd.xdmf").point_data) == ["mean"]
+    assert list(meshio.read(folder / "höhe.vtu").cell_data) == ["Höhe"]
 
 
 def test_zones_and_ensembles_reach_the_solution(report):

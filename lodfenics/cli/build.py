@@ -13,6 +13,7 @@ from lodfenics.cli import defaults
 from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula
+from lodfenics.cli.groups import named_group
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.hierarchy.public import checked_level, grid_of
 from lodfenics.sampling.draws import SCRAMBLINGS, as_field
@@ -120,7 +121,8 @@ def _by_group(
 ) -> dict[str | int, Any]:
     """The values of a repeated NAME=VALUE flag. A number that is not a name is a tag."""
     values: dict[str | int, Any] = {}
-    for name, text in pairs:
+    for pair in pairs:
+        name, text = named_group(*pair, data.physical_groups)
         is_tag = name.removeprefix("-").isdecimal() and name not in data.physical_groups
         key = int(name) if is_tag else name
         if text is None:

@@ -41,7 +41,8 @@ such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B).
 examples:
   lodfenics apply op.npz --source 'x > 0' -o u.xdmf --plot u.png
   lodfenics apply op.npz --source 1 --source 'sin(pi*x) * y^2' --smooth -o u.vtu
-  lodfenics apply op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv"""
+  lodfenics apply op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv
+  lodfenics apply op.npz --wells wells.csv --probes piezometers.csv --csv heads.csv"""
 
 _INFO = """\
 examples:
@@ -183,6 +184,13 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X,Y,RATE",
         help="a point source, added to each f; pumping is negative; repeatable",
     )
+    add(
+        "--wells",
+        **several,
+        type=_path,
+        metavar="FILE",
+        help="a CSV file of wells, with the columns x, y and rate; repeatable",
+    )
 
     add = parser.add_argument_group("results").add_argument
     add("--smooth", action="store_true", help="the continuous reconstruction, not cell means")
@@ -191,7 +199,7 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=_path, metavar="FILE", help="a picture; numbered for several sources")
     add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
     add("--probe", **several, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
-    add("--probes", type=_path, metavar="FILE", help="a CSV file of such points")
+    add("--probes", type=_path, metavar="FILE", help="a CSV file of such points, with any names")
     add("--csv", type=_path, metavar="FILE", help="for the probes' values (default: print them)")
 
 
@@ -207,6 +215,9 @@ def _path(text: str) -> Path:
 
 def _pair(text: str) -> tuple[str, str | None]:
     name, sign, value = text.partition("=")
+    if not name and "=" in value:  # A group's name may start with the sign.
+        name, sign, value = value.partition("=")
+        name = f"={name}"
     if not name.strip() or (sign and not value.strip()):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name.strip(), value.strip() or None

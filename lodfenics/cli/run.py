@@ -1,5 +1,7 @@
 """Run a command on all ranks, with one voice for its results, warnings and errors."""
 
+import codecs
+import io
 import json
 import os
 import signal
@@ -15,6 +17,7 @@ from typing import Any
 from lodfenics.cli.options import UsageError, all_flags, parse
 from lodfenics.support.messages import Argument, message_of
 from lodfenics.support.parallel import WORLD, Comm
+from lodfenics.support.text import as_text
 
 _INTERRUPTED = 128 + signal.SIGINT
 _PATIENCE = 60  # Seconds that a rank with an error waits for the others to have it too.
@@ -26,6 +29,7 @@ _FLAGS = {"default": "--field", "petsc_options": "--petsc"}
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's, and return the exit status. Collective."""
     world = WORLD
+    _print_any_name()
     try:
         with _one_voice(world), _joint_interrupt(world):
             _run(sys.argv[1:] if arguments is None else arguments)
@@ -53,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Sequence[str]) -> None:
     options = parse(arguments)
-    command = import_module(f"lodfenics.cli.{options.command}")
+    with _decoded_arguments():
+        command = import_module(f"lodfenics.cli.{options.command}")
     _take_signals_from_petsc()
     with _output_to_stderr() if options.json else nullcontext():
         say = (lambda _: None) if options.json else (lambda text: print(text, flush=True))
@@ -68,6 +73,29 @@ def _take_signals_from_petsc() -> None:
     for number in (signal.SIGPIPE, signal.SIGTERM):
         if (handler := signal.getsignal(number)) is not None:  # Python still knows its own.
             signal.signal(number, handler)
+
+
+def _print_any_name() -> None:
+    """Let no accent end a command. Under an ASCII locale, the terminal is taken to know UTF-8."""
+    for stream in (sys.stdout, sys.stderr):
+        if not isinstance(stream, io.TextIOWrapper):
+            continue
+        if codecs.lookup(stream.encoding).name in ("ascii", "utf-8"):
+            # The bytes of an argument that the locale could not decode go out as they came.
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
+        else:
+            stream.reconfigure(errors="backslashreplace")
+
+
+@contextmanager
+def _decoded_arguments() -> Iterator[None]:
+    """DOLFINx reads the arguments as it loads, and fails on bytes that the locale cannot decode."""
+    given = sys.argv
+    sys.argv = [as_text(argument) for argument in given]
+    try:
+        yield
+    finally:
+        sys.argv = given
 
 
 def _complain(kind: str, complaint: BaseException) -> None:

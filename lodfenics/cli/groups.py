@@ -1,0 +1,29 @@
+"""Find the mesh's group that a `NAME=VALUE` flag means."""
+
+import unicodedata
+from collections.abc import Collection
+
+from lodfenics.support.text import as_text
+
+
+def named_group(name: str, value: str | None, groups: Collection[str]) -> tuple[str, str | None]:
+    """The group and its value, for a flag that was split at its first `=`.
+
+    Names and formulas may both hold `=`, so the longest name that leaves a value is the one meant.
+    A name that fits no group is returned with its value.
+    """
+    if name in groups and value is not None and "=" not in value:
+        return name, value
+    pieces = name.split("=") + ([] if value is None else value.split("="))
+    for count in range(len(pieces) - 1, 0, -1):
+        typed = "=".join(pieces[:count])
+        rest = "=".join(pieces[count:]).strip()
+        fitting = [group for group in groups if _key(group) == _key(typed)]
+        if fitting and rest and not rest.startswith("="):  # That would split a "==".
+            return typed if typed in fitting else fitting[0], rest
+    return as_text(name), value
+
+
+def _key(name: str) -> list[str]:
+    """A name, whatever the blanks around its `=`, the locale, and the way its accents are coded."""
+    return [piece.strip() for piece in unicodedata.normalize("NFC", as_text(name)).split("=")]

@@ -1,0 +1,74 @@
+"""Numbers as tables spell them: with a decimal point or comma, and perhaps in groups of three."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+# A typographic minus, the wide signs of East Asian keyboards, and Fortran's exponent.
+_PLAIN = str.maketrans("\N{MINUS SIGN}\uff0d\uff0edD", "--.ee")
+_BLANKS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\u2009"
+_OTHER = {".": ",", ",": "."}
+# For each decimal mark, a number whose thousands are set apart by a blank or by the other mark.
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}{_BLANKS}])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
+    for mark, other in _OTHER.items()
+}
+
+
+def readings(text: str) -> dict[str, float]:
+    """The text's value for each decimal mark with which it is a number. `1,500` has two values."""
+    plain = text.translate(_PLAIN)
+    values = {}
+    for mark, other in _OTHER.items():
+        grouped = _GROUPED[mark].fullmatch(plain)
+        digits = plain.replace(grouped[1], "") if grouped else plain
+        if other not in digits:
+            try:
+                values[mark] = float(digits.replace(",", "."))
+            except ValueError:
+                continue
+    return values
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with some decimal mark."""
+    return bool(readings(text))
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the numbers of one table reveal about each other.
+
+    Attributes:
+        marks: The decimal marks that some number has beyond doubt.
+        grouped: Whether such a number also has the other mark between its thousands.
+        usual: The decimal marks to be believed if there is no such number.
+    """
+
+    marks: frozenset[str]
+    grouped: bool
+    usual: str
+
+    @classmethod
+    def of(cls, texts: Iterable[str], usual: str) -> "Notation":
+        """The notation of some numbers."""
+        marks = set()
+        grouped = False
+        for text in texts:
+            if len(found := readings(text)) == 1:
+                (mark,) = found
+                marks.add(mark)
+                grouped |= _OTHER[mark] in text
+        return cls(frozenset(marks), grouped, usual)
+
+    def value(self, text: str) -> float | None:
+        """A number's value, or None if its one mark may as well set the thousands apart."""
+        found = readings(text)
+        if len(set(found.values())) == 1:
+            return found.popitem()[1]
+        own = "," if "," in text else "."
+        if self.marks == {own} or (not self.marks and own in self.usual):
+            return found[own]
+        if self.marks == {_OTHER[own]} and self.grouped:
+            return found[_OTHER[own]]
+        return None

@@ -1,0 +1,264 @@
+"""Tables of points, such as probes and wells. docs/cli.md says which layouts are read."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lodfenics.support import delimited
+from lodfenics.support.delimited import BLANKS, Row
+from lodfenics.support.files import MissingFileError, PathLike, as_path
+from lodfenics.support.headings import AXES, LABEL, columns_of, meaning
+from lodfenics.support.messages import warn
+from lodfenics.support.numerals import Notation, is_number, readings
+from lodfenics.support.table_layout import MISSING, Layout, bad_row, layout_of
+from lodfenics.support.text import as_text, distinct
+
+_SHOWN = 40  # Characters of a bad field that a message repeats.
+# What spreadsheets in some languages call the row under a table that sums it up.
+_SUMMARY = re.compile(r"((grand |sub)?totale?s?|sum|summe|gesamt|somme|average|mean):?", re.I)
+
+
+@dataclass(frozen=True)
+class PointTable:
+    """Points, and what a table says of them.
+
+    Attributes:
+        points: Shape (n, dim).
+        values: For each quantity that was asked for, shape (n,).
+        labels: The columns of names and indices, by their headings.
+        lines: Where each point stands in the file, counted from 1.
+    """
+
+    points: np.ndarray
+    values: dict[str, np.ndarray]
+    labels: dict[str, list[str]]
+    lines: list[int]
+
+
+def read_points(path: PathLike, dim: int, quantities: tuple[str, ...] = ()) -> PointTable:
+    """Read a text file with a row for each point. A bad row is refused by its line. Local.
+
+    Args:
+        path: A CSV file or the like.
+        dim: The number of coordinates. Further ones may be given as zeros.
+        quantities: The names, in lower case, of further columns of numbers, such as `("rate",)`.
+            Without a heading, they follow the coordinates.
+    """
+    file = as_path(path)
+    layout = layout_of(file, _text_of(file), dim, quantities)
+    if not layout.rows:
+        raise ValueError(f"{file} has no points. Give one row of coordinates for each.")
+    labels = _label_columns(layout, quantities)
+    columns = _number_columns(file, layout, labels, dim, quantities)
+    _check_alignment(file, layout, columns, labels)
+    _refuse_summary(file, layout.rows[-1], labels)
+    numbers = _numbers(file, layout, columns, AXES[dim:])
+    carried = [column for column in labels if column not in columns.values()]
+    headings = distinct(_label_heading(layout, column) for column in carried)
+    return PointTable(
+        np.column_stack([numbers[axis] for axis in AXES[:dim]]),
+        {name: numbers[name] for name in quantities},
+        {
+            heading: [as_text(row.field(column)) for row in layout.rows]
+            for heading, column in zip(headings, carried, strict=True)
+        },
+        [row.line for row in layout.rows],
+    )
+
+
+def _text_of(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError as error:
+        raise MissingFileError(f"Cannot read {path}: {error.strerror}.") from None
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+    text = delimited.decode(data)
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Save the table as CSV.")
+    # Western words hardly have four accents in a row, and other scripts have nothing else.
+    if delimited.encoding_of(data) == delimited.WESTERN and re.search(r"[^\0-\x7f]{4}", text):
+        warn(f"{path} is read as Windows-1252, which may garble its names. Save it as UTF-8.")
+    return text
+
+
+def _label_columns(layout: Layout, quantities: tuple[str, ...]) -> list[int]:
+    """The columns of names and indices, by their headings or else by what they hold."""
+    if layout.delimiter is None and not _has_named_axes(layout):
+        return []
+    labels = []
+    for column in range(max(row.width for row in layout.rows)):
+        texts = [text for row in layout.rows if (text := row.field(column))]
+        meant = meaning(layout.heading.field(column), quantities)
+        if texts and (meant == LABEL or (meant is None and _holds_labels(layout, column, texts))):
+            labels.append(column)
+    return labels
+
+
+def _holds_labels(layout: Layout, column: int, texts: list[str]) -> bool:
+    words = sum(not is_number(text) and not MISSING.fullmatch(text) for text in texts)
+    if layout.heading.width and not layout.heading.field(column):  # pandas and R write so.
+        return column == 0 or words > 0
+    if _has_named_axes(layout):
+        counts = all(text.isdecimal() for text in texts) and len(set(texts)) == len(texts)
+        return words > 0 or counts
+    # A column of coordinates with a mistake in it must not pass for one of names.
+    numeric = any(re.fullmatch(r"[-+\d]*[.,; ][-+\d.,;e ]*", text) for text in texts)
+    return 2 * words > len(texts) and not numeric
+
+
+def _has_named_axes(layout: Layout) -> bool:
+    return {meaning(text, ()) for text in layout.heading.fields} >= {"x", "y"}
+
+
+def _label_heading(layout: Layout, column: int) -> str:
+    counted = all(row.field(column).isdecimal() for row in layout.rows)
+    return as_text(layout.heading.field(column)) or ("index" if counted else "name")
+
+
+def _number_columns(
+    path: Path, layout: Layout, labels: list[int], dim: int, quantities: tuple[str, ...]
+) -> dict[str, int]:
+    """The column of each axis and quantity: by name if all have one, and else in their order."""
+    heading = layout.heading
+    named = {}
+    for name in (*AXES, *quantities):
+        found = columns_of(name, heading.fields, quantities)
+        if len(found) > 1 and name not in AXES[dim:]:
+            raise bad_row(path, heading, f"{len(found)} columns are called {name}. Keep one.")
+        if found:
+            named[name] = found[0]
+    for name in quantities:
+        if heading.width and name not in named:
+            raise bad_row(path, heading, f"no column is called {name}. Name it so.")
+    if named.keys() >= {*AXES[:dim], *quantities}:
+        return named
+
+    needed = ", ".join([*AXES[:dim], *quantities])
+    free = [
+        column
+        for column in range(max(row.width for row in layout.rows))
+        if column not in labels and any(row.field(column) for row in layout.rows)
+    ]
+    if not dim <= len(free) - len(quantities) <= len(AXES):
+        row = max(layout.rows, key=lambda row: row.width)
+        raise bad_row(
+            path,
+            row,
+            f"{_shown(' '.join(row.fields))} does not fit the columns of numbers {needed}. "
+            "If there are others, name the columns in a heading.",
+        )
+    columns = {name: named[name] for name in quantities if name in named}
+    columns = columns or dict(zip(quantities, free[len(free) - len(quantities) :], strict=True))
+    coordinates = [column for column in free if column not in columns.values()]
+    columns = dict(zip(AXES, coordinates, strict=False)) | columns
+    # A section may have the columns "x, z" or "y, z", but no "x" in second place.
+    if named.get("x", columns["x"]) != columns["x"]:
+        raise bad_row(path, heading, f"the heading must name the columns {needed}.")
+    return columns
+
+
+def _check_alignment(
+    path: Path, layout: Layout, columns: dict[str, int], labels: list[int]
+) -> None:
+    """Refuse rows whose fields may have slipped into other columns, or into another row."""
+    if layout.delimiter is None:
+        return
+    last = max(columns.values())
+    width = max(len(layout.heading.fields), last + 1)
+    if not layout.heading.width:
+        width = max(row.width for row in layout.rows)
+    filled = [column for column in range(width) if any(row.field(column) for row in layout.rows)]
+    # Notes at the end may be left out. Between blanks, there is no telling which field is missing.
+    least = 1 + max(c for c in [0, *filled] if c not in labels or layout.delimiter == BLANKS)
+    for row in layout.rows:
+        if row.width > width or last < len(row.fields) < least:
+            raise bad_row(
+                path,
+                row,
+                f"the row has {row.width} fields, and the table {width} columns. Put quotes "
+                "around a field that holds the delimiter, and keep the place of an empty one.",
+            )
+        if any(_holds_a_row(text, layout.delimiter, len(columns)) for text in row.fields):
+            raise bad_row(path, row, "a quote opens here and takes in the next row. Close it.")
+    if 0 in labels:
+        _check_comments(path, layout, columns)
+
+
+def _holds_a_row(text: str, delimiter: str, numbers: int) -> bool:
+    return "\n" in text and sum(map(is_number, re.split(f"[\n{delimiter}]", text))) >= numbers
+
+
+def _check_comments(path: Path, layout: Layout, columns: dict[str, int]) -> None:
+    """A row that starts with the name "#3" must not vanish as a comment."""
+    for comment in layout.comments:
+        if comment.comment[0].isspace():
+            continue
+        row = next(delimited.split(comment.comment, layout.delimiter or BLANKS))
+        if all(is_number(row.field(column)) for column in columns.values()):
+            raise bad_row(
+                path,
+                comment,
+                f"{_shown('#' + row.fields[0])} may be a name or start a comment. Put a name in "
+                "quotes, or a space after the # of a comment.",
+            )
+
+
+def _refuse_summary(path: Path, last: Row, labels: list[int]) -> None:
+    for column in labels:
+        if _SUMMARY.fullmatch(text := last.field(column)):
+            raise bad_row(path, last, f"{text!r} seems to be no point. Remove or rename the row.")
+
+
+def _numbers(
+    path: Path, layout: Layout, columns: dict[str, int], spare: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    """The values in some columns. Those of the spare axes must be zero or left out."""
+    texts = [row.field(column) for row in layout.rows for column in columns.values()]
+    # Semicolons are the delimiter of those who write decimal commas.
+    notation = Notation.of(texts, ".," if layout.delimiter == ";" else ".")
+    numbers = {name: np.zeros(len(layout.rows)) for name in columns}
+    doubted = layout.delimiter != ";" or bool(notation.marks)
+    for index, row in enumerate(layout.rows):
+        for name, column in columns.items():
+            text = row.field(column)
+            if name in spare and not text:
+                continue
+            value = _value(path, row, name, text, notation)
+            if name in spare and value:
+                raise bad_row(
+                    path,
+                    row,
+                    f"{name} is {text}, but the mesh has no such coordinate. Remove the column, "
+                    "or give it another name in a heading.",
+                )
+            if not doubted and "." in text and len(set(readings(text).values())) > 1:
+                doubted = True
+                warn(f"{path}, line {row.line}: the point in {text} is taken as a decimal point.")
+            numbers[name][index] = value
+    return numbers
+
+
+def _value(path: Path, row: Row, name: str, text: str, notation: Notation) -> float:
+    if not text:
+        raise bad_row(path, row, f"{name} is missing. Fill it in, or remove the row.")
+    found = readings(text).values()
+    if not found or not all(map(math.isfinite, found)):
+        raise bad_row(path, row, f"{name} is {_shown(text)}, which is not a finite number.")
+    value = notation.value(text)
+    if value is None:
+        either = " or ".join(f"{reading:g}" for reading in found)
+        raise bad_row(
+            path,
+            row,
+            f"{name} is {text}, which may mean {either}. Write all numbers with a decimal point "
+            "and with no mark between the thousands.",
+        )
+    return value
+
+
+def _shown(text: str) -> str:
+    return repr(text if len(text) <= _SHOWN else f"{text[:_SHOWN]}...")
