@@ -149,6 +149,7 @@ def test_written_names_are_read_back_and_start_no_formula(read, labels):
         ("y [m]  x [m]\n0.7 0.2\n0.3 0.6", {}),
         ("y,x\nm,m\n0.7,0.2\ny,x\n0.3,0.6", {}),
         ("x,y,q\n-,-,m3/s\n\uff10\uff0e\uff12,0.7,1.5\n0.6,0.3,1.5", {}),
+        ("Survey of May 2024 run 2\nx y\n0.2 0.7\n0.6 0.3", {}),
         ("x,z\n0.2,0.7\n0.6,0.3", {}),
         ("Northing,Easting\n0.7,0.2\n0.3,0.6", {}),
         ("lon,lat,POINT_X,POINT_Y,x,y,z\n1.5,1.5,2.5,2.5,.2,.7,0\n1.5,1.5,2.5,2.5,.6,.3,", {}),
@@ -178,7 +179,7 @@ def test_layouts_of_the_same_two_points(read, text, labels):
         "Q (m³/s);y;x\n\N{MINUS SIGN}0,002;900,5;1 500",
         "x;y;rate\n1.500,0;900,5;-0,002",
         'x,y,rate\n"1,500.0",900.5,-0.002',
-        "rate,a,b\n-0.002,1500,900.5",
+        "rate,a,b,note\n-0.002,1500,900.5",
     ],
 )
 def test_layouts_of_the_same_well(read, text):
@@ -208,7 +209,7 @@ def test_layouts_of_the_same_well(read, text):
         ("z,x\n1,2", (), "line 1: the heading must name"),
         ("x\ty\n1,500\t900", (), "line 2: x is 1,500, which may mean 1500 or 1.5"),
         ("x;y\n1.500;0,5", (), "line 2: x is 1.500, which may mean"),
-        ("id,x,y\nA,-,-\nB,1,2", (), "line 2: x is '-'"),
+        ("id,x,y\nD,-,-\nB,1,2", (), "line 2: x is '-'"),
         ("id,x,y,q\nA,1,2,3\nB,1,1,1\nTotal,2,3,4", RATE, "line 4: 'Total' seems"),
         ("A,n/a,n/a\nB,1,2", (), "line 1: x is 'n/a'"),
         ("Nr;Rechts;Hoch\nA;;\nB;1;2", (), "line 2: x is missing"),

@@ -41,7 +41,9 @@ def is_unit(text: str) -> bool:
     """Whether this is a unit, such as `m`, `m3/s` or anything but a number in brackets."""
     if _BRACKETS.fullmatch(text):
         return any(map(str.isalpha, text))
-    return _UNITS.issuperset(text.lower().replace("³", "3").split("/"))
+    parts = text.lower().replace("³", "3").split("/")
+    # A lone capital is rather a well's name.
+    return _UNITS.issuperset(parts) and (len(parts) > 1 or text.islower())
 
 
 def _words(heading: str) -> list[str]:

@@ -53,10 +53,8 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
             data = _under(heading, rows[index + 1 :], delimiter)
             # Over bare coordinates, words that reach beyond them are a title: "Site x y".
             if delimiter is None and not _fits(heading, data, dim):
-                return Layout(Row(0, []), data, comments, delimiter)
-            for above in rows[:index]:
-                if above.width >= _least_width(data) and _count_numbers(above) >= numbers:
-                    raise bad_row(path, above, "this row stands above the heading. Move it below.")
+                heading = Row(0, [])
+            _refuse_points_above(path, heading, rows[:index], data, numbers)
             return Layout(heading, data, comments, delimiter)
 
     start = 0
@@ -68,7 +66,9 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
     data = _under(heading, rows[start:], delimiter)
     if _count_numbers(heading):
         warn(f"{path}, line {heading.line}: {rows[start - 1].fields[0]!r} is taken for a title.")
-    if heading.width != max((row.width for row in data), default=0) or _count_numbers(heading):
+    as_wide = heading.width == max((row.width for row in data), default=0)
+    names_quantity = any(meaning(text, quantities) in quantities for text in heading.fields)
+    if _count_numbers(heading) or not (as_wide or (names_quantity and heading.width >= numbers)):
         heading = _commented_heading(comments, data, dim, quantities)
     return Layout(heading, data, comments, delimiter)
 
@@ -139,6 +139,15 @@ def _fits(heading: Row, data: list[Row], dim: int) -> bool:
     return _names_axes(within, dim, ())
 
 
+def _refuse_points_above(
+    path: Path, heading: Row, above: list[Row], data: list[Row], numbers: int
+) -> None:
+    """Sorting a sheet can move its heading down. The points above it are no titles."""
+    for row in above:
+        if _count_numbers(row) >= numbers and _least_width(data) <= row.width <= heading.width:
+            raise bad_row(path, row, "this row stands above the heading. Move it below.")
+
+
 def _under(heading: Row, rows: list[Row], delimiter: str | None) -> list[Row]:
     """The data, without a row of units, and without the repeated headings of joined files."""
     if rows and _gives_units(rows[0], heading):
@@ -152,7 +161,9 @@ def _gives_units(row: Row, heading: Row) -> bool:
     of_axes = [unit for name, unit in named if meaning(name, ()) in AXES]
     if _count_numbers(row) or not any(map(is_unit, row.fields)):
         return False
-    return all(map(is_unit, of_axes)) or all(is_unit(text) or text == "-" for text in row.fields)
+    if of_axes and all(map(is_unit, of_axes)):
+        return True
+    return all(is_unit(text) or text == "-" for text in row.fields)
 
 
 def _is_title(row: Row, delimiter: str | None) -> bool:
