@@ -236,3 +236,8 @@ def test_a_likely_guess_is_announced(read, text, guess):
 def test_another_code_page_is_announced(read):
     with pytest.warns(LodWarning, match="Windows-1252"):
         assert read("Река,1,2", encoding="cp1251").points.tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("text", ["x,y,depth\n1,2,3\n4,5,6", "east;north;up\n1;2;3\n4;5;6"])
+def test_a_third_coordinate_of_whole_numbers_is_no_index(read, text):
+    assert read(text, 3).points.tolist() == [[1, 2, 3], [4, 5, 6]]

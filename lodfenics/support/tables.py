@@ -51,7 +51,7 @@ def read_points(path: PathLike, dim: int, quantities: tuple[str, ...] = ()) -> P
     layout = layout_of(file, _text_of(file), dim, quantities)
     if not layout.rows:
         raise ValueError(f"{file} has no points. Give one row of coordinates for each.")
-    labels = _label_columns(layout, quantities)
+    labels = _label_columns(layout, dim, quantities)
     columns = _number_columns(file, layout, labels, dim, quantities)
     _check_alignment(file, layout, columns, labels)
     _refuse_summary(file, layout.rows[-1], labels)
@@ -85,33 +85,33 @@ def _text_of(path: Path) -> str:
     return text
 
 
-def _label_columns(layout: Layout, quantities: tuple[str, ...]) -> list[int]:
+def _label_columns(layout: Layout, dim: int, quantities: tuple[str, ...]) -> list[int]:
     """The columns of names and indices, by their headings or else by what they hold."""
-    if layout.delimiter is None and not _has_named_axes(layout):
+    by_name = {meaning(text, ()) for text in layout.heading.fields}.issuperset(AXES[:dim])
+    if layout.delimiter is None and not by_name:
         return []
     labels = []
     for column in range(max(row.width for row in layout.rows)):
         texts = [text for row in layout.rows if (text := row.field(column))]
         meant = meaning(layout.heading.field(column), quantities)
-        if texts and (meant == LABEL or (meant is None and _holds_labels(layout, column, texts))):
+        if not texts:
+            continue
+        if meant == LABEL or (meant is None and _holds_labels(layout, column, texts, by_name)):
             labels.append(column)
     return labels
 
 
-def _holds_labels(layout: Layout, column: int, texts: list[str]) -> bool:
+def _holds_labels(layout: Layout, column: int, texts: list[str], by_name: bool) -> bool:
+    """`by_name` says that the heading names all axes, so that this column is none of them."""
     words = sum(not is_number(text) and not MISSING.fullmatch(text) for text in texts)
     if layout.heading.width and not layout.heading.field(column):  # pandas and R write so.
         return column == 0 or words > 0
-    if _has_named_axes(layout):
+    if by_name:
         counts = all(text.isdecimal() for text in texts) and len(set(texts)) == len(texts)
         return words > 0 or counts
     # A column of coordinates with a mistake in it must not pass for one of names.
     numeric = any(re.fullmatch(r"[-+\d]*[.,; ][-+\d.,;e ]*", text) for text in texts)
     return 2 * words > len(texts) and not numeric
-
-
-def _has_named_axes(layout: Layout) -> bool:
-    return {meaning(text, ()) for text in layout.heading.fields} >= {"x", "y"}
 
 
 def _label_heading(layout: Layout, column: int) -> str:
