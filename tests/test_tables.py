@@ -241,3 +241,7 @@ def test_another_code_page_is_announced(read):
 @pytest.mark.parametrize("text", ["x,y,depth\n1,2,3\n4,5,6", "east;north;up\n1;2;3\n4;5;6"])
 def test_a_third_coordinate_of_whole_numbers_is_no_index(read, text):
     assert read(text, 3).points.tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_a_single_column_may_have_decimal_commas(read):
+    assert read("X (m)\n1,5\n2", 1).points.tolist() == [[1.5], [2]]

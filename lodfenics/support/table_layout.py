@@ -42,7 +42,9 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
     rows = None if quantities else _bare_coordinates(text, dim)
     delimiter = None
     if rows is None:
-        delimiter = delimited.delimiter_of(text, numbers)
+        # In a single column, a comma is a decimal mark, and any other delimiter will do.
+        single = numbers == 1 and _has_lone_heading(text)
+        delimiter = "\t" if single else delimited.delimiter_of(text, numbers)
         rows = list(delimited.split(text, delimiter))
     comments = [row for row in rows if not row.width and row.comment]
     rows = [row for row in rows if row.width]
@@ -71,6 +73,11 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
     if _count_numbers(heading) or not (as_wide or (names_quantity and heading.width >= numbers)):
         heading = _commented_heading(comments, data, dim, quantities)
     return Layout(heading, data, comments, delimiter)
+
+
+def _has_lone_heading(text: str) -> bool:
+    """Whether a line is just "x", perhaps with a unit."""
+    return bool(re.search(r'(?im)^[ "]*x *(\(\w+\)|\[\w+\])?[ "]*$', text))
 
 
 def _bare_coordinates(text: str, dim: int) -> list[Row] | None:
