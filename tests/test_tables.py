@@ -213,6 +213,7 @@ def test_layouts_of_the_same_well(read, text):
         ("id,x,y,q\nA,1,2,3\nB,1,1,1\nTotal,2,3,4", RATE, "line 4: 'Total' seems"),
         ("A,n/a,n/a\nB,1,2", (), "line 1: x is 'n/a'"),
         ("Nr;Rechts;Hoch\nA;;\nB;1;2", (), "line 2: x is missing"),
+        ("name,x,y\nA,,", (), "line 2: x is missing"),
         ("x,y\n", (), "has no points"),
         ("PK\3\4\0\0 and more of a workbook", (), "not a text file"),
         ("x,y,depth\n1,2,3", RATE, "line 1: no column is called rate"),

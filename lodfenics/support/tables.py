@@ -173,7 +173,8 @@ def _check_alignment(
         width = max(row.width for row in layout.rows)
     filled = [column for column in range(width) if any(row.field(column) for row in layout.rows)]
     # Notes at the end may be left out. Between blanks, there is no telling which field is missing.
-    least = 1 + max(c for c in [0, *filled] if c not in labels or layout.delimiter == BLANKS)
+    required = [column for column in filled if column not in labels or layout.delimiter == BLANKS]
+    least = 1 + max(required, default=0)
     for row in layout.rows:
         if row.width > width or last < len(row.fields) < least:
             raise bad_row(
