@@ -14,7 +14,7 @@ from lodfenics.meshfile.rows import distinct_pairs, find_sets
 from lodfenics.support.parallel import Comm
 
 # DOLFINx's name for each shape, and its order of the corners.
-_CELLS = {
+CELL_TYPES = {
     "line": ("interval", [0, 1]),
     "triangle": ("triangle", [0, 1, 2]),
     "quad": ("quadrilateral", [0, 1, 3, 2]),
@@ -28,7 +28,7 @@ _FEW_CELLS_PER_RANK = 4
 
 def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
     """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
-    name, order = _CELLS[labels.shape]
+    name, order = CELL_TYPES[labels.shape]
     if prepared is None:
         points, cells = np.empty((0, labels.gdim)), np.empty((0, len(order)), np.int64)
     else:

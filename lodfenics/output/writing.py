@@ -8,6 +8,7 @@ import meshio
 import numpy as np
 from dolfinx import fem
 
+from lodfenics.meshfile.distribute import CELL_TYPES
 from lodfenics.output import xdmf
 from lodfenics.output.orientation import oriented
 from lodfenics.output.snapshot import Snapshot, mesh_of, snapshot
@@ -16,13 +17,7 @@ from lodfenics.support.parallel import on_root, together
 from lodfenics.support.text import as_text, distinct
 
 # meshio's name, and the order of the corners, which VTK counts around a face and Basix does not.
-_VTK_CELLS = {
-    "interval": ("line", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "quadrilateral": ("quad", [0, 1, 3, 2]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
+_VTK_CELLS = {name: (shape, np.argsort(order)) for shape, (name, order) in CELL_TYPES.items()}
 # Within an attribute, XML reads a bare line break or tab as a space.
 _ENTITIES = {'"': "&quot;", "\n": "&#10;", "\r": "&#13;", "\t": "&#9;"}
 
