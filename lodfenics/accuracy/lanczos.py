@@ -16,11 +16,8 @@ def norm(
     inner: Callable[[np.ndarray, np.ndarray], float] = np.dot,
     *,
     least: int = 7,
-    signed: bool = False,
 ) -> float:
     """A lower bound, after at least `least` steps and once it has settled.
-
-    With `signed`, negative eigenvalues do not count.
 
     SciPy's eigensolvers take neither distributed vectors nor a bare inner product.
     """
@@ -34,8 +31,7 @@ def norm(
         diagonal.append(inner(image, vector))
         image = image - diagonal[-1] * vector - (beside[-1] if beside else 0.0) * previous
         before = estimate
-        values = eigvalsh_tridiagonal(diagonal, beside)
-        estimate = max(values[-1], 0.0 if signed else -values[0])
+        estimate = np.abs(eigvalsh_tridiagonal(diagonal, beside)).max()
         beside.append(np.sqrt(max(inner(image, image), 0.0)))
         if beside[-1] <= _EXHAUSTED * estimate or (step >= least and estimate <= _SETTLED * before):
             break

@@ -1,6 +1,6 @@
 """The compression error, measured against fine solves on a few samples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -9,6 +9,7 @@ from lodfenics.accuracy import lanczos
 from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.plain import solver_bytes
 from lodfenics.hierarchy import elements, haar
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Engine, compute
 from lodfenics.sampling.draws import Draws
 from lodfenics.stored.cross import Cross
@@ -34,6 +35,11 @@ def choose_pilots(draws: Draws, count: int, machines: int) -> tuple[int, ...]:
     return tuple(count * i // number for i in range(number))
 
 
+def noise(grid: Grid) -> np.ndarray:
+    """A start for Lanczos on the cells' corners, weighted so that cells of all sizes have a say."""
+    return (grid.noise(grid.dofs.shape[1]) - 0.5) / np.sqrt(grid.measures)[:, None]
+
+
 class Pilots:
     """Some samples' fine solution operators. All is collective on the mesh's ranks.
 
@@ -41,12 +47,13 @@ class Pilots:
     and the compressed ones, so that norms in it are the true L2 norms.
 
     Attributes:
-        indices: Of the samples.
+        shares: The weight of each sample in their mean, by index.
         norm: Of their mean operator.
     """
 
     def __init__(self, equation: Equation, draws: Draws, indices: tuple[int, ...]) -> None:
-        self.indices = indices
+        whole = sum(map(draws.weight, indices))
+        self.shares = {index: draws.weight(index) / whole for index in indices}
         self.draws = draws
         self._grid = draws.grid
         self._masses = self._grid.integrate(elements.mass)
@@ -60,21 +67,19 @@ class Pilots:
             self.norm = lanczos.norm(lambda f: self._solve(f)[0], ones, self._inner, least=3)
             self._stack = stack.pop_all()
 
-    def shares(self, indices: Sequence[int]) -> dict[int, float]:
-        """The weights of some pilots in their own mean."""
-        whole = sum(map(self.draws.weight, indices))
-        return {index: self.draws.weight(index) / whole for index in indices}
-
-    def vectors(self, engine: Engine) -> Iterator[tuple[int, np.ndarray]]:
-        """Each pilot's index and sample vector."""
-        for index in self.indices:
+    def mean_vector(self, engine: Engine) -> np.ndarray:
+        """The mean of the samples as an engine compresses them."""
+        mean = np.zeros(1)
+        for index, share in self.shares.items():
             signals.check(self._grid.comm)
-            yield index, compute(engine, self.draws.values(index), f"Sample {index}")[0]
+            vector, _ = compute(engine, self.draws.values(index), f"Sample {index}")
+            mean = mean + share * vector
+        return mean
 
-    def mean_solutions(self, indices: Sequence[int], loads: np.ndarray) -> np.ndarray:
-        """The mean of some pilots' solutions, for loads of shape (local dofs, n)."""
+    def mean_solutions(self, loads: np.ndarray) -> np.ndarray:
+        """The mean of the fine solutions, for loads of shape (local dofs, n)."""
         mean = np.zeros_like(loads)
-        for index, share in self.shares(indices).items():
+        for index, share in self.shares.items():
             signals.check(self._grid.comm)
             mean += share * self._solvers[index].solve(loads)
         return mean
@@ -87,15 +92,10 @@ class Pilots:
 
     def _solve(self, *sources: np.ndarray) -> np.ndarray:
         loads = np.column_stack([self._grid.assemble(self._weigh(f)) for f in sources])
-        return self.mean_solutions(self.indices, loads).T[:, self._grid.dofs]
-
-    def noise(self) -> np.ndarray:
-        """A start for Lanczos, weighted so that cells of all sizes have a say."""
-        grid = self._grid
-        return (grid.noise(grid.dofs.shape[1]) - 0.5) / np.sqrt(grid.measures)[:, None]
+        return self.mean_solutions(loads).T[:, self._grid.dofs]
 
     def _relative_norm(self, error: Callable[[np.ndarray], np.ndarray]) -> float:
-        return lanczos.norm(error, self.noise(), self._inner) / self.norm
+        return lanczos.norm(error, noise(self._grid), self._inner) / self.norm
 
     def _integrals(self, level: int, function: np.ndarray) -> np.ndarray:
         return self._grid.sum_over(level, np.einsum("nk,nk->n", self._grid.loads, function))
@@ -130,3 +130,4 @@ class Pilots:
     def close(self) -> None:
         """Release the solvers."""
         self._stack.close()
+        self._solvers.clear()

@@ -1,87 +1,69 @@
-"""The compression error of `solve`, from the pilots. All is collective on the mesh's ranks.
+"""The compression error of `solve`. All is collective on the mesh's ranks.
 
-The error on a few samples is a bias B, which stays, plus those samples' own fine-scale noise,
-which shrinks as 1 / sqrt(samples). So each half of the pilots gets a reference and a correction
-of its own. The product of the two halves' errors has the expectation B^2.
+The pilots show the true error of their own operator. But that holds their fine-scale noise, which
+can be several times the error that is left after all samples. What the cross's outermost blocks
+add, its *rim*, holds bias and noise in much the same mixture as the blocks beyond it, and is known
+for any number of samples. So the pilots give the ratio of error to rim, and the run its own rim.
 """
 
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import closing
 
 import numpy as np
 
 from lodfenics.accuracy import lanczos
-from lodfenics.accuracy.pilots import Pilots
+from lodfenics.accuracy.pilots import Pilots, noise
 from lodfenics.equation import logarithms
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.fitting import Moments, fit
+from lodfenics.sampling.plan import Calibration
 from lodfenics.stored.correction import CorrectedSolver
 from lodfenics.stored.cross import Cross
+from lodfenics.support import signals
 from lodfenics.support.parallel import total
 
-
-def split(pilots: Pilots, whole_run: bool) -> list[tuple[int, ...]]:
-    """The two halves. Pilots stay together if they are the whole run, or too few to divide."""
-    indices = pilots.indices
-    # One sample is its own reference, and shows no error at all.
-    if whole_run or len(indices) < 4:
-        return [indices]
-    # Not every second one: neighbours in an ensemble are often mirror images of each other.
-    return [indices[0::4] + indices[3::4], indices[1::4] + indices[2::4]]
+# Pilots that are all alike have no error and no rim but for rounding. This makes their ratio 1.
+_ROUNDING = 1e-9
 
 
-def solve_error(
-    workshop: Workshop,
-    pilots: Pilots,
-    cross: Cross,
-    density: np.ndarray | None,
-    means: dict[tuple[int, ...], np.ndarray],
-    whole_run: bool,
-) -> float:
-    """Relative, in the L2 operator norm.
-
-    Args:
-        workshop: Of the run.
-        pilots: The samples.
-        cross: Level and cut.
-        density: Of the means, if they are weighted.
-        means: For each part of `split`, the mean of its vectors in these means.
-        whole_run: Whether the run has no other samples.
-    """
+def calibrate(
+    workshop: Workshop, pilots: Pilots, cross: Cross, density: np.ndarray | None, mean: np.ndarray
+) -> Calibration:
+    """For the mean of the pilots' vectors, in the means of a density."""
     grid = workshop.equation.grid
-    with ExitStack() as stack:
-        solvers = {}
-        for part, mean in means.items():
-            moments = Moments(_mean_logs(pilots, part), density, mean, len(part) == 1)
-            solver = CorrectedSolver(workshop.equation, cross, fit(workshop, cross, moments))
-            solvers[part] = stack.enter_context(closing(solver))
-
-        def error(part: tuple[int, ...], function: np.ndarray) -> np.ndarray:
-            loads = (grid.mass @ function)[:, None]
-            miss = pilots.mean_solutions(part, loads) - solvers[part].solve(loads, with_data=False)
-            return miss[:, 0] / pilots.norm
-
-        def product(function: np.ndarray) -> np.ndarray:
-            first, second = solvers
-            return (
-                error(first, error(second, function)) + error(second, error(first, function))
-            ) / 2
-
-        def inner(first: np.ndarray, second: np.ndarray) -> float:
-            return total(grid.comm, float(first @ (grid.mass @ second)))
-
-        start = grid.combine(grid.assemble(pilots.noise()), np.add)
-        if len(solvers) == 1:
-            size = lanczos.norm(lambda f: error(pilots.indices, f), start, inner)
-        else:
-            size = np.sqrt(lanczos.norm(product, start, inner, least=5, signed=True))
-    # A reference takes up one sample's worth of the variance, as a mean does in statistics.
-    samples = min(map(len, means))
-    return float(size if whole_run or samples == 1 else size * samples / (samples - 1))
-
-
-def _mean_logs(pilots: Pilots, indices: Sequence[int]) -> np.ndarray:
-    logs = np.zeros(len(pilots.draws.grid.dofs))
-    for index, share in pilots.shares(indices).items():
+    logs = np.zeros(len(grid.dofs))
+    for index, share in pilots.shares.items():
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
-    return logs
+    moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
+    correction = fit(workshop, cross, moments, with_rim=True)
+    with closing(CorrectedSolver(workshop.equation, cross, correction)) as solver:
+
+        def error(loads: np.ndarray) -> np.ndarray:
+            return pilots.mean_solutions(loads) - solver.solve(loads, with_data=False)
+
+        return Calibration(_norm(grid, error) / pilots.norm, _norm(grid, solver.rim) / pilots.norm)
+
+
+def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration) -> float:
+    """Relative, in the L2 operator norm, for the operator of all samples."""
+    size = _norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
+    ratio = (pilots.error + _ROUNDING) / (pilots.rim + _ROUNDING)
+    return ratio * _norm(grid, solver.rim) / size
+
+
+def _norm(
+    grid: Grid, solve: Callable[[np.ndarray], np.ndarray], *, is_positive: bool = False
+) -> float:
+    """Of a symmetric map from loads to nodal values, as one from L2 to L2."""
+
+    def apply(function: np.ndarray) -> np.ndarray:
+        signals.check(grid.comm)
+        return solve((grid.mass @ function)[:, None])[:, 0]
+
+    def inner(first: np.ndarray, second: np.ndarray) -> float:
+        return total(grid.comm, float(first @ (grid.mass @ second)))
+
+    if is_positive:  # The constant is then close to the first eigenfunction.
+        return lanczos.norm(apply, np.ones(len(grid.points)), inner, least=3)
+    return lanczos.norm(apply, grid.combine(grid.assemble(noise(grid)), np.add), inner)

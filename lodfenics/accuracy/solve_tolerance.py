@@ -9,6 +9,10 @@ from lodfenics.support.messages import Argument
 # With fewer blocks, their scatter no longer stands for the sampling error of the whole operator.
 _LOWEST_CUT = 3
 
+# The pilots' error holds their own noise, so that of all samples can be this much lower. Where no
+# larger cross is left, the sampling gets its chance.
+_PILOTS_NOISE = 2.0
+
 
 def choose_for_solve(
     choices: Choices, tolerance: float, measure: Callable[[Cross], float], least: Cross | None
@@ -18,7 +22,7 @@ def choose_for_solve(
     Args:
         choices: What may be chosen.
         tolerance: For the total error.
-        measure: The compression error of `solve` for a cross.
+        measure: The error of `solve` on the pilots, for a cross.
         least: A cross that the result must contain.
     """
     candidates = list(dict.fromkeys(_candidates(choices, least)))
@@ -30,7 +34,7 @@ def choose_for_solve(
             break
         # A cut at best halves the error, so those that this skips would not do.
         position = min(position + max(1, halvings(error, SHARES[0] * tolerance)), len(fitting) - 1)
-    if error <= SHARES[-1] * tolerance:
+    if error <= _PILOTS_NOISE * tolerance:
         return fitting[position]
     asked = Argument("solve_tolerance", tolerance)
     if len(fitting) < len(candidates):

@@ -19,13 +19,11 @@ from lodfenics.calls.request import (
     fixed_cross,
     highest_cut,
 )
-from lodfenics.calls.resolution import Resolution
 from lodfenics.equation.boundary import Conditions, boundary_data
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.engines import Workshop, localization
-from lodfenics.methods.fitting import Moments
 from lodfenics.methods.settings import Settings
 from lodfenics.sampling.checkpoint import State
 from lodfenics.sampling.contrast import Survey
@@ -143,9 +141,7 @@ def compress(
         outcome = run.sample(request, state, file, progress)
         conditions = {"dirichlet": describe(dirichlet), "flux": describe(flux)}
         average = _average(request, state, outcome, conditions)
-        operator = ExpectedOperator(
-            hierarchy, equation, average, _resolution(request, state, outcome)
-        )
+        operator = ExpectedOperator(hierarchy, equation, average, outcome.resolution)
         _deliver(team, operator, path)
     _warn_of_shortfalls(request, state, outcome)
     return operator
@@ -155,16 +151,6 @@ def _default_method(solve_tolerance: Any, patches: Any, steps: Any) -> str:
     """`"exact"` is the faster on every mesh, but the paper's method is the default."""
     is_free = solve_tolerance is not None and patches == "vertex" and steps is None
     return "exact" if is_free else "localized"
-
-
-def _resolution(request: Request, state: State, outcome: run.Outcome) -> Resolution:
-    grid = request.draws.grid
-    (tally,) = state.tallies
-    logs = tally.all_logs(request.team, grid)[grid.start : grid.end] / tally.weights().sum()
-    single = sum(record.weight != 0 for record in tally.done.values()) == 1
-    mean = state.plan.for_solve(outcome.mean)
-    moments = Moments(logs, request.density(state.plan), mean, single)
-    return Resolution(request.workshop, state.plan.cross, moments)
 
 
 def _average(
@@ -227,8 +213,9 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
             ".",
         )
     for tolerance, errors in run.shortfalls(request, outcome):
-        warn(
-            tolerance,
-            f" is not met with {len(done)} samples: {errors}. ",
-            "Allow more samples; a checkpoint lets the run go on from here.",
-        )
+        remedy = "Allow more samples; a checkpoint lets the run go on from here."
+        if run.is_hopeless(tolerance, errors):
+            remedy = (
+                "More samples would not help: it takes a higher level and cut, or a finer mesh."
+            )
+        warn(tolerance, f" is not met with {len(done)} samples: {errors}. {remedy}")

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from lodfenics.accuracy import solve_error
 from lodfenics.equation import logarithms
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.fitting import Moments, fit, inverses_of
+from lodfenics.sampling.plan import Calibration
 from lodfenics.stored.correction import CorrectedSolver, Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
@@ -20,7 +22,16 @@ from lodfenics.support.parallel import together
 class Resolution:
     """The reference, its correction and their solvers. All is collective on the mesh's ranks."""
 
-    def __init__(self, workshop: Workshop, cross: Cross, given: Moments | Correction) -> None:
+    def __init__(
+        self,
+        workshop: Workshop,
+        cross: Cross,
+        given: Moments | Correction,
+        *,
+        with_rim: bool = False,
+    ) -> None:
+        """`with_rim` is for `compression_error`."""
+        self._with_rim = with_rim
         self._workshop = workshop
         self._cross = cross
         self._given = given
@@ -50,7 +61,7 @@ class Resolution:
         """Fitted on first use."""
         if isinstance(self._given, Moments):
             with self._working():
-                self._given = fit(self._workshop, self._cross, self._given)
+                self._given = fit(self._workshop, self._cross, self._given, with_rim=self._with_rim)
         return self._given
 
     def solve(self, loads: np.ndarray, *, with_data: bool) -> np.ndarray:
@@ -58,6 +69,12 @@ class Resolution:
         solver = self._ready()
         with self._working():
             return solver.solve(loads, with_data=with_data)
+
+    def compression_error(self, pilots: Calibration) -> float:
+        """The estimate, for moments that were given `with_rim`."""
+        solver = self._ready()
+        with self._working():
+            return solve_error.estimate(self._workshop.equation.grid, solver, pilots)
 
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:

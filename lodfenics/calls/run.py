@@ -1,14 +1,18 @@
 """The stages of a run whose arguments are checked. All are collective on the request's team."""
 
-from contextlib import ExitStack, closing
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lodfenics.accuracy import statistics
 from lodfenics.calls import planning
 from lodfenics.calls.request import Request
+from lodfenics.calls.resolution import Resolution
+from lodfenics.methods.fitting import Moments
 from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.loop import Loop
@@ -18,19 +22,37 @@ from lodfenics.sampling.term import Term
 from lodfenics.stored.errors import Errors
 from lodfenics.support import signals
 from lodfenics.support.messages import Argument
-from lodfenics.support.parallel import on_root, together
+from lodfenics.support.parallel import broadcast, on_root, together
 
 _FIRST_CHECK = 32  # With fewer samples, the scatter too often looks small by chance.
+_QUIET = 0.3  # Of a tolerance: below this sampling error, more samples barely lower the other.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The mean of the sample vectors, its `statistics.deviations`, and the estimates."""
+    """What the samples so far give.
+
+    Attributes:
+        mean: Of the sample vectors.
+        scatter: Its `statistics.deviations`.
+        errors: The estimates for `apply`.
+        solve_errors: Those for `solve`.
+        resolution: What `solve` needs, on this rank's group.
+    """
 
     mean: np.ndarray
     scatter: np.ndarray
     errors: Errors | None
     solve_errors: Errors | None
+    resolution: Resolution
+
+
+class _Averages(NamedTuple):
+    """The first attributes of `Outcome`, which rank 0 finds alone."""
+
+    mean: np.ndarray
+    scatter: np.ndarray
+    errors: Errors | None
 
 
 def resume_or_start(request: Request, checkpoint: Checkpoint | None) -> State:
@@ -70,20 +92,35 @@ def _look_ahead(request: Request, earlier: State | None, may_run_code: bool) -> 
 def sample(
     request: Request, state: State, checkpoint: Checkpoint | None, progress: bool
 ) -> Outcome:
-    """Take all samples, or double them until the tolerance is met."""
+    """Take all samples, or double them until the tolerances are met."""
+    with closing(_rounds(request, state, checkpoint, progress)) as rounds:
+        for count, averages in rounds:
+            if count < request.count and _may_be_enough(request, averages.errors):
+                outcome = _outcome(request, state, averages)
+                if all(is_hopeless(*each) for each in shortfalls(request, outcome)):
+                    return outcome
+                outcome.resolution.close()
+    # The engine is gone by now, so its factors do not lie beside those of `solve`.
+    return _outcome(request, state, averages)
+
+
+def _rounds(
+    request: Request, state: State, checkpoint: Checkpoint | None, progress: bool
+) -> Generator[tuple[int, _Averages]]:
+    """The number of samples and their averages, after each doubling up to the request's count."""
     team = request.team
     saver = Saver(team, request.draws.grid, checkpoint, state) if checkpoint else None
     count = _first_count(request, state)
-    with ExitStack() as stack:
-        with together(team.comm):
-            engine = stack.enter_context(closing(request.engine(state.plan)))
-        terms = [Term(request.draws, engine, tally) for tally in state.tallies]
+    with together(team.comm):
+        engine = request.engine(state.plan)
+    terms = [Term(request.draws, engine, tally) for tally in state.tallies]
+    with closing(engine):
         while True:
             for term in terms:
                 Loop(team, term, saver, progress).run(count)
-            outcome = on_root(team.comm, partial(_average, state.plan, terms))
-            if count == request.count or not shortfalls(request, outcome):
-                return outcome
+            yield count, on_root(team.comm, partial(_average, state.plan, terms))
+            if count == request.count:
+                return
             count = min(2 * count, request.count)
 
 
@@ -93,6 +130,19 @@ def _first_count(request: Request, state: State) -> int:
     # Sobol points are balanced at powers of two, so the estimate is read there.
     reached = max(state.tallies[0].done, default=0)
     return min(max(_FIRST_CHECK, 2 ** reached.bit_length()), request.count)
+
+
+def _may_be_enough(request: Request, errors: Errors | None) -> bool:
+    """From what is known without fitting a reference, which costs some samples' time."""
+    if errors is None:
+        return False
+    for_apply = errors.total <= (request.tolerance or np.inf)
+    return for_apply and errors.interval <= (request.solve_tolerance or np.inf)
+
+
+def is_hopeless(tolerance: Argument, errors: Errors) -> bool:
+    """Whether a tolerance is missed by the compression alone, with little noise left in it."""
+    return errors.compression > tolerance.value and errors.interval < _QUIET * tolerance.value
 
 
 def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Errors]]:
@@ -108,7 +158,7 @@ def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Error
     ]
 
 
-def _average(plan: Plan, terms: list[Term]) -> Outcome:
+def _average(plan: Plan, terms: list[Term]) -> _Averages:
     """The terms are independent, so their means add up, and so do their variances."""
     mean = np.zeros(plan.length)
     rows = [np.zeros((0, len(mean)))]
@@ -118,8 +168,8 @@ def _average(plan: Plan, terms: list[Term]) -> Outcome:
         if plan.compression is not None and term.draws.field.probabilities is None:
             rows.append(statistics.deviations(term.tally.sums, weights))
     scatter = np.concatenate(rows)
-    if plan.compression is None or plan.solve_compression is None:
-        return Outcome(mean, scatter, None, None)
+    if plan.compression is None:
+        return _Averages(mean, scatter, None)
     errors = statistics.assess(
         plan.cross,
         plan.for_apply(mean),
@@ -127,5 +177,25 @@ def _average(plan: Plan, terms: list[Term]) -> Outcome:
         plan.compression,
         len(plan.pilots),
     )
+    return _Averages(mean, scatter, errors)
+
+
+def _outcome(request: Request, state: State, averages: _Averages) -> Outcome:
+    mean, scatter, errors = averages
+    team = request.team
+    grid = request.draws.grid
+    plan = state.plan
+    (tally,) = state.tallies
+    logs = tally.all_logs(team, grid)[grid.start : grid.end] / tally.weights().sum()
+    single = sum(record.weight != 0 for record in tally.done.values()) == 1
+    moments = Moments(logs, request.density(plan), plan.for_solve(mean), single)
+    resolution = Resolution(request.workshop, plan.cross, moments, with_rim=errors is not None)
+    if errors is None or plan.calibration is None:
+        return Outcome(mean, scatter, errors, None, resolution)
+    compression = plan.calibration.error
+    if plan.pilots != tuple(sorted(tally.done)):
+        with together(team.comm):
+            compression = resolution.compression_error(plan.calibration)
     # The sampling error lies in the coarsest blocks, which `apply` and `solve` share.
-    return Outcome(mean, scatter, errors, replace(errors, compression=plan.solve_compression))
+    solve_errors = replace(errors, compression=broadcast(team.comm, compression))
+    return Outcome(mean, scatter, errors, solve_errors, resolution)

@@ -22,14 +22,15 @@ from lodfenics.support.arguments import integer
 from lodfenics.support.parallel import WORLD, Comm, on_root, together
 
 _PASSED_ON = (
-    *("method", "truncation", "patches", "steps", "seed", "tolerance"),
+    *("method", "truncation", "patches", "steps", "seed", "tolerance", "solve_tolerance"),
     *("checkpoint", "checkpoint_interval", "trust_checkpoint", "output", "memory_limit"),
 )
 
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Compress and save. Returns what `info` reports of the file, and the defaults chosen."""
-    world, began = WORLD, time.monotonic()
+    world = WORLD
+    began = time.monotonic()
     _check_files(options, [])
     data = lod.read_mesh(options.mesh)
     mesh = mesh_report(data)
@@ -61,8 +62,11 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
         level, levels = options.level, grid_of(hierarchy).levels
         if level is not None:
             checked_level(hierarchy, level)
-        elif options.tolerance is None:
-            level = defaults.level(hierarchy)
+        elif not _has_tolerance(options):
+            with together(world):
+                level = defaults.level(
+                    hierarchy, boundary["dirichlet"], options.method, options.truncation
+                )
         chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
         chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
         chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
@@ -116,8 +120,12 @@ def _field(options: Namespace, data: MeshData, reader: FieldReader) -> Any:
     return given if isinstance(given, lod.fields.Field) else lod.fields.Ensemble([given])
 
 
+def _has_tolerance(options: Namespace) -> bool:
+    return options.tolerance is not None or options.solve_tolerance is not None
+
+
 def _samples(options: Namespace, field: Any) -> int | None:
-    if options.samples is None and options.tolerance is None:
+    if options.samples is None and not _has_tolerance(options):
         return field.count or defaults.SAMPLES
     return options.samples
 
@@ -159,7 +167,7 @@ def _hierarchy(options: Namespace, data: MeshData, refinements: int) -> lod.Hier
 
 def _draw_inputs(options: Namespace, hierarchy: Any, field: Any, level: int | None) -> None:
     if path := options.plot_coefficient:
-        estimated = options.tolerance is not None or not options.no_estimates
+        estimated = _has_tolerance(options) or not options.no_estimates
         sample = {"seed": options.seed, "scramblings": SCRAMBLINGS if estimated else 1}
         lod.plot.coefficient(hierarchy, field, path, **sample, slice=options.slice)
     if path := options.plot_levels:

@@ -1,9 +1,15 @@
 """What `build` chooses where a flag is left out: a first result in well under a minute."""
 
+from typing import Any
+
 from dolfinx.io.gmsh import MeshData
 
+from lodfenics.calls.request import highest_cut
+from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.hierarchy.reference import reference
+from lodfenics.stored.cross import cut_of
 
 FIELD = "uniform(0.5, 10)"  # The paper's.
 SAMPLES = 16  # Their error is then still well below that of the default level.
@@ -45,13 +51,21 @@ def hierarchy(data: MeshData, start: int, coarsen: bool, level: int | None) -> H
     return found
 
 
-def level(hierarchy: Hierarchy) -> int:
-    """The finest one that is cheap: no deeper and no larger than that of a uniform grid."""
-    levels = grid_of(hierarchy).levels
-    deepest = _LEVEL[levels.kind.dim]
-    candidates = range(min(hierarchy.depth, deepest) + 1)
-    most = 2 ** (levels.kind.dim * deepest)
-    return max((k for k in candidates if levels.size(k) <= most), default=0)
+def level(
+    hierarchy: Hierarchy, dirichlet: Conditions | None, method: str | None, truncation: Any
+) -> int:
+    """The finest that the method can do, no deeper and no larger than a cheap uniform grid's."""
+    grid = grid_of(hierarchy)
+    highest = highest_cut(
+        Equation(grid, boundary_data(grid, dirichlet, None)), method or "localized"
+    )
+    rule = "relaxed" if truncation is None else truncation
+    deepest = _LEVEL[grid.kind.dim]
+    most = 2 ** (grid.kind.dim * deepest)
+    levels = range(min(hierarchy.depth, deepest) + 1)
+    return max(
+        (k for k in levels if grid.levels.size(k) <= most and cut_of(rule, k) <= highest), default=0
+    )
 
 
 def ranks_per_sample(ranks: int, fine_cells: int, samples: int) -> int:

@@ -12,6 +12,7 @@ from dolfinx.io.gmsh import MeshData
 from lodfenics.hierarchy.reference import reference
 from lodfenics.meshfile import read_mesh
 from lodfenics.stored import operator_file
+from lodfenics.stored.errors import Errors
 from lodfenics.support.parallel import ALONE, WORLD, gather_all, largest, on_root, smallest
 
 
@@ -81,7 +82,8 @@ def _groups(
 
 def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
     """Levels, errors, origin and mesh of an operator, as JSON values."""
-    cross, errors, coarse = stored.average.cross, stored.average.errors, stored.coarse
+    cross = stored.average.cross
+    coarse = stored.coarse
     dim, refinements = reference(stored.mesh["cell"]).dim, stored.mesh["refinements"]
     return {
         "kind": "operator",
@@ -89,7 +91,9 @@ def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
         "cut": cross.cut,
         "entries": cross.entries,
         "cells_by_level": list(cross.sizes),
-        "errors": errors and {**asdict(errors), "total": errors.total},
+        "errors": _errors(stored.average.errors),
+        "solve_errors": _errors(stored.average.solve_errors),
+        "can_solve": stored.correction is not None,
         "info": stored.average.info,
         "mesh": {
             "cell": stored.mesh["cell"],
@@ -102,6 +106,10 @@ def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
             "fine_cells": len(coarse.cells) * 2 ** (dim * refinements),
         },
     }
+
+
+def _errors(errors: Errors | None) -> dict[str, Any] | None:
+    return None if errors is None else {**asdict(errors), "total": errors.total}
 
 
 def _mesh_lines(mesh: dict[str, Any]) -> Iterator[str]:

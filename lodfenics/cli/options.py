@@ -13,7 +13,7 @@ _EXAMPLES = """\
 examples:
   lodfenics info aquifer.msh
   lodfenics build aquifer.msh -o op.npz
-  lodfenics apply op.npz --source 'x > 0' -o u.xdmf --plot u.png
+  lodfenics solve op.npz --source 'x > 0' -o u.xdmf --plot u.png
 
 Each command has its own --help, and runs under mpirun too."""
 
@@ -30,7 +30,7 @@ A length L that is left out follows the size of the domain.
 
 examples:
   lodfenics build plate.msh -o op.npz
-  lodfenics build plate.msh -o op.npz --field 'uniform(1, 10, cell_size=1/32)' --tolerance 0.1
+  lodfenics build plate.msh -o op.npz --field 'uniform(1, 10, cell_size=1/32)' --solve-tolerance 0.01
   mpirun -n 4 lodfenics build aquifer.msh -o op.npz --field 'lognormal(1e-4, 1)' \\
       --zone clay=1e-8 --dirichlet lake=12 --flux hills=1e-7 --checkpoint run.npz"""
 
@@ -39,10 +39,10 @@ a FORMULA has numbers, x, y, z, pi, + - * / % ^, comparisons, and, or, not, and 
 such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B).
 
 examples:
-  lodfenics apply op.npz --source 'x > 0' -o u.xdmf --plot u.png
-  lodfenics apply op.npz --source 1 --source 'sin(pi*x) * y^2' --smooth -o u.vtu
-  lodfenics apply op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv
-  lodfenics apply op.npz --wells wells.csv --probes piezometers.csv --csv heads.csv"""
+  lodfenics {command} op.npz --source 'x > 0' -o u.xdmf --plot u.png
+  lodfenics {command} op.npz --source 1 --source 'sin(pi*x) * y^2' -o u.vtu
+  lodfenics {command} op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv
+  lodfenics {command} op.npz --wells wells.csv --probes piezometers.csv --csv heads.csv"""
 
 _INFO = """\
 examples:
@@ -92,11 +92,13 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, epilog, add_flags in (
         ("build", "compress an operator on a mesh", _BUILD, _build_flags),
-        ("apply", "compute mean solutions with an operator", _APPLY, _apply_flags),
+        ("solve", "compute mean solutions on the fine mesh", _APPLY, _solve_flags),
+        ("apply", "compute the paper's piecewise constant means", _APPLY, _apply_flags),
         ("info", "describe an operator or a mesh", _INFO, _info_flags),
     ):
         about = f"{summary.capitalize()}."
-        command = commands.add_parser(name, help=summary, description=about, epilog=epilog)
+        examples = epilog.replace("{command}", name)
+        command = commands.add_parser(name, help=summary, description=about, epilog=examples)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object only")
     return parser
@@ -134,11 +136,21 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("accuracy (chosen from the mesh if left out)").add_argument
     add("--refinements", type=int, metavar="N", help="uniform refinements to the fine mesh")
     add("--level", type=int, metavar="L", help="the finest level of the operator")
-    add("--samples", type=int, metavar="N", help="samples of A; with --tolerance, the cap")
-    add("--tolerance", type=float, metavar="T", help="relative error; chooses level and samples")
+    add("--samples", type=int, metavar="N", help="samples of A; with a tolerance, the cap")
+    add(
+        "--solve-tolerance",
+        type=float,
+        metavar="T",
+        help="relative error of solve; chooses the rest",
+    )
+    add("--tolerance", type=float, metavar="T", help="the same for apply")
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", choices=["localized", "exact"], default="localized", help="default: localized")
+    add(
+        "--method",
+        choices=["localized", "exact"],
+        help="default: localized, or with --solve-tolerance the faster",
+    )
     add(
         "--truncation",
         type=lambda text: int(text) if text.isdecimal() else text,
@@ -193,14 +205,26 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("results").add_argument
-    add("--smooth", action="store_true", help="the continuous reconstruction, not cell means")
-    add("--standard-error", action="store_true", help="add the cell means' sampling error")
+    add("--smooth", action="store_true", help="for apply: a reconstruction, not cell means")
+    add("--standard-error", action="store_true", help="add the sampling error")
     add("-o", "--output", **several, type=_path, metavar="FILE", help=".xdmf or .vtu; repeatable")
     add("--plot", type=_path, metavar="FILE", help="a picture; numbered for several sources")
     add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
     add("--probe", **several, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
     add("--probes", type=_path, metavar="FILE", help="a CSV file of such points, with any names")
     add("--csv", type=_path, metavar="FILE", help="for the probes' values (default: print them)")
+
+
+def _solve_flags(parser: argparse.ArgumentParser) -> None:
+    _apply_flags(parser)
+    parser.add_argument_group("running").add_argument(
+        "--petsc",
+        action="append",
+        default=[],
+        type=_pair,
+        metavar="KEY=VALUE",
+        help="an option of the solver, as in reference_pc_type=gamg; repeatable",
+    )
 
 
 def _info_flags(parser: argparse.ArgumentParser) -> None:

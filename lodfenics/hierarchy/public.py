@@ -92,7 +92,10 @@ class Hierarchy:
 
     @cached_property
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
-        """The input mesh's cell tags on the fine mesh. A cell is listed once per group."""
+        """The input mesh's cell tags on the fine mesh. A cell is listed once per group.
+
+        Where groups overlap, `lodfenics.meshfile.split_tags` gives tags that DOLFINx can write.
+        """
         grid = self._grid
         zones = [(grid.cell_index[self.sites.zone(tag)], tag) for tag in grid.zone_tags]
         rows = [np.column_stack([cells, np.full(len(cells), tag)]) for cells, tag in zones]

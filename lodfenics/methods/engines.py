@@ -15,8 +15,8 @@ from lodfenics.methods.problem import Problem
 from lodfenics.methods.settings import Settings
 from lodfenics.stored.cross import Cross
 
-# With this, the localization adds a tenth at most to the error of `solve` for the paper's field.
-_FOR_SOLVE = 128
+# With this, the localization adds less than a tenth to the error of `solve` for the paper's field.
+_FOR_SOLVE = 32
 
 
 class Engine(Protocol):

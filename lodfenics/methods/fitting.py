@@ -31,11 +31,12 @@ class Moments:
     single: bool
 
 
-def fit(workshop: Workshop, cross: Cross, moments: Moments) -> Correction:
+def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -> Correction:
     """The geometric mean, scaled to the finest level that the samples show, and its K."""
     geometric = logarithms.exponential(moments.logs)
     if moments.single:
-        return Correction(geometric, moments.density, np.zeros(cross.length))
+        zeros = np.zeros(cross.length)
+        return Correction(geometric, moments.density, zeros, zeros)
     means = Means(workshop.equation.grid, cross.level, moments.density)
     with closing(Exact(workshop.problem(cross, means))) as engine:
         sample, _ = compute(engine, geometric, "The geometric mean")
@@ -44,7 +45,12 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments) -> Correction:
         sample, _ = compute(engine, reference, "The geometric mean")
     del engine  # Its factors would lie beside those to come.
     with closing(_inverses(workshop, cross, means, reference, sample)) as inverses:
-        return Correction(reference, moments.density, inverses.correction(moments.mean - sample))
+        difference = moments.mean - sample
+        vector = inverses.correction(difference)
+        rim = vector if with_rim else None
+        if with_rim and (inner := cross.without_rim()):
+            rim = vector - inverses.blocks(difference, inner)
+    return Correction(reference, moments.density, vector, rim)
 
 
 def _softening(cross: Cross, root: np.ndarray, mean: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lodfenics.sampling.identity import Identity
-from lodfenics.sampling.plan import Plan
+from lodfenics.sampling.plan import Calibration, Plan
 from lodfenics.sampling.tally import Record
 from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
@@ -42,7 +42,7 @@ def write(path: Path, contents: Contents) -> None:
         "sizes": plan.cross.sizes,
         "cut": plan.cross.cut,
         "compression": plan.compression,
-        "solve_compression": plan.solve_compression,
+        "calibration": plan.calibration,
         "pilots": plan.pilots,
         "survey": plan.survey,
         "loose": plan.loose,
@@ -62,12 +62,13 @@ def read(path: Path) -> Contents:
     with archive.reading(path, "checkpoint", VERSION, REMEDY) as file:
         metadata = file.metadata
         if file.version == 1:
-            metadata |= {"solve_compression": None, "survey": 0, "loose": True}
+            metadata |= {"calibration": None, "survey": 0, "loose": True}
         identity = dict(metadata["identity"])
         plan = Plan(
             cross=Cross(tuple(metadata["sizes"]), metadata["cut"]),
             compression=metadata["compression"],
-            solve_compression=metadata["solve_compression"],
+            calibration=metadata["calibration"]
+            and Calibration(*map(float, metadata["calibration"])),
             pilots=tuple(metadata["pilots"]),
             survey=int(metadata["survey"]),
             loose=bool(metadata["loose"]),

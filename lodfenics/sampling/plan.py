@@ -1,10 +1,18 @@
 """What a run settles before it samples."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lodfenics.stored.cross import Cross
+
+
+class Calibration(NamedTuple):
+    """Of `solve` on the pilots alone: its error, and what the cross's outermost blocks add."""
+
+    error: float
+    rim: float
 
 
 @dataclass(frozen=True)
@@ -14,7 +22,7 @@ class Plan:
     Attributes:
         cross: Level and cut.
         compression: The estimate of the compression error, if one was asked for.
-        solve_compression: Likewise for `solve`.
+        calibration: What the estimate for `solve` needs.
         pilots: The samples that these rest on.
         survey: The number of samples in the density of the weighted means, or 0 for none.
         loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
@@ -22,7 +30,7 @@ class Plan:
 
     cross: Cross
     compression: float | None = None
-    solve_compression: float | None = None
+    calibration: Calibration | None = None
     pilots: tuple[int, ...] = ()
     survey: int = 0
     loose: bool = False

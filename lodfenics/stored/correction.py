@@ -19,11 +19,13 @@ class Correction:
         reference: The coefficient of A0: a number or a matrix for each fine cell.
         density: The weight of each fine cell in the means P, or None for plain means.
         vector: K as a sample vector. Its response is a source that corrects the reference's.
+        rim: The part of K that the outermost blocks add, where errors are estimated. Not stored.
     """
 
     reference: np.ndarray
     density: np.ndarray | None
     vector: np.ndarray
+    rim: np.ndarray | None = None
 
     def share_of(self, grid: Grid) -> "Correction":
         """This rank's share of one that has all fine cells."""
@@ -49,6 +51,7 @@ class CorrectedSolver:
         self._equation = equation
         self._cross = cross
         self._vector = correction.vector
+        self._rim = correction.rim
         self.means = Means(equation.grid, cross.level, correction.density)
         self._solver = equation.plain_solver(family)
         self._solver.set(correction.reference)
@@ -74,6 +77,11 @@ class CorrectedSolver:
         solutions = self._solver.solve(corrected)
         solutions += (self._equation.lift + self._equation.datum)[:, None]
         return solutions
+
+    def rim(self, loads: np.ndarray) -> np.ndarray:
+        """What the outermost blocks add to the solutions."""
+        assert self._rim is not None
+        return self.solution_of(self._cross.multiply(self._rim, self.coefficients(loads)))
 
     def close(self) -> None:
         """Release the solver."""

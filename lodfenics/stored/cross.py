@@ -69,6 +69,12 @@ class Cross:
         """The finest level whose basis functions are needed."""
         return self.cut // 2
 
+    def without_rim(self) -> "Cross | None":
+        """With one level less and a cut that is one lower, if any block is left."""
+        if self.cut == 0:
+            return None
+        return Cross(self.sizes[:-1], min(self.cut - 1, 2 * (self.level - 1)))
+
     def reach(self, level: int) -> int:
         """The finest level that is coupled to this one; negative if none is."""
         return min(self.level, self.cut - level)

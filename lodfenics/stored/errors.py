@@ -23,9 +23,14 @@ class Errors:
     pilots: int
 
     @property
+    def interval(self) -> float:
+        """The sampling error at 95% confidence, or 0 where it is not defined."""
+        return (self.sampling or 0.0) * (self.quantile or 0.0)
+
+    @property
     def total(self) -> float:
         """Both at 95% confidence. They add in squares, since they act on different scales."""
-        return math.hypot(self.compression, (self.sampling or 0.0) * (self.quantile or 0.0))
+        return math.hypot(self.compression, self.interval)
 
     def __str__(self) -> str:
         sampling = "not defined"

@@ -88,23 +88,28 @@ class Inverses:
         return haar.analyse(basis, measures * sources)
 
     def correction(self, difference: np.ndarray) -> np.ndarray:
-        """K as a sample vector, with W_L times the difference of the responses as its response.
+        """K as a sample vector, with W_L times the difference of the responses as its response."""
+        cross = self._cross
+        result = self.blocks(difference, cross)
+        if self._equation.driven:
+            response = cross.response(difference)[:, None]
+            cross.response(result)[:] = self.apply(cross.level, response)[:, 0]
+        return result
+
+    def blocks(self, difference: np.ndarray, kept: Cross) -> np.ndarray:
+        """K for the blocks of `kept`, which may be fewer, in the layout of the whole cross.
 
         K = X + X^T, where X is the sum of (W_reach(k) - W_half / 2) D dW_k over k up to `half`.
         The half makes up for the blocks that X and its transpose both have.
         """
         cross = self._cross
         result = np.zeros(cross.length)
-        if self._equation.driven:
-            response = cross.response(difference)[:, None]
-            cross.response(result)[:] = self.apply(cross.level, response)[:, 0]
         slabs = cross.slabs(result)
-        for k in range(cross.half + 1):
-            self._keep_only(cross.reach(k))
+        for k in range(kept.half + 1):
             root = self.root(k)
-            image = cross.multiply(difference, root.T, cross.reach(k))
-            left = self.apply(cross.reach(k), image)
-            left[: cross.sizes[cross.half]] -= self.apply(cross.half, image) / 2
+            image = cross.multiply(difference, root.T, kept.reach(k))
+            left = self.apply(kept.reach(k), image)
+            left[: cross.sizes[kept.half]] -= self.apply(kept.half, image) / 2
             for level in range(k + 1):
                 start = cross.start(level)
                 own = slice(start, cross.sizes[level])
@@ -137,11 +142,7 @@ class Inverses:
             result[:size] += root.T @ (root @ times(self.apply(reach, given), k))
         return result
 
-    def _keep_only(self, level: int) -> None:
-        """The reach falls as k rises, so one factorization at a time is enough."""
-        for other in sorted(self._systems.keys() - {level}):
-            self._systems.pop(other).close()
-
     def close(self) -> None:
         """Release the solvers."""
-        self._keep_only(-1)
+        while self._systems:
+            self._systems.popitem()[1].close()

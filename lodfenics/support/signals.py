@@ -56,7 +56,8 @@ def deferred(comm: Comm, *, also_alone: bool = False) -> Iterator[None]:
     A rank that left at once would leave the others waiting for it. A single rank has no such
     reason, and defers only with `also_alone`.
     """
-    if comm.size == 1 and not also_alone:
+    already = signal.getsignal(signal.SIGTERM) is _note
+    if already or (comm.size == 1 and not also_alone):
         yield
         return
     try:
