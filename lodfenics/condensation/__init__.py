@@ -11,4 +11,8 @@ last row times (u, -q) is the solution's integral over the node. Boundary data a
 
 *Pieces* are subtrees on one rank, which compiled kernels handle whole. The dofs that pieces share
 are the *skeleton*, and the nodes above the pieces are the *top*.
+
+Once for a mesh, `skeleton` cuts it into pieces and `subtrees` analyses each. For every sample,
+`pieces` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top` or
+`sparse_top` does the rest. All dense elimination is in `fronts`.
 """

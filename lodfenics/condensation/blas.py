@@ -14,16 +14,19 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from lodfenics.support.kernels import kernel, typed
 
+# BLAS's flags: the lower triangle, a matrix as it is, and its transpose.
 L, N, T = (ord(letter) for letter in "LNT")
 
 
 def _routine(name: str, arguments: int) -> Any:
+    """A routine whose arguments are all addresses, as Fortran passes them."""
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
     binding.add_symbol(f"lodfenics_{name}", address)
     return types.ExternalFunction(f"lodfenics_{name}", types.void(*[types.intp] * arguments))
 
 
-_gemm, _syrk = _routine("dgemm", 13), _routine("dsyrk", 10)
+_gemm = _routine("dgemm", 13)
+_syrk = _routine("dsyrk", 10)
 
 
 @intrinsic

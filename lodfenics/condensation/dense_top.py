@@ -7,27 +7,39 @@ import numpy as np
 from lodfenics.condensation import fronts
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
-from lodfenics.support.parallel import Comm, receive, send
+from lodfenics.support.parallel import Comm, receive, send, swap
+
+_FLOAT = 8  # Bytes.
+
+# The indices of some columns, and their values on a node's rows.
+type _Part = tuple[np.ndarray, np.ndarray]
 
 
 def dense_bytes(skeleton: Skeleton, boundaries: dict[Node, np.ndarray]) -> tuple[float, float]:
     """What `DenseTop` and the pieces' updates take on the busiest rank, and all panels together."""
-    panels, updates = np.zeros((2, skeleton.pieces[-1].owner + 1))
-    places: dict[tuple[int, int], int] = {}
+    ranks = skeleton.pieces[-1].owner + 1
+    panels = np.zeros(ranks)
+    updates = np.zeros(ranks)
+    largest: dict[tuple[int, int], int] = {}  # Of the passing updates, by rank and depth.
     for node, labels in boundaries.items():
-        panels[node.owner] += len(node.pivots) * (len(node.pivots) + len(labels))
+        pivots = len(node.pivots)
+        rest = len(labels)  # The few extra rows are left out.
+        panels[node.owner] += pivots * (pivots + rest)
         if node.children and not node.shared:
             place = node.owner, node.depth
-            places[place] = max(places.get(place, 0), 2 * len(labels) ** 2)
+            largest[place] = max(largest.get(place, 0), rest**2)
         else:
-            updates[node.owner] += len(labels) ** 2
-    for (owner, _), size in places.items():
-        updates[owner] += size
-    return 8 * (panels + updates).max(), 8 * panels.sum()
+            updates[node.owner] += rest**2
+    for (owner, _), size in largest.items():
+        updates[owner] += 2 * size  # Each depth has a place for a left and for a right child.
+    return _FLOAT * (panels + updates).max(), _FLOAT * panels.sum()
 
 
 class DenseTop:
     """The factors of the nodes above the pieces, each on the rank of its first cell.
+
+    A left child thus has its parent's rank. A right child on another rank sends its update up, and
+    later receives its values.
 
     Attributes:
         updates: Of this rank's nodes. After `factor`, those of pieces and `kept` nodes are valid.
@@ -41,48 +53,73 @@ class DenseTop:
         pieces: Pieces,
         kept: Collection[Node] = (),
     ) -> None:
-        self._comm, self._skeleton, self._extras = comm, skeleton, pieces.layout.size
-        rank = comm.rank
-        # A rank finishes its own subtrees before it waits for another.
-        self._order = [node for node in skeleton.top if node.owner == rank and not node.shared]
-        self._order += sorted(
-            (node for node in skeleton.top if node.shared and self._involves(node)),
-            key=lambda node: -node.depth,
-        )
-        self._rest = {node: len(labels) + pieces.layout.size for node, labels in boundaries.items()}
+        self._comm = comm
+        self._skeleton = skeleton
+        self._layout = pieces.layout
+        self._order = self._schedule()
         self._panels: dict[Node, np.ndarray] = {}
         self._slots: dict[Node, np.ndarray] = {}
-        places: dict[object, list[Node]] = {skeleton.root: [skeleton.root]}
         for node in self._order:
-            if node.owner != rank:
-                places[node.children[1]] = [node.children[1]]
-                continue
-            front = np.append(node.pivots, boundaries[node])
-            self._panels[node] = np.zeros((len(node.pivots), len(front) + pieces.layout.size))
-            for side, child in enumerate(node.children):
-                slots = np.searchsorted(front, boundaries[child])
-                extras = len(front) + np.arange(pieces.layout.size)
-                self._slots[child] = np.append(slots, extras).astype(np.int32)
-                lasting = node.shared or child in kept
-                places.setdefault(child if lasting else (child.depth, side), []).append(child)
+            if node.owner == comm.rank:
+                self._prepare_front(node, boundaries)
         self.updates = {piece: pieces.update(piece) for piece in skeleton.local}
-        for nodes in places.values():
-            rests = {node: self._rest[node] for node in nodes if node not in self.updates}
-            room = np.zeros(max(rests.values(), default=0) ** 2)
-            self.updates |= {n: room[: rest**2].reshape(rest, rest) for n, rest in rests.items()}
+        for nodes in self._places(kept):
+            self._share_room([node for node in nodes if node not in self.updates], boundaries)
 
-    def _involves(self, node: Node) -> bool:
-        return self._comm.rank in (node.owner, node.children[1].owner)
+    def _schedule(self) -> list[Node]:
+        """The nodes that this rank eliminates or sends a child to, children first."""
+        rank = self._comm.rank
+        top = self._skeleton.top
+        # A rank finishes its own subtrees before it waits for another.
+        own = [node for node in top if node.owner == rank and not node.shared]
+        shared = [n for n in top if n.shared and rank in (n.owner, n.children[1].owner)]
+        # All ranks take the shared nodes in one order, so that no two wait for each other.
+        return own + sorted(shared, key=lambda node: -node.depth)
+
+    def _prepare_front(self, node: Node, boundaries: dict[Node, np.ndarray]) -> None:
+        """Make a node's panel, and find its children's slots."""
+        labels = np.append(node.pivots, boundaries[node])
+        self._panels[node] = np.zeros((len(node.pivots), len(labels) + self._layout.size))
+        extra_slots = len(labels) + np.arange(self._layout.size)
+        for child in node.children:
+            dof_slots = np.searchsorted(labels, boundaries[child])
+            self._slots[child] = np.append(dof_slots, extra_slots).astype(np.int32)
+
+    def _places(self, kept: Collection[Node]) -> list[list[Node]]:
+        """The nodes whose updates this rank holds, in groups that can use the same memory.
+
+        In a rank's own subtrees, a parent has used up its children before the next node of their
+        depth and side is eliminated. The children of shared nodes wait longer, and so stay alone.
+        """
+        alone = [self._skeleton.root]
+        passing: dict[tuple[int, int], list[Node]] = {}
+        for node in self._order:
+            if node.owner != self._comm.rank:
+                alone.append(node.children[1])
+                continue
+            for side, child in enumerate(node.children):
+                if node.shared or child in kept:
+                    alone.append(child)
+                else:
+                    passing.setdefault((child.depth, side), []).append(child)
+        return [*([node] for node in alone), *passing.values()]
+
+    def _share_room(self, nodes: list[Node], boundaries: dict[Node, np.ndarray]) -> None:
+        """Give these nodes updates that are views of one array."""
+        rests = {node: len(boundaries[node]) + self._layout.size for node in nodes}
+        room = np.zeros(max(rests.values(), default=0) ** 2)
+        for node, rest in rests.items():
+            self.updates[node] = room[: rest**2].reshape(rest, rest)
 
     def factor(self) -> None:
         """Eliminate up to the root, once the pieces are condensed. Collective."""
         for node in self._order:
             left, right = node.children
             if node.owner != self._comm.rank:
-                self._comm.Send(self.updates[right], node.owner)
+                swap(self._comm, outgoing=[(self.updates[right], node.owner)], incoming=[])
                 continue
             if right.owner != node.owner:
-                self._comm.Recv(self.updates[right], right.owner)
+                swap(self._comm, outgoing=[], incoming=[(self.updates[right], right.owner)])
             fronts.merge(
                 self._panels[node],
                 self.updates[node],
@@ -98,18 +135,26 @@ class DenseTop:
         Args:
             extras: The values of each piece's extra unknowns, shape (pieces, extras, columns).
         """
-        width, count = extras.shape[2], self._extras
-        # A node with few pieces carries a column for each of their extras: that is less work.
-        basis = extras.reshape(-1, width)
+        width = extras.shape[2]
+        every_column = np.arange(width)
+        eliminated = self._ascend(extras)
+        # The root has no boundary dofs. Its extras are 0, because their values differ from piece
+        # to piece: their effect on the pivots is in the eliminated loads.
+        root = self._skeleton.root
+        start = {}
+        if root.owner == self._comm.rank:
+            start[root] = every_column, np.zeros((self._layout.size, width))
+        for piece, _, values in self.descend(-1, start, eliminated):
+            values[self._layout.extra_rows] = extras[piece.pieces.start]
+            yield piece, every_column, values
 
-        def in_columns(node: Node, loads: np.ndarray) -> np.ndarray:
-            if len(node.pieces) * count >= width:
-                return loads
-            return loads @ basis[node.pieces.start * count : node.pieces.stop * count]
-
-        loads = {piece: self.updates[piece][:-count, -count:] for piece in self._skeleton.local}
-        if count >= width:
-            loads = {piece: load @ extras[piece.pieces.start] for piece, load in loads.items()}
+    def _ascend(self, extras: np.ndarray) -> dict[Node, np.ndarray]:
+        """Eliminate in the loads that the extras cause. Returns those at each node's pivots."""
+        layout = self._layout
+        loads = {}
+        for piece in self._skeleton.local:
+            load = self.updates[piece][layout.dof_rows, layout.extra_rows]
+            loads[piece] = load if _by_extra(piece, extras) else load @ extras[piece.pieces.start]
         eliminated = {}
         for node in self._order:
             right = node.children[1]
@@ -118,30 +163,31 @@ class DenseTop:
                 continue
             if right.owner != node.owner:
                 loads[right] = receive(self._comm, right.owner)
-            pivots, size = self._panels[node].shape
-            front = np.zeros((size - count, min(width, len(node.pieces) * count)))
-            for child in node.children:
-                rows, load = self._slots[child][:-count], loads.pop(child)
-                if front.shape[1] == width:
-                    front[rows] += in_columns(child, load)
-                else:
-                    first = (child.pieces.start - node.pieces.start) * count
-                    front[rows, first : first + load.shape[1]] = load
+            front = self._join_loads(node, [loads.pop(child) for child in node.children], extras)
             fronts.forward(self._panels[node], front)
-            eliminated[node], loads[node] = front[:pivots].copy(), front[pivots:]
+            pivots = len(node.pivots)
+            eliminated[node] = front[:pivots].copy()  # A view would keep the whole front alive.
+            loads[node] = front[pivots:]
+        # Only now, so that no other rank has to wait for these products.
+        return {node: _by_column(node, load, extras) for node, load in eliminated.items()}
 
-        root, every = self._skeleton.root, np.arange(width)
-        start = {root: (every, np.zeros((count, width)))} if root.owner == self._comm.rank else {}
-        finished = {node: in_columns(node, load) for node, load in eliminated.items()}
-        for piece, _, values in self.descend(-1, start, finished):
-            values[-count:] = extras[piece.pieces.start]
-            yield piece, every, values
+    def _join_loads(self, node: Node, loads: list[np.ndarray], extras: np.ndarray) -> np.ndarray:
+        """The loads on the dofs of a node's front, from those of its two children."""
+        count = self._layout.size
+        by_extra = _by_extra(node, extras)
+        width = len(node.pieces) * count if by_extra else extras.shape[2]
+        front = np.zeros((self._panels[node].shape[1] - count, width))
+        for child, load in zip(node.children, loads, strict=True):
+            rows = self._slots[child][self._layout.dof_rows]
+            if by_extra:
+                first = (child.pieces.start - node.pieces.start) * count
+                front[rows, first : first + load.shape[1]] = load
+            else:
+                front[rows] += _by_column(child, load, extras)
+        return front
 
     def descend(
-        self,
-        level: int,
-        start: dict[Node, tuple[np.ndarray, np.ndarray]],
-        loads: dict[Node, np.ndarray] | None = None,
+        self, level: int, start: dict[Node, _Part], loads: dict[Node, np.ndarray] | None = None
     ) -> Iterator[tuple[Node, np.ndarray, np.ndarray]]:
         """Carry values from the cells of a level down to the pieces. Collective, like `solve`.
 
@@ -152,7 +198,7 @@ class DenseTop:
         """
         pending = dict(start)
         for node in reversed(self._order):
-            if node.split <= level:
+            if node.split <= level:  # It lies above the level's cells.
                 continue
             right = node.children[1]
             if node.owner != self._comm.rank:
@@ -160,9 +206,10 @@ class DenseTop:
                 continue
             indices, values = pending.pop(node)
             panel = self._panels[node]
-            front = np.empty((panel.shape[1], len(indices)))
-            front[: len(panel)] = loads.pop(node) if loads else 0.0
-            front[len(panel) :] = values
+            pivots, size = panel.shape
+            front = np.empty((size, len(indices)))
+            front[:pivots] = loads.pop(node) if loads else 0.0
+            front[pivots:] = values
             if len(indices):
                 fronts.backward(panel, front)
             for child in node.children:
@@ -170,11 +217,29 @@ class DenseTop:
                 if child.owner != node.owner:
                     send(self._comm, part, child.owner)
                 elif child.children or node.shared:
+                    # A shared node's piece waits too: the caller's work would hold up other ranks.
                     pending[child] = part
                 else:
-                    yield child, *part
+                    yield child, *part  # At once, so that not all pieces' values are in memory.
         for piece, part in pending.items():
             yield piece, *part
 
     def close(self) -> None:
         """Nothing to release: `SparseTop` has the same methods."""
+
+
+def _by_extra(node: Node, extras: np.ndarray) -> bool:
+    """Whether a node's loads have a column for each extra of its pieces, and not the caller's.
+
+    Its loads are combinations of those columns, so low in the tree they are fewer and less work.
+    """
+    _, count, width = extras.shape
+    return len(node.pieces) * count < width
+
+
+def _by_column(node: Node, loads: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    """A node's loads in the caller's columns."""
+    if not _by_extra(node, extras):
+        return loads
+    combinations = extras[node.pieces.start : node.pieces.stop]
+    return loads @ combinations.reshape(-1, extras.shape[2])

@@ -2,6 +2,9 @@
 
 The *panel*, shape (e, e + m), holds [U, W] with U^T U = F_II and U^T W = F_IB. Only upper triangles
 are valid. A child's `slots` are the ascending positions of its rows in its parent's front.
+
+BLAS sees each of these C arrays as its transpose. So a product X Y stands in the calls as Y^T X^T,
+and the comment above a call says what it does to the arrays here.
 """
 
 import numpy as np
@@ -13,6 +16,7 @@ from lodfenics.support.kernels import inlined, kernel
 _BLOCK = 4  # Rows that plain loops handle; gemm does the rest.
 _STRIP = 16  # Rows of a thin update per gemm.
 _MANY_PIVOTS = 100  # From here on, syrk beats the strips.
+_FLOAT = 8  # Bytes, to reckon addresses.
 
 
 @kernel
@@ -27,18 +31,23 @@ def merge(
     """Add two children's updates and eliminate. A front that is not definite gives NaN."""
     pivots, size = panel.shape
     rest = size - pivots
+    # The front is never formed: its first rows are summed in the panel, the others in the update.
     panel.fill(0.0)
     left_done = _add_rows(panel, 0, left, left_slots, 0)
     right_done = _add_rows(panel, 0, right, right_slots, 0)
     _factor(panel)
-    coupling = at(panel) + 8 * pivots
+    # update = -W^T W. It comes before the children's rows, since overwriting saves a clearing.
+    coupling = _entry(panel, 0, pivots)
     if pivots == 0:
         update.fill(0.0)
     elif pivots >= _MANY_PIVOTS:
         blas.syrk(rest, pivots, coupling, size, at(update))
     else:
         for row in range(0, rest, _STRIP):
-            rows, part, into = min(_STRIP, rest - row), coupling + 8 * row, _entry(update, row, row)
+            # Each strip starts at the diagonal, which skips most of the lower triangle.
+            rows = min(_STRIP, rest - row)
+            part = _entry(panel, 0, pivots + row)
+            into = _entry(update, row, row)
             blas.gemm(N, T, rest - row, rows, pivots, -1.0, part, size, part, size, 0.0, into, rest)
     _add_rows(update, pivots, left, left_slots, left_done)
     _add_rows(update, pivots, right, right_slots, right_done)
@@ -48,11 +57,15 @@ def merge(
 def _add_rows(
     target: np.ndarray, shift: int, child: np.ndarray, slots: np.ndarray, row: int
 ) -> int:
-    """Add the child's rows from `row` on while they fall in the target. Returns the next row."""
+    """Add the child's rows from `row` on while they fall in the target. Returns the next row.
+
+    The target starts at row and column `shift` of the front.
+    """
     count = np.uintp(len(slots))
     while row < len(slots) and slots[row] - shift < len(target):
-        source, into = np.uintp(row), np.uintp(slots[row] - shift)
-        for column in range(source, count):  # Unsigned indices need no check for wrap-around.
+        source = np.uintp(row)
+        into = np.uintp(slots[row] - shift)
+        for column in range(source, count):
             target[into, np.uintp(slots[column] - shift)] += child[source, column]
         row += 1
     return row
@@ -60,7 +73,8 @@ def _add_rows(
 
 @kernel
 def _entry(matrix: np.ndarray, row: int, column: int) -> int:
-    return at(matrix) + 8 * (row * matrix.shape[1] + column)
+    """The address of an entry, which BLAS takes as the corner of a block."""
+    return at(matrix) + _FLOAT * (row * matrix.shape[1] + column)
 
 
 @kernel
@@ -71,20 +85,25 @@ def _span(done: int) -> int:
     size it is two to three times as fast as LAPACK's Cholesky and triangular solve.
     """
     blocks = done // _BLOCK
-    return (blocks & -blocks) * _BLOCK
+    lowest_bit = blocks & -blocks  # The largest power of 2 that divides it, or 0.
+    return lowest_bit * _BLOCK
 
 
 @kernel
 def _factor(panel: np.ndarray) -> None:
+    """Turn [F_II, F_IB] into [U, W] by Cholesky's method, a block of rows at a time."""
     pivots, size = panel.shape
     for done in range(0, pivots, _BLOCK):
         span = _span(done)
         if span > 0:
-            rows, above = min(span, pivots - done), _entry(panel, done - span, done)
+            rows = min(span, pivots - done)
+            above = _entry(panel, done - span, done)
             into = _entry(panel, done, done)
+            # The next rows -= X[:, :rows]^T X, for X the last `span` rows from column `done` on.
             blas.gemm(
                 N, T, size - done, rows, span, -1.0, above, size, above, size, 1.0, into, size
             )
+        # The block's rows now lack only each other's terms.
         for row in range(np.uintp(done), np.uintp(min(pivots, done + _BLOCK))):
             for earlier in range(np.uintp(done), row):
                 factor = panel[earlier, row]
@@ -97,21 +116,30 @@ def _factor(panel: np.ndarray) -> None:
 
 @kernel
 def forward(panel: np.ndarray, loads: np.ndarray) -> None:
-    """Eliminate in the loads of the front's dofs, shape (dofs, columns), in place."""
+    """Replace the loads (f, h) of the front's rows by y = U^-T f and h - W^T y.
+
+    `loads` has shape (rows, columns), and may end before the extras' rows.
+    """
     pivots, size = panel.shape
-    rest, width = len(loads) - pivots, loads.shape[1]
+    rest = len(loads) - pivots
+    width = loads.shape[1]
     for done in range(0, pivots, _BLOCK):
         span = _span(done)
         if span > 0:
-            rows, known = min(span, pivots - done), _entry(loads, done - span, 0)
-            part, into = _entry(panel, done - span, done), _entry(loads, done, 0)
+            rows = min(span, pivots - done)
+            known = _entry(loads, done - span, 0)
+            part = _entry(panel, done - span, done)
+            into = _entry(loads, done, 0)
+            # The next rows -= (a block of U)^T times the last `span` rows of y.
             blas.gemm(N, T, width, rows, span, -1.0, known, width, part, size, 1.0, into, width)
         for row in range(done, min(pivots, done + _BLOCK)):
             for earlier in range(done, row):
                 _subtract(loads, row, panel[earlier, row], earlier)
             _scale(loads, row, 1.0 / panel[row, row])
     if pivots > 0 and rest > 0:
-        part, into = _entry(panel, 0, pivots), _entry(loads, pivots, 0)
+        part = _entry(panel, 0, pivots)
+        into = _entry(loads, pivots, 0)
+        # h -= W^T y
         blas.gemm(N, T, width, rest, pivots, -1.0, at(loads), width, part, size, 1.0, into, width)
 
 
@@ -121,15 +149,20 @@ def backward(panel: np.ndarray, values: np.ndarray) -> None:
     pivots, size = panel.shape
     width = values.shape[1]
     for done in range(0, pivots, _BLOCK):
-        end = pivots - done
-        span = _span(done) if done else size - pivots
-        first = max(end - span, 0) if done else 0
-        known, part, into = (
-            _entry(values, end, 0),
-            _entry(panel, first, end),
-            _entry(values, first, 0),
-        )
-        keep = 1.0 if done else -1.0
+        end = pivots - done  # The rows from here on are known.
+        if done == 0:
+            # y = -y - W v, in all rows at once.
+            span = size - pivots
+            first = 0
+            keep = -1.0
+        else:
+            # The rows before `end` -= (a block of U) times the `span` rows after it.
+            span = _span(done)
+            first = max(end - span, 0)
+            keep = 1.0
+        known = _entry(values, end, 0)
+        part = _entry(panel, first, end)
+        into = _entry(values, first, 0)
         blas.gemm(N, N, width, end - first, span, -1.0, known, width, part, size, keep, into, width)
         for row in range(end - 1, max(end - _BLOCK, 0) - 1, -1):
             for later in range(row + 1, end):
@@ -139,18 +172,31 @@ def backward(panel: np.ndarray, values: np.ndarray) -> None:
 
 @kernel
 def multiply(update: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """rows @ update. In strips that are used twice while in cache, this beats BLAS's symm."""
-    size, width, image = len(update), len(rows), np.zeros(rows.shape)
-    for start in range(0, size if width else 0, _STRIP):
+    """rows @ update. In strips that are used twice while in cache, this beats BLAS's symm.
+
+    It writes to the update's lower triangle, which holds nothing valid.
+    """
+    size = len(update)
+    width = len(rows)
+    image = np.zeros(rows.shape)
+    if width == 0:
+        return image
+    for start in range(0, size, _STRIP):
         end = min(start + _STRIP, size)
+        # Complete the strip's diagonal block, so that gemm can take the strip whole.
         for row in range(start, end):
             for column in range(start, row):
                 update[row, column] = update[column, row]
-        part, given = _entry(update, start, start), _entry(rows, 0, start)
-        count, into = end - start, _entry(image, 0, start)
+        part = _entry(update, start, start)
+        given = _entry(rows, 0, start)
+        count = end - start
+        into = _entry(image, 0, start)
+        # image[:, start:] += rows[:, start:end] @ update[start:end, start:]
         blas.gemm(N, N, size - start, width, count, 1.0, part, size, given, size, 1.0, into, size)
         if end < size:
-            part, given = _entry(update, start, end), _entry(rows, 0, end)
+            part = _entry(update, start, end)
+            given = _entry(rows, 0, end)
+            # Its mirror image: image[:, start:end] += rows[:, end:] @ update[start:end, end:].T
             blas.gemm(T, N, count, width, size - end, 1.0, part, size, given, size, 1.0, into, size)
     return image
 

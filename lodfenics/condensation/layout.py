@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodfenics.support.kernels import compiled
+
 
 class Layout(NamedTuple):
     """First the lifts, then the fluxes, and last the source. Positions count from the first lift.
@@ -45,9 +47,25 @@ class Layout(NamedTuple):
         """The position of the source. The kernels rely on its being an update's last row."""
         return self.size - 1
 
+    @property
+    def dof_rows(self) -> slice:
+        """The rows of an update or a front that belong to dofs, whatever their number."""
+        return slice(None, -self.size)
+
+    @property
+    def extra_rows(self) -> slice:
+        """The rows of an update or a front that belong to the extras."""
+        return slice(-self.size, None)
+
     def boundary_data(self) -> np.ndarray:
         """The extras' values for all of the boundary data, and no source."""
         values = np.zeros(self.size)
         values[self.lift] = 1.0
         values[self.flux] = -1.0
         return values
+
+
+@compiled
+def source_row(matrix: np.ndarray) -> int:
+    """The index of the source's row and column in an update or a front, in every layout."""
+    return len(matrix) - 1

@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lodfenics.condensation import passes, subtrees
+from lodfenics.condensation import leaves, passes, scaling, subtrees
+from lodfenics.condensation.forest import Forest
 from lodfenics.condensation.layout import Layout
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.means import Means
 from lodfenics.support.parallel import total
 
+# Up to so many fine cells are assembled into one front. Smaller leaves spend their time on the
+# overhead of merging, and larger ones on eliminating zeros.
 _LEAF_SIZES = {
     "interval": 8,
     "triangle": 32,
@@ -19,6 +22,8 @@ _LEAF_SIZES = {
     "tetrahedron": 64,
     "hexahedron": 32,
 }
+
+_NO_MATRICES = np.zeros((0, 0, 0))  # In place of None, for which numba would compile again.
 
 # A piece, the indices of some columns, and their values on its rows, shape (rest, columns).
 type Values = Iterable[tuple[Node, np.ndarray, np.ndarray]]
@@ -45,66 +50,65 @@ class Pieces:
         self._grid = grid = equation.grid
         self._skeleton = skeleton
         self.layout = Layout(len(equation.lifts), len(equation.fluxes))
-        offsets = [grid.levels.offsets(coarse) for coarse in range(level + 1)]
+        offsets = [grid.levels.offsets(each) for each in range(level + 1)]
         self._sizes = [len(starts) - 1 for starts in offsets]
+        # Entry (l, j) is the cell of level l that holds cell j of `level`.
         self._ancestors = np.array(
             [np.searchsorted(starts, offsets[-1][:-1], side="right") - 1 for starts in offsets]
         )
+
         nodes = self._divide(level)
         roots = np.flatnonzero(nodes["parent"] < 0)
         self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
         self._labels = self._label(nodes, roots)
-        corner_slots = np.empty(grid.dofs.shape, np.int16)
+        corner_slots = np.empty(grid.dofs.shape, np.int16)  # A leaf has a few hundred dofs at most.
         slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.layout.size, corner_slots)
-        store = np.zeros(subtrees.allot(nodes, nodal))
-        self._forest = passes.Forest(nodes, slots, store)
+        store = np.zeros(subtrees.allot(nodes, keep_panels=nodal))
+        self._forest = Forest(nodes, slots, store)
+        self._integrals = {piece: self._integrals_of(piece) for piece in skeleton.local}
 
-        none = np.zeros((0, 0, 0))
         unscaled = equation.unscaled_matrices()
-        unscaled = none if unscaled is None else unscaled
-        self._elements = passes.Elements(none, unscaled, means.loads, corner_slots, self._columns())
+        self._elements = leaves.Elements(
+            stiffness=_NO_MATRICES,  # They depend on whether a sample has numbers or tensors.
+            unscaled=_NO_MATRICES if unscaled is None else unscaled,
+            loads=means.loads,
+            slots=corner_slots,
+            columns=self._columns(),
+        )
+        # A node with an unscaled term on any of its cells is not a multiple of its unit.
+        self._scalable = None if unscaled is None else ~unscaled.any(axis=(1, 2))
+        # Of the last sample: each node's constant or 0, the nodes that have one, and their units.
         self._scales = np.zeros(len(nodes))
-        self._constant, self._units = np.zeros(0, np.intp), np.zeros(0)
-        self._integrals = {}
-        for piece, node in zip(skeleton.local, nodes[roots], strict=True):
-            start, shape = (
-                node["integrals"] + node["pivots"] * node["cells"],
-                (node["rest"], node["cells"]),
-            )
-            self._integrals[piece] = (
-                int(node["cell"]),
-                store[start : start + np.prod(shape)].reshape(shape),
-            )
-
-    def _columns(self) -> passes.Columns:
-        columns = [*self._equation.lifts, *self._equation.fluxes]
-        cells = np.concatenate([np.zeros(0, np.int64), *(column.cells for column in columns)])
-        positions = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns])
-        vectors = np.vstack([self._grid.loads[:0], *(column.vectors for column in columns)])
-        order = np.argsort(cells, kind="stable")
-        starts = np.searchsorted(cells[order], np.arange(len(self._grid.dofs) + 1))
-        return passes.Columns(self.layout, starts, positions[order], vectors[order])
+        self._constant = np.zeros(0, np.intp)
+        self._units = np.zeros(0)
 
     def _divide(self, level: int) -> np.ndarray:
+        """The nodes of all local pieces, children first."""
         grid = self._grid
-        nodes = np.zeros(2 * len(grid.dofs), subtrees.NODE)
+        offsets = np.array([*(piece.start for piece in self._skeleton.local), grid.end])
+        nodes = np.zeros(2 * len(grid.dofs), subtrees.NODE)  # Enough even for leaves of one cell.
         count = subtrees.divide(
-            np.array([*(piece.start for piece in self._skeleton.local), grid.end]) - grid.start,
+            offsets - grid.start,
             grid.levels.depths(np.arange(grid.start, grid.end)),
             grid.ancestors(level),
             _LEAF_SIZES[grid.cell],
             nodes,
         )
+        # They were found parents first. Reversing them also reverses the indices in their links.
         nodes = nodes[:count][::-1].copy()
         for link in ("parent", "left"):
             nodes[link] = np.where(nodes[link] < 0, -1, count - 1 - nodes[link])
         return nodes
 
     def _label(self, nodes: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        """Number the local dofs in the order of their elimination, and set the nodes' pivots."""
+        """Number the local dofs in the order of their elimination, and set the nodes' pivots.
+
+        The dofs inside the pieces come first, then the skeleton's. A Dirichlet dof gets -1.
+        """
         skeleton = self._skeleton
         inner = np.flatnonzero((skeleton.labels < 0) & ~self._equation.boundary.fixed)
-        first, last = (ends[inner] - self._grid.start for ends in (skeleton.first, skeleton.last))
+        first = skeleton.first[inner] - self._grid.start
+        last = skeleton.last[inner] - self._grid.start
         root = roots[np.searchsorted(nodes["end"][roots], first, side="right")]
         eliminator = subtrees.eliminators(nodes, root, first, last)
         nodes["pivots"] = np.bincount(eliminator, minlength=len(nodes))
@@ -114,41 +118,65 @@ class Pieces:
         self._inner = len(inner)
         return labels
 
+    def _integrals_of(self, piece: Node) -> tuple[int, np.ndarray]:
+        """A piece's first cell of the level, and the view that `forest.integrals_of` gives."""
+        node = self._forest.nodes[self._roots[piece]]
+        start = node["integrals"] + node["pivots"] * node["cells"]
+        flat = self._forest.store[start : start + node["rest"] * node["cells"]]
+        return int(node["cell"]), flat.reshape(node["rest"], node["cells"])
+
+    def _columns(self) -> leaves.Columns:
+        """The equation's boundary data, sorted by cell."""
+        columns = [*self._equation.lifts, *self._equation.fluxes]  # The order of `Layout`.
+        # The empty first parts give the type and the shape where there is no column.
+        cells = np.concatenate([np.zeros(0, np.int64), *(column.cells for column in columns)])
+        vectors = np.vstack([self._grid.loads[:0], *(column.vectors for column in columns)])
+        positions = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns])
+        order = np.argsort(cells, kind="stable")
+        starts = np.searchsorted(cells[order], np.arange(len(self._grid.dofs) + 1))
+        return leaves.Columns(self.layout, starts, positions[order], vectors[order])
+
     @cached_property
-    def _unit_elements(self) -> passes.Elements:
+    def _unit_elements(self) -> leaves.Elements:
         return self._elements._replace(stiffness=self._equation.unit_matrices())
 
     def condense(self, coefficient: np.ndarray) -> None:
         """Eliminate inside all pieces, for a number or a matrix on each cell. Local."""
-        count = len(coefficient)
-        if count == 0:
+        if len(coefficient) == 0:
             return
-        self._scales[:] = 0
         if coefficient.ndim > 1:
-            cells = self._elements._replace(stiffness=self._equation.tensor_matrices(coefficient))
-            coefficient = np.ones(count)
+            # Tensors go into the element matrices, and so no node is a multiple of a unit.
+            matrices = self._equation.tensor_matrices(coefficient)
+            elements = self._elements._replace(stiffness=matrices)
+            factors = np.ones(len(coefficient))
+            self._scales[:] = 0
         else:
-            cells = self._unit_elements
-            coefficient = np.array(coefficient)  # numba would compile again for a read-only view.
-            # A node with unscaled terms is not a multiple of its unit.
-            scaling = (
-                coefficient * ~cells.unscaled.any(axis=(1, 2))
-                if len(cells.unscaled)
-                else coefficient
-            )
-            passes.constant_roots(self._forest.nodes, scaling, self._scales)
+            elements = self._unit_elements
+            factors = np.array(coefficient)  # numba would compile again for a read-only view.
+            candidates = factors if self._scalable is None else factors * self._scalable
+            scaling.constant_roots(self._forest.nodes, candidates, self._scales)
+        self._renew_units(elements)
+        loads = self.layout.loads
+        passes.condense(self._forest, elements, factors, self._constant, self._units, loads)
+
+    def _renew_units(self, elements: leaves.Elements) -> None:
+        """Condense the constant nodes' units, unless the last sample had the same such nodes."""
         constant = np.flatnonzero(self._scales)
-        if not np.array_equal(constant, self._constant):
-            self._constant = constant
-            roots = self._forest.nodes[constant]
-            self._units = np.empty(roots["rest"] @ (roots["rest"] + roots["cells"]))
-            passes.condense_units(self._forest, cells, np.ones(count), constant, self._units)
-        passes.condense(self._forest, cells, coefficient, constant, self._units)
+        if np.array_equal(constant, self._constant):
+            return
+        self._constant = constant
+        self._units = np.empty(scaling.units_length(self._forest.nodes[constant]))
+        ones = np.ones(len(elements.loads))
+        passes.condense_units(self._forest, elements, ones, constant, self._units)
 
     def update(self, piece: Node) -> np.ndarray:
-        """A view of a local piece's update. Only the upper triangle is valid."""
+        """A view of a local piece's update. Only the upper triangle is valid.
+
+        The entries among the lifts and fluxes lack their terms on the Dirichlet dofs.
+        """
         node = self._forest.nodes[self._roots[piece]]
-        start, rest = int(node["update"]), int(node["rest"])
+        start = int(node["update"])
+        rest = int(node["rest"])
         return self._forest.store[start : start + rest**2].reshape(rest, rest)
 
     def integrals(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
@@ -161,33 +189,39 @@ class Pieces:
         Returns:
             For each group an array of shape (cells of its level, its columns).
         """
+        # All groups lie in one flat array, so that a single reduction sums them over the ranks.
+        shapes = [(self._sizes[level], width) for level, width in groups]
+        ends = np.cumsum([cells * width for cells, width in shapes])
         levels, widths = np.array(groups).T
-        ends = np.cumsum([self._sizes[level] * width for level, width in groups])
         starts = [start + np.arange(w) for start, w in zip([0, *ends[:-1]], widths, strict=True)]
-        columns = np.column_stack(
+        targets = np.column_stack(
             [np.repeat(levels, widths), np.concatenate(starts), np.repeat(widths, widths)]
         )
         result = np.zeros(ends[-1])
         for piece, indices, on_piece in values:
-            cell, integrals = self._integrals[piece]
+            first_cell, integrals = self._integrals[piece]
             passes.add_integrals(
                 integrals.T @ on_piece,
-                cell,
+                first_cell,
                 indices.astype(np.intp),
-                columns,
+                targets,
                 self._ancestors,
                 result,
             )
         parts = np.split(total(self._grid.comm, result), ends[:-1])
-        return [p.reshape(self._sizes[k], w) for p, (k, w) in zip(parts, groups, strict=True)]
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def nodal_values(self, values: Values) -> np.ndarray:
-        """One function's value at each local dof, with 0 at the Dirichlet dofs."""
-        result = np.zeros(self._inner + self._skeleton.size + 1)
+        """One function's value at each local dof, with 0 at the Dirichlet dofs. Needs `nodal`."""
+        # One more entry stays 0, for the Dirichlet dofs' label -1.
+        by_label = np.zeros(self._inner + self._skeleton.size + 1)
         loads = self.layout.loads
         for piece, indices, on_piece in values:
-            if len(indices):
-                labels, root = self._skeleton.piece_labels(piece), self._roots[piece]
-                result[self._inner + labels] = on_piece[: len(labels), 0]
-                passes.expand(self._forest, root, self._scales, loads, on_piece.copy(), result)
-        return result[self._labels]
+            if len(indices) == 0:
+                continue
+            labels = self._skeleton.piece_labels(piece)
+            by_label[self._inner + labels] = on_piece[self.layout.dof_rows, 0]
+            contiguous = on_piece.copy()
+            root = self._roots[piece]
+            passes.expand(self._forest, root, self._scales, loads, contiguous, by_label)
+        return by_label[self._labels]

@@ -45,10 +45,13 @@ class Skeleton:
     dofs that lie in the same cells have consecutive labels.
 
     Attributes:
+        level_offsets: For each level up to `level`, the first positions of its cells.
         pieces: The pieces, by position.
+        local: Those of this rank.
         top: The other nodes, children before parents.
         root: The whole domain.
         offsets: First position of each piece, and then the number of fine cells.
+        size: Number of skeleton dofs.
         incidence: Which labels each piece has, shape (pieces, labels).
         labels: The label of each local dof, or -1.
         first: For each local dof, the first position of a cell that has it.
@@ -57,7 +60,7 @@ class Skeleton:
 
     def __init__(self, grid: Grid, fixed: np.ndarray, level: int, piece_size: int) -> None:
         """Collective. `fixed` marks the local Dirichlet dofs, which are left out."""
-        self.level_offsets = [grid.levels.offsets(coarse) for coarse in range(level + 1)]
+        self.level_offsets = [grid.levels.offsets(each) for each in range(level + 1)]
         self.pieces: list[Node] = []
         self.top: list[Node] = []
         self.root = self._divide(grid, piece_size)
@@ -65,23 +68,21 @@ class Skeleton:
         self.local = [piece for piece in self.pieces if piece.owner == grid.comm.rank]
 
         self.first, self.last = grid.spans()
+        # Pieces are ranges, so a dof lies in one alone if its first and last cell do.
         shared = (self._piece_at(self.first) != self._piece_at(self.last)) & ~fixed
-
-        cell, corner = np.nonzero(shared[grid.dofs])
-        keys = grid.vertices[grid.dofs[cell, corner]] * len(self.pieces)
-        keys = np.unique(keys + self._piece_at(cell + grid.start))
-        keys = np.sort(np.concatenate(gather_all(grid.comm, keys)))
-        vertex, piece = np.divmod(keys, len(self.pieces))
+        vertex, piece = self._pairs(grid, shared)
         vertices, starts, dof = np.unique(vertex, return_index=True, return_inverse=True)
         labels = self._label(piece, dof, starts)
         self.size = len(vertices)
         self.incidence = sparse.csr_array(
-            (np.ones(len(keys), bool), (piece, labels[dof])), shape=(len(self.pieces), self.size)
+            (np.ones(len(piece), bool), (piece, labels[dof])), shape=(len(self.pieces), self.size)
         )
         self.labels = np.full(len(fixed), -1)
         self.labels[shared] = labels[np.searchsorted(vertices, grid.vertices[shared])]
 
     def _divide(self, grid: Grid, piece_size: int) -> Node:
+        """Fill `pieces` and `top`, and return the root."""
+        # The first level on which a cell starts at a position. Coarser levels overwrite finer ones.
         splits = {
             position: level
             for level, offsets in reversed(list(enumerate(self.level_offsets)))
@@ -91,13 +92,16 @@ class Skeleton:
 
         def build(start: int, end: int, depth: int) -> Node:
             owner = bisect_right(bounds, start) - 1
-            node, first = Node(start, end, depth, owner, end > bounds[owner + 1]), len(self.pieces)
+            node = Node(start, end, depth, owner, shared=end > bounds[owner + 1])
+            first_piece = len(self.pieces)
             cut = grid.levels.cut(start, end) if end - start > 1 else -1
             if cut in splits or node.shared or end - start > piece_size:
                 node.split = splits.get(cut, NEVER)
                 node.children = [build(start, cut, depth + 1), build(cut, end, depth + 1)]
-            (self.top if node.children else self.pieces).append(node)
-            node.pieces = range(first, len(self.pieces))
+                self.top.append(node)
+            else:
+                self.pieces.append(node)
+            node.pieces = range(first_piece, len(self.pieces))
             return node
 
         return build(0, grid.levels.cells, 0)
@@ -105,30 +109,52 @@ class Skeleton:
     def _piece_at(self, positions: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.offsets, positions, side="right") - 1
 
+    def _pairs(self, grid: Grid, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All ranks' (global vertex, piece that has it) of the shared dofs, sorted. Collective."""
+        cell, corner = np.nonzero(shared[grid.dofs])
+        vertex = grid.vertices[grid.dofs[cell, corner]]
+        piece = self._piece_at(cell + grid.start)
+        # One integer for a pair sorts much faster than rows do.
+        keys = np.unique(vertex * len(self.pieces) + piece)
+        # A piece is on one rank, so no key comes twice.
+        keys = np.sort(np.concatenate(gather_all(grid.comm, keys)))
+        return np.divmod(keys, len(self.pieces))
+
     def _label(self, piece: np.ndarray, dof: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Label the dofs of the sorted (dof, piece) pairs, and set the nodes' pivots."""
+        """Label the dofs of the sorted (dof, piece) pairs, and set the nodes' pivots.
+
+        `starts` has the index of each dof's first pair.
+        """
         if len(starts) == 0:
             return starts
-        first, last = piece[starts], np.maximum.reduceat(piece, starts)
-        eliminator = np.empty(len(starts), np.int64)
-        pending = {self.root: np.arange(len(starts))}
-        for index, node in reversed(list(enumerate(self.top))):
-            inside, (left, right) = pending.pop(node), node.children
-            eliminator[inside] = index
-            pending[left] = inside[last[inside] < right.pieces.start]
-            pending[right] = inside[first[inside] >= right.pieces.start]
+        eliminator = self._eliminators(piece[starts], np.maximum.reduceat(piece, starts))
         ends = np.cumsum(np.bincount(eliminator, minlength=len(self.top))).tolist()
         for node, start, end in zip(self.top, [0, *ends[:-1]], ends, strict=True):
             node.pivots = range(start, end)
 
-        # A sum of random numbers over a dof's cells stands for the set of these cells.
+        # Within a node's pivots, sort by the set of a dof's cells, level by level. A sum of random
+        # numbers over these cells stands for the set. The seed is fixed, so all ranks agree.
         tokens = np.random.default_rng(0).integers(2**63, size=len(self.pieces), dtype=np.uint64)
         keys = [eliminator]
         for level in range(len(self.level_offsets)):
             cell = self.cells_of_pieces(level)[piece]
+            # A cell counts once, however many of its pieces have the dof.
             new = np.append(True, (cell[1:] != cell[:-1]) | (dof[1:] != dof[:-1]))
             keys.append(np.add.reduceat(tokens[cell] * new, starts))
-        return np.argsort(np.lexsort(keys[::-1]))
+        order = np.lexsort(keys[::-1])  # It sorts by its last key first.
+        return np.argsort(order)
+
+    def _eliminators(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """For each dof, the index in `top` of the least node with its pieces `first` to `last`."""
+        eliminator = np.empty(len(first), np.int64)
+        pending = {self.root: np.arange(len(first))}
+        for index, node in reversed(list(enumerate(self.top))):
+            inside = pending.pop(node)
+            eliminator[inside] = index  # Until a child turns out to hold the dof alone.
+            left, right = node.children
+            pending[left] = inside[last[inside] < right.pieces.start]
+            pending[right] = inside[first[inside] >= right.pieces.start]
+        return eliminator
 
     def cells_of_pieces(self, level: int) -> np.ndarray:
         """The cell of a level that each piece lies in."""
@@ -150,5 +176,7 @@ class Skeleton:
         result = {piece: self.piece_labels(piece) for piece in self.pieces}
         for node in self.top:
             left, right = node.children
-            result[node] = np.union1d(result[left], result[right])[len(node.pivots) :]
+            front = np.union1d(result[left], result[right])
+            # Labels ascend in the order of elimination, so the node's own pivots come first.
+            result[node] = front[len(node.pivots) :]
         return result

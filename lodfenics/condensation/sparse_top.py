@@ -9,7 +9,7 @@ from scipy import sparse
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Skeleton
 from lodfenics.support import solvers
-from lodfenics.support.parallel import Comm, total
+from lodfenics.support.parallel import Comm, join_rows, total
 
 PIECE_SIZE = {1: 1024, 2: 256, 3: 64}  # Fine cells, by dimension. More would fill the matrix.
 _BATCH = 16  # Columns per solve. Each rank holds them on the whole skeleton.
@@ -25,20 +25,17 @@ class BlockSum:
 
     def __init__(self, comm: Comm, incidence: sparse.csr_array, family: solvers.Family) -> None:
         """`incidence` has a row for each block of any rank, which marks its unknowns."""
-        self._comm, self._family, self.size = comm, family, incidence.shape[1]
+        self._comm = comm
+        self._family = family
+        self.size = incidence.shape[1]
+        # PETSc wants a range of rows on each rank, whichever ranks hold the blocks.
         bounds = np.arange(comm.size + 1) * self.size // comm.size
-        self._rows, self._counts = slice(*bounds[comm.rank : comm.rank + 2]), np.diff(bounds)
-        owned, layout = incidence[:, self._rows], (self._counts[comm.rank], self.size)
-        inside = np.diff(owned.indptr)
-        outside = np.diff(incidence.indptr) - inside
-        room = [
-            np.minimum(owned.T @ entries, limit).astype(PETSc.IntType)
-            for entries, limit in ((inside, owned.shape[1]), (outside, self.size - owned.shape[1]))
-        ]
+        self._rows = slice(bounds[comm.rank], bounds[comm.rank + 1])
+        self._counts = np.diff(bounds)
+        sizes = self._counts[comm.rank], self.size
+        room = _row_lengths(incidence, self._rows) if self._counts[comm.rank] else 0
         self._ksp = family.create(comm)
-        self._matrix = family.own(
-            PETSc.Mat().createAIJ((layout, layout), nnz=room if owned.shape[1] else 0, comm=comm)
-        )
+        self._matrix = family.own(PETSc.Mat().createAIJ((sizes, sizes), nnz=room, comm=comm))
         # PETSc's default differs on a rank without rows, and assembly would then hang.
         self._matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
 
@@ -58,9 +55,21 @@ class BlockSum:
         """The solution, on all ranks, for the sum of all ranks' loads of shape (size, columns)."""
         if self.size == 0:
             return loads
-        mine = self._family.solve_rows(self._ksp, self._comm, total(self._comm, loads)[self._rows])
-        self._comm.Allgatherv(np.ascontiguousarray(mine), [loads, self._counts * loads.shape[1]])
+        summed = total(self._comm, loads)
+        mine = self._family.solve_rows(self._ksp, self._comm, summed[self._rows])
+        join_rows(self._comm, mine, self._counts, loads)  # The loads' memory is free by now.
         return loads
+
+
+def _row_lengths(incidence: sparse.csr_array, rows: slice) -> list[np.ndarray]:
+    """Upper bounds of these rows' entries inside and outside their own range of columns."""
+    owned = incidence[:, rows]
+    inside = np.diff(owned.indptr)
+    outside = np.diff(incidence.indptr) - inside
+    # A sum over a row's blocks counts shared columns twice, and PETSc refuses more than there are.
+    diagonal = np.minimum(owned.T @ inside, owned.shape[1])
+    off_diagonal = np.minimum(owned.T @ outside, incidence.shape[1] - owned.shape[1])
+    return [diagonal.astype(PETSc.IntType), off_diagonal.astype(PETSc.IntType)]
 
 
 class SparseTop:
@@ -69,29 +78,33 @@ class SparseTop:
     def __init__(
         self, comm: Comm, skeleton: Skeleton, pieces: Pieces, family: solvers.Family
     ) -> None:
-        self._skeleton, self._pieces, self._family = skeleton, pieces, family
+        self._skeleton = skeleton
+        self._pieces = pieces
+        self._family = family
         self._system = BlockSum(comm, skeleton.incidence, family)
         self._labels = {piece: skeleton.piece_labels(piece) for piece in skeleton.local}
 
     def factor(self) -> None:
         """Assemble the pieces' updates. Collective."""
-        count, update = self._pieces.layout.size, self._pieces.update
+        dofs = self._pieces.layout.dof_rows
         blocks = (
-            (labels, symmetric(update(piece)[:-count, :-count]))
+            (labels, symmetric(self._pieces.update(piece)[dofs, dofs]))
             for piece, labels in self._labels.items()
         )
         self._system.assemble(blocks, definite=True)
 
     def solve(self, extras: np.ndarray) -> Values:
         """As `DenseTop.solve`."""
-        count = self._pieces.layout.size
+        layout = self._pieces.layout
         for first in range(0, extras.shape[2], _BATCH):
             batch = extras[:, :, first : first + _BATCH]
             loads = np.zeros((self._skeleton.size, batch.shape[2]))
             for piece, labels in self._labels.items():
-                coupling = self._pieces.update(piece)[:-count, -count:]
+                # The extras are known, so their terms move to the right side.
+                coupling = self._pieces.update(piece)[layout.dof_rows, layout.extra_rows]
                 loads[labels] -= coupling @ batch[piece.pieces.start]
-            solution, indices = self._system.solve(loads), first + np.arange(batch.shape[2])
+            solution = self._system.solve(loads)
+            indices = first + np.arange(batch.shape[2])
             for piece, labels in self._labels.items():
                 yield piece, indices, np.vstack([solution[labels], batch[piece.pieces.start]])
 

@@ -39,12 +39,16 @@ def divide(
     while pending:
         start, end, parent = pending.pop()
         node = nodes[count]
-        node.start, node.end, node.parent, node.left = start, end, parent, -1
+        node.start = start
+        node.end = end
+        node.parent = parent
+        node.left = -1
         node.depth = 0 if parent < 0 else nodes[parent].depth + 1
-        node.cell, node.cells = cells[start], cells[end - 1] - cells[start] + 1
+        node.cell = cells[start]
+        node.cells = cells[end - 1] - cells[start] + 1
         if parent >= 0:
-            nodes[parent].left = count
-        cut = start + 1
+            nodes[parent].left = count  # The left child comes second, and so has the last word.
+        cut = start + 1  # A range divides at its shallowest cut.
         for position in range(start + 2, end):
             if depths[position] < depths[cut]:
                 cut = position
@@ -67,7 +71,7 @@ def eliminators(
             if last[dof] < nodes[left].end:
                 result[dof] = left
             elif first[dof] >= nodes[left].end:
-                result[dof] -= 1
+                result[dof] -= 1  # The right child.
             else:
                 break
     return result
@@ -86,33 +90,39 @@ def analyse(
         corner_slots: Receives the position of each cell's dofs in its leaf's front, or -1.
     """
     # A node's range holds the labels of its boundary until its parent turns them into slots.
-    slots, used = np.empty(labels.size + 64, np.int32), 0
+    slots = np.empty(labels.size, np.int32)  # A first guess of the room, which grows below.
+    used = 0
     for index in range(len(nodes)):
         node = nodes[index]
         if node.left < 0:
             node.first = index
             front = _leaf_front(labels[node.start : node.end], corner_slots[node.start : node.end])
         else:
-            left, right = nodes[node.left], nodes[index - 1]
+            left = nodes[node.left]
+            right = nodes[index - 1]
             node.first = left.first
             front = _unite(
                 slots[left.slots : left.slots + left.rest],
                 slots[right.slots : right.slots + right.rest],
                 extras,
             )
-        node.slots, node.rest = used, len(front) - node.pivots + extras
+        node.slots = used
+        node.rest = len(front) - node.pivots + extras
         used += node.rest
         if used > len(slots):
             slots = np.concatenate((slots, np.empty(used, np.int32)))
         for i in range(node.rest):
-            known = node.parent >= 0 and i < node.rest - extras
-            slots[node.slots + i] = front[node.pivots + i] if known else i
+            # A root has no parent, so its slots are 0, 1, 2, ... The extras have no labels.
+            labelled = node.parent >= 0 and i < node.rest - extras
+            slots[node.slots + i] = front[node.pivots + i] if labelled else i
     return slots[:used].copy()
 
 
 @compiled
 def _leaf_front(labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
-    front, size = np.empty(labels.size, np.int32), 0
+    """The distinct labels of a leaf, ascending. They are so few that insertion sorts fastest."""
+    front = np.empty(labels.size, np.int32)
+    size = 0
     for label in labels.ravel():
         position = _position(front, size, label)
         if label >= 0 and (position == size or front[position] != label):
@@ -129,6 +139,7 @@ def _leaf_front(labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
 
 @compiled
 def _position(front: np.ndarray, size: int, label: int) -> int:
+    """How many of the first `size` labels are smaller. A count has no branch to mispredict."""
     position = 0
     for i in range(size):
         position += front[i] < label
@@ -139,7 +150,8 @@ def _position(front: np.ndarray, size: int, label: int) -> int:
 def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
     """The union of two ascending lists of labels, which are replaced by their slots in it."""
     front = np.empty(len(left) + len(right), np.int32)
-    left_end, right_end = len(left) - extras, len(right) - extras
+    left_end = len(left) - extras
+    right_end = len(right) - extras
     i = j = size = 0
     while i < left_end or j < right_end:
         from_left = j == right_end or (i < left_end and left[i] <= right[j])
@@ -160,10 +172,14 @@ def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
 def allot(nodes: np.ndarray, keep_panels: bool) -> int:
     """Set the nodes' offsets in one array of floats, and return its length.
 
-    The roots keep their updates and integrals. Other nodes share a place by depth and side.
+    The roots keep their updates and integrals. Other nodes share a place by depth and side: a
+    parent has used up its children before the next node of their depth and side is condensed.
+    Unless they are kept for the way down, all panels share one place.
     """
-    index, sizes = np.arange(len(nodes)), nodes["pivots"] + nodes["rest"]
-    place = 2 * nodes["depth"] + (nodes["parent"] == index + 1)
+    index = np.arange(len(nodes))
+    sizes = nodes["pivots"] + nodes["rest"]
+    is_right = nodes["parent"] == index + 1
+    place = 2 * nodes["depth"] + is_right
     place = np.where(nodes["parent"] < 0, place.max(initial=0) + 1 + index, place)
     used = 0
     for name, lengths, places in (

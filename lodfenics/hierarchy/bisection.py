@@ -8,7 +8,17 @@ from scipy.sparse.csgraph import connected_components
 
 from lodfenics.support.kernels import compiled
 
+# The cuts decide the Haar basis of a stored operator, so none of these may change.
 _BALANCED = 0.45  # A cut whose lighter side has this share of the measure is taken at once.
+_BETTER = 1.15  # A later attempt cuts a longer line, so it must be this much better balanced.
+_FEW_CELLS = 4  # With fewer, all cuts leave a single cell, and the first is taken.
+_TIE = 1.001  # Variances within this factor count as equal, so that rounding picks no axis.
+_POWER_ITERATIONS = 8  # For the principal axis, which need not be exact.
+_SHAPELESS = 8  # Up to so many cells, a principal axis shows the cells and not the part.
+_OBLIQUE = 1.3  # The principal axis must have this much more variance than the best plain one.
+
+# The columns of the cuts.
+_START, _CUT, _END, _PARENT = range(4)
 
 
 def bisect(
@@ -37,8 +47,9 @@ def _join_parts(graph: sparse.csr_array, midpoints: np.ndarray) -> sparse.csr_ar
         count, part = connected_components(graph, directed=False)
         if count == 1:
             return graph
-        first = np.unique(part, return_index=True)[1]
+        first = np.unique(part, return_index=True)[1]  # One cell stands for each part.
         nearest = spatial.KDTree(midpoints[first]).query(midpoints[first], k=2)[1]
+        # One of the two is the cell itself: usually the first, unless midpoints coincide.
         other = np.where(nearest[:, 0] == np.arange(count), nearest[:, 1], nearest[:, 0])
         links = sparse.csr_array((np.ones(count), (first, first[other])), shape=graph.shape)
         graph = graph + links + links.T
@@ -52,33 +63,42 @@ def _bisect(
     order = np.arange(count)
     cuts = np.zeros((count - 1, 4), np.int64)
     # Each attempt marks its cells with fresh numbers, so that the marks need no clearing.
-    marks, fresh = np.zeros(count, np.int64), 0
-    buffer, best = np.empty(count, np.int64), np.empty(count, np.int64)
+    marks = np.zeros(count, np.int64)
+    fresh = 0
+    buffer = np.empty(count, np.int64)
+    best = np.empty(count, np.int64)
     made = 0
     if count > 1:
-        cuts[0, 2], cuts[0, 3], made = count, -1, 1
+        cuts[0, _END] = count
+        cuts[0, _PARENT] = -1
+        made = 1
+    # The rows are also the queue: a cut appends those of its sides that have several cells.
     for row in range(count - 1):
-        start, end = cuts[row, 0], cuts[row, 2]
+        start = cuts[row, _START]
+        end = cuts[row, _END]
         cells = order[start:end]
         directions = _directions(cells, midpoints, weights)
         balance = -1.0
         for attempt in range(2 * len(directions)):
-            direction = directions[attempt // 2] * (1.0 - 2.0 * (attempt % 2))
+            sign = 1.0 - 2.0 * (attempt % 2)  # Each direction is swept from both ends.
+            direction = directions[attempt // 2] * sign
             _grow(cells, direction, fresh + 1, marks, indptr, indices, midpoints, weights)
             size, share = _sort_sides(cells, fresh + 1, marks, indptr, indices, weights, buffer)
-            fresh += 4 + len(cells)
-            # A later attempt cuts a longer line, so it must be clearly better balanced.
-            if share > 1.15 * balance:
-                balance, cuts[row, 1] = share, start + size
+            fresh += 4 + len(cells)  # Past the sweep's marks, and one for each component.
+            if share > _BETTER * balance:
+                balance = share
+                cuts[row, _CUT] = start + size
                 for i in range(len(cells)):
                     best[i] = buffer[i]
-            if balance >= _BALANCED or len(cells) < 4:
+            if balance >= _BALANCED or len(cells) < _FEW_CELLS:
                 break
         for i in range(len(cells)):
             cells[i] = best[i]
-        for lower, upper in ((start, cuts[row, 1]), (cuts[row, 1], end)):
+        for lower, upper in ((start, cuts[row, _CUT]), (cuts[row, _CUT], end)):
             if upper - lower > 1:
-                cuts[made, 0], cuts[made, 2], cuts[made, 3] = lower, upper, row
+                cuts[made, _START] = lower
+                cuts[made, _END] = upper
+                cuts[made, _PARENT] = row
                 made += 1
     return order, cuts
 
@@ -87,7 +107,9 @@ def _bisect(
 def _directions(cells: np.ndarray, midpoints: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Normals of the cuts to try, the direction of greatest extent first."""
     gdim = midpoints.shape[1]
-    mean, spread, weight = np.zeros(gdim), np.zeros((gdim, gdim)), 0.0
+    mean = np.zeros(gdim)
+    spread = np.zeros((gdim, gdim))
+    weight = 0.0
     for cell in cells:
         weight += weights[cell]
         for i in range(gdim):
@@ -104,20 +126,22 @@ def _directions(cells: np.ndarray, midpoints: np.ndarray, weights: np.ndarray) -
     for row in range(gdim):
         axis = 0
         for i in range(gdim):
-            if variances[i] > 1.001 * variances[axis]:
+            if variances[i] > _TIE * variances[axis]:
                 axis = i
-        directions[row, axis], variances[axis] = 1.0, -1.0
+        directions[row, axis] = 1.0
+        variances[axis] = -1.0  # Taken.
     # Axes give a Cartesian grid its squares. The principal axis serves oblique, long parts.
-    principal, along = directions[0].copy(), spread[np.argmax(directions[0])].max()
+    principal = directions[0].copy()
+    along = spread[np.argmax(directions[0])].max()
     stretch = 0.0
-    for _ in range(8 if len(cells) > 8 and along > 0 else 0):
+    for _ in range(_POWER_ITERATIONS if len(cells) > _SHAPELESS and along > 0 else 0):
         image = np.zeros(gdim)
         for i in range(gdim):
             for j in range(gdim):
                 image[i] += spread[i, j] * principal[j]
         stretch = np.sqrt(np.sum(image * image))
         principal = image / stretch
-    if stretch > 1.3 * along:
+    if stretch > _OBLIQUE * along:
         for i in range(gdim):
             directions[0, i] = principal[i]
     return directions
@@ -138,17 +162,20 @@ def _grow(
 
     The swept cells get `mark + 2`, and the others `mark` or `mark + 1`.
     """
-    missing, lowest, first = 0.0, np.inf, cells[0]
+    missing = 0.0
+    lowest = np.inf
+    first = cells[0]
     for cell in cells:
         marks[cell] = mark
         missing += weights[cell] / 2
         height = _height(midpoints, cell, direction)
         if height < lowest:
-            lowest, first = height, cell
+            lowest = height
+            first = cell
     front = [(lowest, first)]
-    for taken in range(len(cells) - 1):
+    for taken in range(len(cells) - 1):  # Each side gets at least one cell.
         cell = heapq.heappop(front)[1]
-        if taken > 0 and weights[cell] > 2 * missing:
+        if taken > 0 and weights[cell] > 2 * missing:  # It would overshoot by more than is missing.
             break
         marks[cell] = mark + 2
         missing -= weights[cell]
@@ -181,23 +208,32 @@ def _sort_sides(
     Writes the cells side by side to `result`. Returns the size of the first side and the lighter
     side's share of the measure.
     """
-    component, heaviest, second, whole = mark + 2, 0, -1.0, 0.0
+    component = mark + 2
+    heaviest = 0
+    second = -1.0
+    whole = 0.0
     for seed in cells:
         whole += weights[seed]
         if marks[seed] > mark + 1:
             continue
+        # Flood the seed's component. Until the sides are written, `result` serves as the stack.
         component += 1
-        marks[seed], result[0], pending, weight = component, seed, 1, 0.0
+        marks[seed] = component
+        result[0] = seed
+        pending = 1
+        weight = 0.0
         while pending:
             pending -= 1
             cell = result[pending]
             weight += weights[cell]
             for neighbour in indices[indptr[cell] : indptr[cell + 1]]:
                 if mark <= marks[neighbour] <= mark + 1:
-                    marks[neighbour], result[pending] = component, neighbour
+                    marks[neighbour] = component
+                    result[pending] = neighbour
                     pending += 1
         if weight > second:
-            heaviest, second = component, weight
+            heaviest = component
+            second = weight
     size = 0
     for cell in cells:
         if marks[cell] != heaviest:

@@ -7,19 +7,33 @@ because the condensation wants the element matrices themselves.
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import jit
+from ufl.algorithms import extract_type
 
 from lodfenics.support.kernels import compiled
 from lodfenics.support.parallel import ALONE
 
+# UFCx's arguments, all addresses: the tensor, Functions' values, constants, the corners, the local
+# facet, its permutation, and a user's data.
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 7)
 
 type Form = Callable[..., ufl.Form]
+
+
+class _Integral(NamedTuple):
+    """A compiled form, and what its kernel needs."""
+
+    kernel: Any
+    module: Any  # Owns the kernel's machine code.
+    rank: int
+    constants: int  # How many numbers it reads for each cell.
+    on_facets: bool
+    uses_position: bool
 
 
 def domain(cell: str, gdim: int) -> ufl.Mesh:
@@ -54,43 +68,63 @@ def integrate(
     """The element tensors of a form, shape (n, k) or (n, k, k). Local.
 
     Args:
-        form: A function of the trial and the test function.
+        form: A function of the trial and the test function. It has one integral, over all cells
+            or over facets, and no `Function` in it.
         cell: Name of the cell type.
         points: Coordinates, shape (vertices, gdim).
         cells: Vertices of each cell, shape (n, k).
         constants: The flattened value of the form's constant on each cell, shape (n, size).
         facets: For a facet integral, the local facet of each cell.
     """
-    kernel, rank, _ = _compile(form, cell, points.shape[1])
+    integral = _compile(form, cell, points.shape[1])
     count, corners = cells.shape
-    result = np.zeros((count, corners**rank))
     if constants is None:
         constants = np.zeros((count, 0))
+    # The kernel checks nothing: it would read past the constants, or take each cell's first facet.
+    if constants.shape[1] != integral.constants:
+        raise ValueError(
+            f"The form needs {integral.constants} constants per cell, not {constants.shape[1]}."
+        )
+    if integral.on_facets and facets is None:
+        raise ValueError("The form is an integral over facets, where one over cells is needed.")
+    result = np.zeros((count, corners**integral.rank))
     _call_kernel(
-        kernel,
+        integral.kernel,
         np.ascontiguousarray(points, dtype=float),
         np.ascontiguousarray(cells, dtype=np.int32),
         np.ascontiguousarray(constants, dtype=float),
         np.zeros(count, np.int32) if facets is None else facets.astype(np.int32),
-        np.zeros((corners, 3)),
-        np.zeros(2, np.uint8),
+        not integral.uses_position,
+        np.zeros((corners, 3)),  # The kernel reads three coordinates in any dimension.
+        np.zeros(2, np.uint8),  # No permutation: P1 and Q1 have no dofs inside a facet.
         result,
     )
-    return result.reshape(count, *[corners] * rank)
+    return result.reshape(count, *[corners] * integral.rank)
 
 
 @cache
-def _compile(form: Form, cell: str, gdim: int) -> tuple[Any, int, Any]:
+def _compile(form: Form, cell: str, gdim: int) -> _Integral:
     space = ufl.FunctionSpace(domain(cell, gdim), basix.ufl.element("Lagrange", cell, 1))
     symbolic = form(ufl.TrialFunction(space), ufl.TestFunction(space))
-    compiled, module, _ = jit.ffcx_jit(
+    measures = {(part.integral_type(), part.subdomain_id()) for part in symbolic.integrals()}
+    on_facets = measures == {("exterior_facet", "everywhere")}
+    if symbolic.coefficients() or not (on_facets or measures == {("cell", "everywhere")}):
+        raise ValueError("The form must be over either dx or ds, with no tags and no Function.")
+    code, module, _ = jit.ffcx_jit(
         ALONE,
         symbolic,
         form_compiler_options={"scalar_type": np.float64},
         jit_options={"timeout": 120},  # Another rank may be compiling the same form.
     )
-    address = module.ffi.cast("uintptr_t", compiled.form_integrals[0].tabulate_tensor_float64)
-    return _KERNEL(int(address)), len(symbolic.arguments()), module
+    address = module.ffi.cast("uintptr_t", code.form_integrals[0].tabulate_tensor_float64)
+    return _Integral(
+        kernel=_KERNEL(int(address)),
+        module=module,
+        rank=len(symbolic.arguments()),
+        constants=sum(int(np.prod(constant.ufl_shape)) for constant in symbolic.constants()),
+        on_facets=on_facets,
+        uses_position=bool(extract_type(symbolic, ufl.SpatialCoordinate)),
+    )
 
 
 @compiled
@@ -100,18 +134,19 @@ def _call_kernel(
     cells: np.ndarray,
     constants: np.ndarray,
     facets: np.ndarray,
+    movable: bool,
     corners: np.ndarray,
     permutation: np.ndarray,
     result: np.ndarray,
 ) -> None:
     # The caller owns all arrays: numba would free one of its own once only its address is in use.
     for cell in range(len(cells)):
-        # Relative to the first corner, so that map coordinates near 1e6 cost no digits.
+        # A cell is moved to the origin if it may be, so that coordinates near 1e6 cost no digits.
         for corner in range(cells.shape[1]):
             for axis in range(points.shape[1]):
-                corners[corner, axis] = (
-                    points[cells[cell, corner], axis] - points[cells[cell, 0], axis]
-                )
+                origin = points[cells[cell, 0], axis] if movable else 0.0
+                corners[corner, axis] = points[cells[cell, corner], axis] - origin
+        # The addresses of this cell's rows: a double has 8 bytes, and a facet's index 4.
         kernel(
             np.intp(result.ctypes.data) + 8 * cell * result.shape[1],
             0,

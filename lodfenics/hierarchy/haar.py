@@ -33,19 +33,26 @@ def next_level(measures: np.ndarray, parents: np.ndarray) -> Level:
     They are the Walsh patterns, orthonormalised with the children's measures. On equal children
     of an interval, square or cube, these are the classical Haar functions.
     """
-    count, children = len(measures), np.bincount(parents)
+    count = len(measures)
+    children = np.bincount(parents)
     first = np.cumsum(children) - children
     merge = sparse.csr_array((np.ones(count), np.arange(count), np.append(first, count)))
     details = sparse.csr_array((count - len(children), count))
-    for size in np.unique(children[children > 1]):
+    for size in np.unique(children[children > 1]):  # All parents of one size at once.
         families = np.flatnonzero(children == size)
         cells = first[families, None] + np.arange(size)
+        # With these weights, the L2 product of piecewise constants is the Euclidean one.
         roots = np.sqrt(measures[cells])[:, :, None]
-        patterns = linalg.hadamard(2 ** int(size - 1).bit_length())[:size, :size]
+        power_of_two = 2 ** int(size - 1).bit_length()
+        patterns = linalg.hadamard(power_of_two)[:size, :size]
         basis, triangle = np.linalg.qr(roots * patterns)
-        values = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None, :] / roots
+        # QR leaves the signs to LAPACK. These are the ones of Gram-Schmidt.
+        signs = np.sign(np.diagonal(triangle, axis1=1, axis2=2))
+        values = basis * signs[:, None, :] / roots
+        # Each earlier parent has one function fewer than children.
         functions = (first[families] - families)[:, None, None] + np.arange(size - 1)
         rows, columns = np.broadcast_arrays(functions, cells[:, :, None])
+        # The first pattern is the constant, which the coarser levels span.
         entries = values[:, :, 1:].ravel(), (rows.ravel(), columns.ravel())
         details = details + sparse.csr_array(entries, shape=details.shape)
     return Level(measures, merge, details)

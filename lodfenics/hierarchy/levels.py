@@ -14,6 +14,9 @@ from lodfenics.support.kernels import compiled
 
 NEVER = 10_000  # Stands for the level of something that happens on none.
 
+_MOST_HALVINGS = 3  # Depths of the binary tree that one refinement takes, for any cell type.
+_IMBALANCE = 0.02  # Of a rank's share: how far its bound may move, to lie between coarser cells.
+
 
 @dataclass(frozen=True)
 class Levels:
@@ -47,6 +50,7 @@ class Levels:
     def depth(self) -> int:
         """The finest level."""
         deepest = int(self.opens[self.opens < NEVER].max())
+        # The last refinements make no level: they give its cells their inner vertices.
         spare = self.refinements - self.kind.bubble
         return int(self.alone.max()) + spare if spare >= 0 else deepest
 
@@ -64,17 +68,19 @@ class Levels:
     def _shares(self, level: int) -> np.ndarray:
         """How many cells of the level start in each input cell."""
         spare = max(self.refinements - self.kind.bubble, 0)
-        steps = np.clip(level - self.alone.astype(np.int64), 0, spare)
-        return (self.opens <= level) * 2 ** (self.kind.dim * steps)
+        splits = np.clip(level - self.alone.astype(np.int64), 0, spare)
+        return (self.opens <= level) * 2 ** (self.kind.dim * splits)
 
     def depths(self, positions: np.ndarray) -> np.ndarray:
         """Depth in the binary tree of the cut just before each position."""
         result = self.breaks[positions // self.brood].astype(np.int32)
-        for step in range(self.refinements):
-            child = positions >> (self.kind.dim * (self.refinements - 1 - step))
+        # A position has a digit of `dim` bits for each refinement. The last that is not 0 decides.
+        for done in range(self.refinements):
+            child = positions >> (self.kind.dim * (self.refinements - 1 - done))
             child &= 2**self.kind.dim - 1
             inner = child > 0
-            result[inner] = self._input_depth + 3 * step + self.kind.breaks[child[inner] - 1]
+            above = self._input_depth + _MOST_HALVINGS * done
+            result[inner] = above + self.kind.breaks[child[inner] - 1]
         return result
 
     @cached_property
@@ -86,6 +92,7 @@ class Levels:
         if end - start > self.brood:
             first = start // self.brood + 1
             return (first + int(self.breaks[first : end // self.brood].argmin())) * self.brood
+        # Inside an input cell, the range is a run of siblings with `stride` fine cells each.
         stride = self.brood
         while stride >= end - start:
             stride >>= self.kind.dim
@@ -96,12 +103,13 @@ class Levels:
     def partition(self, ranks: int) -> np.ndarray:
         """First position of each rank: even shares, cut along the coarsest cells that allow it."""
         ideal = np.arange(ranks + 1) * self.cells // ranks
-        bounds = np.full(ranks + 1, -self.cells)
+        bounds = np.full(ranks + 1, -self.cells)  # So far off that level 0 replaces them all.
         for level in range(self.depth + 1):
-            uneven = np.abs(bounds - ideal) > 0.02 * self.cells / ranks
+            uneven = np.abs(bounds - ideal) > _IMBALANCE * self.cells / ranks
             if not uneven.any():
                 break
             offsets = self.offsets(level)
+            # The nearest offset changes at the cells' middles, here doubled to stay integers.
             nearest = offsets[np.searchsorted(offsets[:-1] + offsets[1:], 2 * ideal)]
             bounds[uneven] = nearest[uneven]
         return np.maximum.accumulate(bounds)
@@ -120,12 +128,15 @@ def group(cuts: np.ndarray, reach: np.ndarray, dim: int) -> np.ndarray:
         The rows `breaks`, `opens` and `alone` of `Levels`.
     """
     result = np.full((3, len(reach)), NEVER, np.int32)
-    breaks, opens, alone = result[0], result[1], result[2]
+    breaks = result[0]
+    opens = result[1]
+    alone = result[2]
     breaks[0] = opens[0] = alone[0] = 0
     for row in range(len(cuts)):
         start, cut, end, parent = cuts[row]
         breaks[cut] = 0 if parent < 0 else breaks[cuts[parent, 1]] + 1
         possible = reach[start] < cut and reach[cut] < end
+        # A cut opens a cell only if all cuts above it did.
         if possible and (parent < 0 or opens[cuts[parent, 1]] < NEVER):
             opens[cut] = breaks[cut] // dim + 1
         alone[start] = opens[cut] if cut - start == 1 else NEVER

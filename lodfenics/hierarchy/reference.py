@@ -54,7 +54,8 @@ class Reference:
 def reference(cell: str) -> Reference:
     """The tables of a cell type."""
     topology = basix.topology(basix.CellType[cell])
-    dim, facets = len(topology) - 1, np.array(topology[-2])
+    dim = len(topology) - 1
+    facets = np.array(topology[-2])
     if cell in _SIMPLEX_CHILDREN:
         corners = [[tuple(map(int, c)) for c in child.split()] for child in _SIMPLEX_CHILDREN[cell]]
     else:
@@ -68,6 +69,7 @@ def reference(cell: str) -> Reference:
         ]
         for facet in facets
     ]
+    # Children join in pairs, these in fours, and so on: a gap's lowest set bit tells when.
     halving = [dim - (gap & -gap).bit_length() for gap in range(1, 2**dim)]
     return Reference(
         dim,
@@ -75,6 +77,7 @@ def reference(cell: str) -> Reference:
         centres,
         np.array([[centres.index(centre) for centre in child] for child in corners]),
         np.array(facet_children),
+        # A triangle's corner children share no edge, so they join the middle one in turn.
         np.array([2, 1, 0] if cell == "triangle" else halving),
         2 if cell in _SIMPLEX_CHILDREN else 1,
     )
@@ -82,4 +85,5 @@ def reference(cell: str) -> Reference:
 
 def _between(first: int, second: int, dim: int) -> tuple[int, ...]:
     """The vertices of the smallest face of a cube that holds two of its vertices."""
-    return tuple(v for v in range(2**dim) if not (v ^ first) & ~(first ^ second))
+    free = first ^ second  # A vertex's bits are its coordinates. These vary on the face.
+    return tuple(v for v in range(2**dim) if not (v ^ first) & ~free)

@@ -36,18 +36,21 @@ def refine(
     A cell's `original_cell_index` is its position. Also returns the rows of `Coarse.facets` for
     this rank's fine cells, which they count from `start`.
     """
-    kind, vertices = reference(cell), len(coarse.points)
+    kind = reference(cell)
+    vertices = len(coarse.points)
     share = _Share(0, coarse.cells, np.arange(vertices), coarse.points, coarse.facets)
     owned_points = np.array_split(coarse.points, comm.size)[comm.rank]
     for remaining in range(refinements, -1, -1):
         brood = 2 ** (kind.dim * remaining)
-        share = _restrict(
-            share, start // brood, -(-end // brood) if end > start else start // brood
-        )
+        # Only the ancestors of this rank's fine cells are refined further.
+        first = start // brood
+        stop = -(-end // brood) if end > start else first  # Rounded up.
+        share = _restrict(share, first, stop)
         if remaining:
             share, owned_points, vertices = _split(comm, kind, share, vertices)
 
     def stay(*_: Any) -> Any:
+        """A partitioner that leaves each cell on its rank."""
         ranks = np.full((len(share.cells), 1), comm.rank, np.int32)
         return dolfinx.graph.adjacencylist(ranks)._cpp_object
 
@@ -91,16 +94,18 @@ def _split(
         ]
         points[inverse[:, column]] = sum(pairs) / (2 * len(pairs))
 
+    # A new vertex's number is its key's place among all keys. Each rank sorts a range of them.
     owners = keys // vertices * comm.size // vertices
     (asked, asked_points), reply = route(comm, owners, keys, points)
-    _, first, rank = np.unique(asked, return_index=True, return_inverse=True)
+    _, first, place = np.unique(asked, return_index=True, return_inverse=True)
     counts = gather_all(comm, len(first))
-    numbers = reply(rank + sum(counts[: comm.rank]))
+    numbers = reply(place + sum(counts[: comm.rank]))
 
-    pieces = kind.facet_children[share.facets[:, 1]]
-    facets = np.repeat(share.facets, pieces.shape[1], axis=0)
-    facets[:, 0] = facets[:, 0] * 2**kind.dim + pieces[..., 0].ravel()
-    facets[:, 1] = pieces[..., 1].ravel()
+    # A row of facets starts with a cell and its side. Each child on that side gets a copy.
+    on_side = kind.facet_children[share.facets[:, 1]]
+    facets = np.repeat(share.facets, on_side.shape[1], axis=0)
+    facets[:, 0] = facets[:, 0] * 2**kind.dim + on_side[..., 0].ravel()
+    facets[:, 1] = on_side[..., 1].ravel()
     cells = inverse[:, kind.children].reshape(-1, share.cells.shape[1])
     finer = _Share(share.first * 2**kind.dim, cells, numbers, points, facets)
     return finer, asked_points[first], sum(counts)

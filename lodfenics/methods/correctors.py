@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lodfenics.condensation import fronts
+from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.skeleton import Node
 from lodfenics.hierarchy.haar import Level
 from lodfenics.methods import supports
@@ -19,6 +20,13 @@ from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import Comm, total
 
 _CONVERGED = 1e-28  # Of the first squared residual. Below it, further steps would only add noise.
+_ROUNDING = 1e-15  # Of a bubble's energy: the least that subtracting gains from it can resolve.
+
+# The guess in `remaining`. It only times the measurement that decides, so a poor one costs time.
+_HISTORY = 4  # Gains from which the rate is taken. Those of single steps scatter too much.
+_SLOWEST_RATE = 0.7  # On a plateau the rate nears 1, and the sum of its series would be endless.
+_NARROW_WIDTH = 48  # Fitted: up to so many functions, the Frobenius norm is near the spectral one.
+_EXCESS_POWER = 1 / 3  # Fitted: beyond, their ratio grows with this power of the width.
 
 
 class Correctors:
@@ -37,56 +45,78 @@ class Correctors:
         extras: int,
         options: solvers.Options,
     ) -> None:
-        self._comm, self._patches, self._width = comm, patches, haar.details.shape[0]
+        """`updates` must have this rank's cells, each with so many `extras` after its dofs."""
+        self._comm = comm
+        self._patches = patches
+        self._width = haar.details.shape[0]
+        # The constraint: each function's integrals over the cells are those of its Haar function.
         self._integrals = sparse.csr_array(haar.details.T * haar.measures[:, None])
         self._integrals.eliminate_zeros()
         self._supports = supports.Supports(comm, patches, self._integrals)
         mine = np.flatnonzero(patches.cell_owners == comm.rank).tolist()
         self._updates = {cell: updates[patches.cells[cell]] for cell in mine}
-        self._faces = {cell: row(patches.cell_faces, cell) for cell in mine}
-        self._solver = PatchSolver(comm, patches, extras, self._width, options)
+        self._regions = {cell: self._supports.on_cell(cell) for cell in mine}
+        self._solver = PatchSolver(comm, patches, self._supports, extras, self._width, options)
         self._vectors = np.zeros((4, 0))  # Solution, residual, direction, and work.
         self.steps = 0
 
     def start(self) -> None:
         """Begin with the bubbles of a newly condensed realisation."""
         self._solver.assemble(self._updates)
-        self.steps, self._length = 0, 0
-        stage, (_, residual, _, _) = self._grow()
-        self._energies = np.zeros(self._width)
+        self.steps = 0
+        self._length = 0
+        stage = self._supports.stage(self.steps)
+        _, residual, _, _ = self._grow(stage)
+        energies = np.zeros(self._width)
         for cell, update in self._updates.items():
+            # With u = 0, the integral m needs the source q = m / s. That has the energy q m, and
+            # leaves the residual q g.
+            source = source_row(update)
             functions, integrals = self._bubbles(cell)
-            sources = integrals / -update[-1, -1]
-            self._energies[functions] += sources * integrals
-            loads = np.outer(sources, update[:, -1])
-            supports.scatter(residual, *self._layout(cell), functions, loads)
+            amounts = integrals / -update[source, source]
+            energies[functions] += amounts * integrals
+            loads = np.outer(amounts, update[:, source])
+            supports.scatter(residual, self._regions[cell], functions, loads)
         self._supports.add_up(stage, residual)
-        self._floor = 1e-15 * total(self._comm, self._energies)
-        self._squares = self._first = np.zeros(self._width)
-        self._gains: list[np.ndarray] = []
+        self._energies = total(self._comm, energies)
+        self._floor = _ROUNDING * self._energies
+        # Each function's squared residual in the preconditioner's norm: the last, and the first.
+        self._squares = np.zeros(self._width)
+        self._first = np.zeros(self._width)
+        self._gains: list[np.ndarray] = []  # By how much the last steps lowered the energies.
 
     def step(self) -> None:
         """Take one CG step, which widens each support by one layer of patches."""
         self.steps += 1
-        stage, (solution, residual, direction, work) = self._grow()
-        space, ones = self._supports, np.ones(self._width)
+        space = self._supports
+        stage = space.stage(self.steps)
+        solution, residual, direction, work = self._grow(stage)
+        ones = np.ones(self._width)
+
+        # The new direction, from the preconditioned residual.
         work.fill(0.0)
-        self._solver.apply(stage, space.starts, residual, work)
+        self._solver.apply(stage, residual, work)
         space.add_up(stage, work)
         squares = space.products(stage, residual, work)
         if self.steps == 1:
             self._first = squares
+        # A function whose square is 0 takes steps of length 0.
         squares = np.where(squares > _CONVERGED * self._first, squares, 0.0)
         supports.combine(stage.segments, _ratio(squares, self._squares), direction, ones, work)
+        self._squares = squares
+
+        # The step along it, from its product with the matrix.
         work.fill(0.0)
         for cell, update in self._updates.items():
-            _add_product(update, *self._layout(cell), row(stage.cells, cell), direction, work)
+            _add_product(update, self._regions[cell], row(stage.cells, cell), direction, work)
         space.add_up(stage, work)
         lengths = _ratio(squares, space.products(stage, direction, work))
         supports.combine(stage.segments, ones, solution, lengths, direction)
         supports.combine(stage.segments, ones, residual, -lengths, work)
-        self._squares, self._gains = squares, [*self._gains[-3:], lengths * squares]
-        self._energies = np.maximum(self._energies - self._gains[-1], self._floor)
+
+        gain = lengths * squares
+        self._gains = [*self._gains, gain][-_HISTORY:]
+        self._energies = np.maximum(self._energies - gain, self._floor)
 
     @property
     def finished(self) -> bool:
@@ -101,29 +131,36 @@ class Correctors:
         """
         if self.finished or (self._patches.whole and self.steps == 1):
             return 0.0
-        if self.steps < 2:
+        if self.steps < 2:  # A rate needs two gains.
             return np.inf
+        # A gain over E is a squared relative error, of a share 1 / (E norm) in the operator.
         weights = (self._energies * norm) ** -2.0 / self._energies
-        before, *_, last = (gain @ weights for gain in self._gains)
-        rate = min((last / before) ** (1 / (len(self._gains) - 1)), 0.7) if before > 0 else 0.7
-        # This sum over the functions is a Frobenius norm. On wide levels it exceeds the spectral
-        # norm by about this fitted factor. The guess only times the measurement that decides.
-        excess = max(1.0, self._width / 48) ** (1 / 3)
-        return float(np.sqrt(last * rate / (1 - rate))) / excess
+        oldest = self._gains[0] @ weights
+        newest = self._gains[-1] @ weights
+        rate = _SLOWEST_RATE
+        if oldest > 0:
+            rate = min((newest / oldest) ** (1 / (len(self._gains) - 1)), _SLOWEST_RATE)
+        still_to_gain = newest * rate / (1 - rate)  # A geometric series.
+        # This sum over the functions is a Frobenius norm, but the spectral norm is asked for.
+        excess = max(1.0, self._width / _NARROW_WIDTH) ** _EXCESS_POWER
+        return float(np.sqrt(still_to_gain)) / excess
 
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The functions' values on the rows of this rank's cells, and their stiffness matrix."""
-        stage, solution = self._supports.stage(self.steps), self._vectors[0]
-        values, stiffness = {}, np.zeros((self._width, self._width))
+        stage = self._supports.stage(self.steps)
+        solution = self._vectors[0]
+        values = {}
+        stiffness = np.zeros((self._width, self._width))
         for cell, update in self._updates.items():
-            functions, (bubbles, given) = row(stage.cells, cell), self._bubbles(cell)
+            functions = row(stage.cells, cell)
+            bubbles, given = self._bubbles(cell)
             integrals = np.zeros(len(functions))
             integrals[np.searchsorted(functions, bubbles)] = given
-            block, image = _multiply(update, *self._layout(cell), functions, solution, integrals)
+            block, image = _multiply(update, self._regions[cell], functions, solution, integrals)
             # The image of (u, -q) is (S u - g q, m). With m = g.u + s q, the product of (u, -q)
             # and (S u - g q, -m) is symmetric up to the term in g, and its symmetric part is the
             # energy u.S u + q s q.
-            image[:, -1] = -integrals
+            image[:, source_row(update)] = -integrals
             _add_block(stiffness, functions, block @ image.T)
             values[self._patches.cells[cell]] = functions, block.T
         return values, total(self._comm, (stiffness + stiffness.T) / 2)
@@ -133,18 +170,15 @@ class Correctors:
         span = slice(*self._integrals.indptr[cell : cell + 2])
         return self._integrals.indices[span], self._integrals.data[span]
 
-    def _layout(self, cell: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._supports.starts, self._patches.sizes, self._faces[cell]
-
-    def _grow(self) -> tuple[supports.Stage, list[np.ndarray]]:
-        """The current stage, and the vectors padded with zeros to its length."""
-        stage = self._supports.stage(self.steps)
+    def _grow(self, stage: supports.Stage) -> list[np.ndarray]:
+        """The vectors, padded with zeros to a stage's length."""
         if stage.length > self._vectors.shape[1]:
             room = stage.length - self._vectors.shape[1]
             self._vectors = np.pad(self._vectors, ((0, 0), (0, room)))
-        self._vectors[:3, self._length : stage.length] = 0.0
+        # An earlier sample has left its values there. The work vector is cleared before each use.
+        self._vectors[:-1, self._length : stage.length] = 0.0
         self._length = stage.length
-        return stage, [vector[: stage.length] for vector in self._vectors]
+        return [vector[: stage.length] for vector in self._vectors]
 
     def close(self) -> None:
         """Release the patch solvers."""
@@ -158,39 +192,36 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 @kernel
 def _multiply(
     update: np.ndarray,
-    starts: np.ndarray,
-    sizes: np.ndarray,
-    faces: np.ndarray,
+    region: supports.Region,
     functions: np.ndarray,
     vector: np.ndarray,
     integrals: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each function's row (u, -q) on a cell, with q giving it its integral; and update times it."""
     rest = len(update)
-    block = np.zeros((len(functions), rest))
-    supports.gather(vector, starts, sizes, faces, functions, block)
-    coupling = update[:, rest - 1].copy()
+    source = source_row(update)
+    block = np.zeros((len(functions), rest))  # The lifts and fluxes stay 0.
+    supports.gather(vector, region, functions, block)
+    coupling = update[:, source].copy()  # (g, -s), made contiguous for the loop.
     for index in range(len(functions)):
-        excess = -integrals[index]
+        excess = -integrals[index]  # Becomes g.u - m, which is -q s.
         for i in range(np.uintp(rest)):
             excess += coupling[i] * block[index, i]
-        block[index, rest - 1] = -excess / coupling[rest - 1]
+        block[index, source] = -excess / coupling[source]
     return block, fronts.multiply(update, block)
 
 
 @kernel
 def _add_product(
     update: np.ndarray,
-    starts: np.ndarray,
-    sizes: np.ndarray,
-    faces: np.ndarray,
+    region: supports.Region,
     functions: np.ndarray,
     vector: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """result += (S + g g^T / s) vector, on one cell."""
-    image = _multiply(update, starts, sizes, faces, functions, vector, np.zeros(len(functions)))[1]
-    supports.scatter(result, starts, sizes, faces, functions, image)
+    """result += (S + g g^T / s) vector, on one cell. That is the image for the integral 0."""
+    _, image = _multiply(update, region, functions, vector, np.zeros(len(functions)))
+    supports.scatter(result, region, functions, image)
 
 
 @kernel

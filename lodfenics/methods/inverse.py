@@ -7,21 +7,27 @@ from scipy import sparse
 from lodfenics.support import solvers
 from lodfenics.support.parallel import ALONE
 
+_SOLVED = 1e-14  # A fixed number of steps ends early only where the residual is rounding noise.
+
 
 class Inverter:
     """Cholesky's method, or a fixed number of plain CG steps per column as in the paper. Local."""
 
     def __init__(self, steps: int | None, options: solvers.Options) -> None:
-        fixed = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": steps, "ksp_rtol": 1e-14}
+        fixed = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": steps, "ksp_rtol": _SOLVED}
         self._family = solvers.Family("stiffness", fixed if steps else solvers.CHOLESKY, options)
+        # CG is faster on the sparse block, and a user's solver may need that format.
         self._dense = not steps and not self._family.given
         self._ksp = self._family.create()
 
     def invert(self, stiffness: np.ndarray) -> np.ndarray:
         """A symmetric inverse. The solver sees the block of the basis normalised in energy."""
-        scaling = np.outer(*[np.diag(stiffness) ** -0.5] * 2)
-        normalised, size = stiffness * scaling, len(stiffness)
+        weights = np.diag(stiffness) ** -0.5
+        scaling = np.outer(weights, weights)
+        normalised = stiffness * scaling
+        size = len(stiffness)
         inverse = np.zeros((size, size))
+        # PETSc works in these arrays' memory, which it reads in Fortran's order.
         matrix, identity, solutions = (
             PETSc.Mat().createDense((size, size), array=array.T, comm=ALONE)
             for array in (normalised, np.eye(size), inverse)
@@ -37,6 +43,7 @@ class Inverter:
             self._ksp.reset()
             for thing in (matrix, identity, solutions):
                 thing.destroy()
+        # A few CG steps per column leave it unsymmetric.
         return (inverse + inverse.T) / 2 * scaling
 
     def close(self) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.sparse_top import symmetric
 from lodfenics.methods import supports
 from lodfenics.methods.patches import Patches, row
@@ -16,12 +17,20 @@ class PatchSolver:
     """This rank's patch problems: principal submatrices of the sum of S + g g^T / s."""
 
     def __init__(
-        self, comm: Comm, patches: Patches, extras: int, columns: int, options: solvers.Options
+        self,
+        comm: Comm,
+        patches: Patches,
+        space: supports.Supports,
+        extras: int,
+        columns: int,
+        options: solvers.Options,
     ) -> None:
         """Collective. `columns` is the number of the level's functions."""
-        self._comm, self._patches = comm, patches
+        self._comm = comm
+        self._patches = patches
         self._mine = np.flatnonzero(patches.patch_owners == comm.rank).tolist()
-        self._orders = (patches.patch_faces @ patches.sizes).tolist()
+        self._regions = {patch: space.on_patch(patch) for patch in self._mine}
+        self._orders = (patches.patch_faces @ patches.sizes).tolist()  # Numbers of dofs.
         # A user's solver may need a sparse format, or the matrix itself after the set-up.
         self._dense = not options.keys_for("patch")
         defaults = {**solvers.CHOLESKY, "pc_factor_in_place": self._dense}
@@ -35,16 +44,26 @@ class PatchSolver:
             patch: [self._overlap(patch, cell) for cell in row(patches.patch_cells, patch).tolist()]
             for patch in self._mine
         }
+        # All patches share the memory of their right sides and solutions, through views by shape.
         self._room = np.empty((2, max(self._orders, default=0) * columns))
         self._blocks: dict[tuple[int, int], list[tuple[np.ndarray, PETSc.Mat]]] = {}
+        self._plan_trips(extras)
 
+    def _plan_trips(self, extras: int) -> None:
+        """Find the updates to send to other ranks' patches, and make room for those to receive."""
+        patches = self._patches
         patch, cell = patches.patch_cells.nonzero()
         trips = np.column_stack([cell, patches.cell_owners[cell], patches.patch_owners[patch]])
-        trips = np.unique(trips[trips[:, 1] != trips[:, 2]], axis=0)
-        self._outgoing = trips[trips[:, 1] == comm.rank][:, [0, 2]].tolist()
+        # Sorted by cell, which gives sender and receiver the same order.
+        trips = np.unique(trips, axis=0)
         rests = patches.cell_faces @ patches.sizes + extras
-        incoming = trips[trips[:, 2] == comm.rank, 0].tolist()
-        self._ghosts = {cell: np.empty((rests[cell],) * 2) for cell in incoming}
+        self._outgoing: list[tuple[int, int]] = []
+        self._ghosts: dict[int, np.ndarray] = {}
+        for cell, sender, receiver in trips[trips[:, 1] != trips[:, 2]].tolist():
+            if sender == self._comm.rank:
+                self._outgoing.append((cell, receiver))
+            elif receiver == self._comm.rank:
+                self._ghosts[cell] = np.empty((rests[cell], rests[cell]))
 
     def _wrap(self, array: np.ndarray) -> tuple[np.ndarray, PETSc.Mat]:
         """The array, and its transpose as a PETSc matrix in the same memory."""
@@ -53,12 +72,13 @@ class PatchSolver:
 
     def _overlap(self, patch: int, cell: int) -> tuple[int, np.ndarray, np.ndarray]:
         """The cell, and the rows of the dofs that both have, in the cell and in the patch."""
-        layout = self._patches
-        ours, theirs = row(layout.cell_faces, cell), row(layout.patch_faces, patch)
-        common = (ours[:, None] == theirs).any(axis=1), (theirs[:, None] == ours).any(axis=1)
-        in_cell = np.flatnonzero(np.repeat(common[0], layout.sizes[ours]))
-        in_patch = np.flatnonzero(np.repeat(common[1], layout.sizes[theirs]))
-        return cell, in_cell.astype(np.uint32), in_patch.astype(np.uint32)
+        sizes = self._patches.sizes
+        of_cell = row(self._patches.cell_faces, cell)
+        of_patch = row(self._patches.patch_faces, patch)
+        same = of_cell[:, None] == of_patch
+        in_cell = np.flatnonzero(np.repeat(same.any(axis=1), sizes[of_cell]))
+        in_patch = np.flatnonzero(np.repeat(same.any(axis=0), sizes[of_patch]))
+        return cell, in_cell.astype(np.uint32), in_patch.astype(np.uint32)  # Unsigned, for speed.
 
     def assemble(self, updates: dict[int, np.ndarray]) -> None:
         """Set the patch matrices from the updates of this rank's cells. Collective."""
@@ -70,7 +90,7 @@ class PatchSolver:
         for patch in self._mine:
             if self._dense:
                 upper, matrix = self._matrices[patch]
-                matrix.setUnfactored()
+                matrix.setUnfactored()  # It holds the last sample's factor.
                 matrix.zeroEntries()
             else:
                 upper = np.zeros((self._orders[patch],) * 2)
@@ -85,14 +105,11 @@ class PatchSolver:
             if not self._dense:
                 matrix.destroy()  # The solver keeps it for as long as it needs it.
 
-    def apply(
-        self, stage: supports.Stage, starts: np.ndarray, residual: np.ndarray, result: np.ndarray
-    ) -> None:
+    def apply(self, stage: supports.Stage, residual: np.ndarray, result: np.ndarray) -> None:
         """Add this rank's patch solutions, for all functions that reach a patch in one solve."""
-        sizes = self._patches.sizes
         with together(self._comm):
-            for patch in self._mine:
-                faces, functions = row(self._patches.patch_faces, patch), row(stage.patches, patch)
+            for patch, region in self._regions.items():
+                functions = row(stage.patches, patch)
                 if len(functions) == 0:
                     continue
                 shape = len(functions), self._orders[patch]
@@ -102,9 +119,9 @@ class PatchSolver:
                         for room in self._room
                     ]
                 (given, right_sides), (found, solutions) = self._blocks[shape]
-                supports.gather(residual, starts, sizes, faces, functions, given)
+                supports.gather(residual, region, functions, given)
                 self._family.solve(self._solvers[patch], right_sides, solutions)
-                supports.scatter(result, starts, sizes, faces, functions, found)
+                supports.scatter(result, region, functions, found)
 
     def close(self) -> None:
         """Release the PETSc objects."""
@@ -113,12 +130,16 @@ class PatchSolver:
 
 @kernel
 def _add_cell(upper: np.ndarray, rows: np.ndarray, update: np.ndarray, own: np.ndarray) -> None:
-    last = len(update) - 1
-    coupling = np.empty(len(own))
+    """Add the rows and columns `own` of a cell's S + g g^T / s to the `rows` of a patch's."""
+    source = source_row(update)
+    coupling = np.empty(len(own))  # g
     for i in range(len(own)):
-        coupling[i] = update[own[i], last]
+        coupling[i] = update[own[i], source]
     count = np.uintp(len(own))
+    # Both lists ascend, so the upper triangle goes to the upper triangle.
     for i in range(count):
-        weight, into, source = -coupling[i] / update[last, last], rows[i], own[i]
+        weight = -coupling[i] / update[source, source]
+        in_patch = rows[i]
+        in_cell = own[i]
         for j in range(i, count):
-            upper[into, rows[j]] += update[source, own[j]] + weight * coupling[j]
+            upper[in_patch, rows[j]] += update[in_cell, own[j]] + weight * coupling[j]

@@ -7,6 +7,9 @@ from scipy import sparse
 
 from lodfenics.condensation.skeleton import Node
 
+_MOST_REACHING = 2000  # More functions than reach a cell within the usual number of steps.
+_UPDATE_COPIES = 1.5  # A cell's update is kept, and some are also copied to other ranks.
+
 
 @dataclass(frozen=True)
 class Patches:
@@ -39,11 +42,15 @@ class Patches:
 
     def bytes(self, columns: int) -> float:
         """An upper estimate of what the correctors take on the busiest rank."""
-        blocks = (self.cell_faces @ self.sizes).astype(float)
-        patches = (self.patch_faces @ self.sizes).astype(float)
-        reaching = min(columns, 2000)  # More than reach a cell within the usual number of steps.
-        by_cell = np.bincount(self.cell_owners, blocks * (1.5 * blocks + 2 * reaching))
-        return 8 * (by_cell.max() + np.bincount(self.patch_owners, patches**2).max(initial=0))
+        cell_dofs = (self.cell_faces @ self.sizes).astype(float)
+        patch_dofs = (self.patch_faces @ self.sizes).astype(float)
+        # Four vectors hold each reaching function, on faces that two cells share.
+        vectors = 2 * min(columns, _MOST_REACHING)
+        for_cells = np.bincount(
+            self.cell_owners, cell_dofs * (_UPDATE_COPIES * cell_dofs + vectors)
+        )
+        for_patches = np.bincount(self.patch_owners, patch_dofs**2)
+        return 8 * (for_cells.max() + for_patches.max(initial=0))
 
 
 def pattern(matrix: sparse.sparray) -> sparse.csr_array:
@@ -60,38 +67,46 @@ def row(matrix: sparse.csr_array, index: int) -> np.ndarray:
 
 def find_patches(cells: list[Node], boundaries: dict[Node, np.ndarray], kind: str) -> Patches:
     """Patches of the `kind` "vertex" (largest sets of cells that share a dof) or "cell"."""
-    labels = [boundaries[cell] for cell in cells]
-    dofs, dof = np.unique(np.concatenate(labels), return_inverse=True)
-    cell = np.repeat(np.arange(len(cells)), [*map(len, labels)])
-    dof_cells = sparse.csr_array((np.ones(len(dof)), (dof, cell)), shape=(len(dofs), len(cells)))
-    changes = np.diff((dof_cells[1:] != dof_cells[:-1]).indptr)
-    starts = np.flatnonzero(np.append(1, changes))[: len(dofs)]
-    face_cells = pattern(dof_cells[starts])
-
+    sizes, face_cells = _faces([boundaries[cell] for cell in cells])
     if kind == "cell":
-        patch_faces = _contained(pattern(face_cells.T @ face_cells), face_cells)
+        neighbours = pattern(face_cells.T @ face_cells)
+        patch_faces = _contained(neighbours, face_cells)
     else:
-        inside = _contained(face_cells, face_cells)
-        larger, smaller = inside.nonzero()
-        counts = np.diff(face_cells.indptr)
-        covered = smaller[(counts[larger] > counts[smaller]) | (larger < smaller)]
-        patch_faces = inside[np.setdiff1d(np.arange(len(starts)), covered)]
+        patch_faces = _vertex_patches(face_cells)
+    # A patch that has all faces solves the whole problem, and makes the others needless.
     lengths = np.diff(patch_faces.indptr)
-    complete = np.flatnonzero((lengths == len(starts)) & (lengths > 0))
-    patch_faces = pattern(patch_faces[complete[:1] if len(complete) else np.flatnonzero(lengths)])
+    complete = np.flatnonzero((lengths == len(sizes)) & (lengths > 0))
+    needed = complete[:1] if len(complete) else np.flatnonzero(lengths)
+    patch_faces = pattern(patch_faces[needed])
 
     patch_cells = pattern(patch_faces @ face_cells)
     owners = np.array([cell.owner for cell in cells])
+    # A patch goes to the rank of one of its cells. Taking turns shares out those between ranks.
     turns = np.arange(patch_cells.shape[0]) % np.diff(patch_cells.indptr)
-    return Patches(
-        cells,
-        np.diff(np.append(starts, len(dofs))),
-        pattern(face_cells.T),
-        patch_faces,
-        patch_cells,
-        owners,
-        owners[patch_cells.indices[patch_cells.indptr[:-1] + turns]],
-    )
+    hosts = patch_cells.indices[patch_cells.indptr[:-1] + turns]
+    cell_faces = pattern(face_cells.T)
+    return Patches(cells, sizes, cell_faces, patch_faces, patch_cells, owners, owners[hosts])
+
+
+def _faces(labels: list[np.ndarray]) -> tuple[np.ndarray, sparse.csr_array]:
+    """From each cell's labels: the faces' sizes, and their cells in the shape (faces, cells)."""
+    dofs, dof = np.unique(np.concatenate(labels), return_inverse=True)
+    cell = np.repeat(np.arange(len(labels)), [*map(len, labels)])
+    dof_cells = sparse.csr_array((np.ones(len(dof)), (dof, cell)), shape=(len(dofs), len(labels)))
+    # The skeleton gave dofs with the same cells consecutive labels. A face starts at each change.
+    changes = np.diff((dof_cells[1:] != dof_cells[:-1]).indptr)
+    starts = np.flatnonzero(np.append(1, changes))[: len(dofs)]
+    return np.diff(np.append(starts, len(dofs))), pattern(dof_cells[starts])
+
+
+def _vertex_patches(face_cells: sparse.csr_array) -> sparse.csr_array:
+    """The faces inside the cells around each face, but for sets of cells that another covers."""
+    inside = _contained(face_cells, face_cells)
+    larger, smaller = inside.nonzero()
+    counts = np.diff(face_cells.indptr)
+    # Of two faces with the same cells, the first stays.
+    covered = smaller[(counts[larger] > counts[smaller]) | (larger < smaller)]
+    return inside[np.setdiff1d(np.arange(face_cells.shape[0]), covered)]
 
 
 def _contained(sets: sparse.csr_array, face_cells: sparse.csr_array) -> sparse.csr_array:

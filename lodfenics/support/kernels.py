@@ -2,16 +2,26 @@
 
 numba stores a kernel together with all that it calls, but watches only the kernel's own file.
 So each cache is named after the sources of all the modules that the kernel can call into.
+These are found among its module's globals, so import them as `from package import module` or
+`from module import kernel`.
+
+Inner loops of kernels count with `np.uintp`. A signed index may be negative and wrap around, and
+numba's check for that keeps a loop from being vectorized.
 """
 
 import hashlib
 import inspect
+import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+
+_DIGITS = 12  # Of a hash in a file's name. Two versions then collide once in 1e14.
 
 # Of each module that has kernels: a hash of its source, and of those that it can call into.
 _digests: dict[str, str] = {}
@@ -26,7 +36,10 @@ def _digest(name: str) -> str:
         homes = {_home(value) for value in vars(module).values()}
         for callee in sorted(homes & _digests.keys()):
             digest.update(_digests[callee].encode())
-        _digests[name] = digest.hexdigest()[:12]
+        # numba also freezes global numbers, which may come from a module without kernels.
+        numbers = {key: x for key, x in vars(module).items() if isinstance(x, int | float)}
+        digest.update(repr(numbers).encode())
+        _digests[name] = digest.hexdigest()[:_DIGITS]
     return _digests[name]
 
 
@@ -34,11 +47,29 @@ def _home(value: Any) -> str:
     return value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
 
 
+@cache
+def _remove_outdated(folder: str, stem: str, digest: str) -> None:
+    """Delete the cache files of a module's other digests, which would pile up with each edit.
+
+    No rank deletes what another needs, since all have the same digest. A process that still runs
+    older sources takes a missing file for a miss, and compiles.
+    """
+    outdated = re.compile(rf"_(?!{digest})[0-9a-f]{{{_DIGITS}}}-\d+\.")
+    for path in Path(folder).glob(f"{stem}.*.nb[ci]"):
+        if outdated.search(path.name):
+            with suppress(OSError):  # Another rank was faster, or the file is another user's.
+                path.unlink()
+
+
 def _decorator(*signature: str, **options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
-        # numba names the cache's files after this.
-        function.__qualname__ += f"_{_digest(function.__module__)}"
-        return numba.njit(*signature, **options)(function)
+        digest = _digest(function.__module__)
+        function.__qualname__ += f"_{digest}"  # numba names the cache's files after this.
+        dispatcher = numba.njit(*signature, **options)(function)
+        if options.get("cache") and not numba.config.DISABLE_JIT:
+            stem = Path(inspect.getfile(function)).stem
+            _remove_outdated(dispatcher.stats.cache_path, stem, digest)
+        return dispatcher
 
     return decorate
 

@@ -233,6 +233,11 @@ def swap(
     MPI.Request.Waitall(requests)
 
 
+def join_rows(comm: Comm, mine: np.ndarray, counts: np.ndarray, joined: np.ndarray) -> None:
+    """Fill the contiguous matrix `joined` with all ranks' rows. Rank r has `counts[r]` of them."""
+    comm.Allgatherv(np.ascontiguousarray(mine), [joined, counts * joined.shape[1]])
+
+
 # Communicators
 
 

@@ -1,0 +1,104 @@
+"""The front of a leaf, assembled from the element matrices of its few cells."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lodfenics.condensation.layout import Layout, source_row
+from lodfenics.support.kernels import kernel
+
+
+class Columns(NamedTuple):
+    """The boundary data by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
+
+    Each entry is a vector on the cell's corners, for the extra row at `positions[entry]`.
+    """
+
+    layout: Layout
+    starts: np.ndarray
+    positions: np.ndarray
+    vectors: np.ndarray
+
+
+class Elements(NamedTuple):
+    """What is known of each cell.
+
+    Attributes:
+        stiffness: The matrices that the coefficient multiplies, shape (cells, k, k).
+        unscaled: Those that it does not, or an array of no cells.
+        loads: Of the source 1, shape (cells, k).
+        slots: The position of each corner in its leaf's front, or -1 for a Dirichlet dof.
+        columns: The boundary data.
+    """
+
+    stiffness: np.ndarray
+    unscaled: np.ndarray
+    loads: np.ndarray
+    slots: np.ndarray
+    columns: Columns
+
+
+@kernel
+def assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
+    """Overwrite `front` with the leaf's matrix. Only its upper triangle is complete."""
+    stiffness, unscaled, loads, slots, columns = elements
+    front.fill(0.0)
+    source = np.uintp(source_row(front))
+    corners = np.uintp(slots.shape[1])
+    for cell in range(np.uintp(node.start), np.uintp(node.end)):
+        scale = coefficient[cell]
+        for i in range(corners):
+            if slots[cell, i] < 0:
+                continue
+            row = np.uintp(slots[cell, i])
+            front[row, source] += loads[cell, i]
+            for j in range(corners):
+                if slots[cell, j] >= 0:
+                    front[row, np.uintp(slots[cell, j])] += scale * stiffness[cell, i, j]
+    # Most leaves have neither of these, so they stay out of the loop above.
+    if len(unscaled) > 0:
+        _add_unscaled(front, elements, node)
+    if columns.starts[node.end] > columns.starts[node.start]:
+        _add_columns(front, elements, coefficient, node)
+
+
+@kernel
+def _add_unscaled(front: np.ndarray, elements: Elements, node: Any) -> None:
+    slots = elements.slots
+    for cell in range(node.start, node.end):
+        for i in range(slots.shape[1]):
+            for j in range(slots.shape[1]):
+                if slots[cell, i] >= 0 and slots[cell, j] >= 0:
+                    front[slots[cell, i], slots[cell, j]] += elements.unscaled[cell, i, j]
+
+
+@kernel
+def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
+    """Couple the lifts and fluxes to the free dofs, and the lifts to the integral.
+
+    Their products with each other are left out, since no solution or integral depends on them.
+    """
+    stiffness, unscaled, loads, slots, columns = elements
+    layout = columns.layout
+    source = source_row(front)
+    first_extra = source - layout.fluxes - layout.lifts  # numba sees no properties of a tuple.
+    for cell in range(node.start, node.end):
+        for entry in range(columns.starts[cell], columns.starts[cell + 1]):
+            extra = first_extra + columns.positions[entry]
+            is_lift = columns.positions[entry] < layout.lifts
+            for i in range(slots.shape[1]):
+                slot = slots[cell, i]
+                if is_lift:
+                    # The Dirichlet values are part of the solution, and so of its integral.
+                    front[extra, source] += loads[cell, i] * columns.vectors[entry, i]
+                if slot < 0:
+                    continue
+                if not is_lift:
+                    front[slot, extra] += columns.vectors[entry, i]
+                    continue
+                # A lift acts on a free dof through the element matrix.
+                for j in range(slots.shape[1]):
+                    coupling = coefficient[cell] * stiffness[cell, i, j]
+                    if len(unscaled) > 0:
+                        coupling += unscaled[cell, i, j]
+                    front[slot, extra] += coupling * columns.vectors[entry, j]
