@@ -1,0 +1,423 @@
+"""The condensation against dense SciPy, on matrices that plain DOLFINx assembles."""
+
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.io.gmsh import MeshData
+from oracle import box
+from scipy import linalg
+from support import run
+
+import lodfenics as lod
+from lodfenics.condensation import fronts, passes
+from lodfenics.condensation.dense_top import DenseTop
+from lodfenics.condensation.pieces import Pieces
+from lodfenics.condensation.skeleton import Skeleton
+from lodfenics.condensation.sparse_top import SparseTop, symmetric
+from lodfenics.equation.boundary import boundary_data
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy import elements, haar
+from lodfenics.hierarchy.means import Means
+from lodfenics.hierarchy.public import grid_of
+from lodfenics.support import solvers
+
+
+def assert_same(found, expected):
+    """Entry by entry, up to rounding in the largest."""
+    assert found.shape == expected.shape
+    margin = 1e-11 * np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=margin, equal_nan=False)
+
+
+# Fronts. The code changes its path at 4 rows and their doublings, at 16 rows, and at 100 pivots.
+
+PIVOTS = [0, 1, 3, 4, 5, 8, 9, 13, 16, 17, 33, 99, 100, 131]
+RESTS = [1, 15, 16, 17, 40]
+
+
+def definite(rng, size):
+    factor = rng.standard_normal((size, size))
+    return factor @ factor.T + size * np.eye(size)
+
+
+def upper_only(matrix):
+    """With NaN wherever a kernel must not read."""
+    return np.where(np.tri(*matrix.shape, -1, dtype=bool), np.nan, matrix)
+
+
+def factors(front, pivots):
+    """U and W."""
+    upper = linalg.cholesky(front[:pivots, :pivots])
+    return upper, linalg.solve_triangular(upper, front[:pivots, pivots:], trans="T")
+
+
+@pytest.mark.parametrize("pivots", PIVOTS)
+def test_merge_gives_the_factor_and_the_schur_complement(pivots):
+    rng = np.random.default_rng(pivots)
+    for rest in RESTS:
+        size = pivots + rest
+        holders = rng.choice(["left", "right", "both"], size)
+        front = np.zeros((size, size))
+        children = []
+        for other in ("right", "left"):
+            slots = np.flatnonzero(holders != other).astype(np.int32)
+            child = definite(rng, len(slots))
+            front[np.ix_(slots, slots)] += child
+            children += [upper_only(child), slots]
+        panel = np.full((pivots, size), np.nan)
+        update = np.full((rest, rest), np.nan)
+        fronts.merge(panel, update, *children)
+        upper, coupling = factors(front, pivots)
+        assert_same(np.triu(panel), np.hstack([upper, coupling]))
+        assert_same(symmetric(update), front[pivots:, pivots:] - coupling.T @ coupling)
+
+
+def test_a_front_that_is_not_definite_gives_nan():
+    front = np.array([[1.0, 2.0, 1.0], [2.0, 1.0, 1.0], [1.0, 1.0, 1.0]])
+    slots = np.arange(3, dtype=np.int32)
+    update = np.zeros((1, 1))
+    fronts.merge(np.zeros((2, 3)), update, front, slots, front, slots[:0])
+    assert np.isnan(update).all()
+
+
+@pytest.mark.parametrize("pivots", PIVOTS)
+@pytest.mark.parametrize("width", [1, 7])
+def test_forward_and_backward_are_the_triangular_solves(pivots, width):
+    rng = np.random.default_rng(pivots)
+    for rest in RESTS:
+        upper, coupling = factors(definite(rng, pivots + rest), pivots)
+        panel = np.ascontiguousarray(upper_only(np.hstack([upper, coupling])))
+        given = rng.standard_normal((pivots + rest, width))
+        inner, outer = np.split(given, [pivots])
+
+        eliminated = linalg.solve_triangular(upper, inner, trans="T")
+        expected = np.vstack([eliminated, outer - coupling.T @ eliminated])
+        for rows in (pivots + rest, pivots + rest - 1):  # Loads may lack the extras' rows.
+            loads = given[:rows].copy()
+            fronts.forward(panel, loads)
+            assert_same(loads, expected[:rows])
+
+        values = given.copy()
+        fronts.backward(panel, values)
+        solution = -linalg.solve_triangular(upper, inner + coupling @ outer)
+        assert_same(values, np.vstack([solution, outer]))
+
+
+@pytest.mark.parametrize("size", [1, 15, 16, 17, 32, 33, 70])
+@pytest.mark.parametrize("count", [0, 1, 5])
+def test_multiply_reads_only_the_upper_triangle(size, count):
+    rng = np.random.default_rng(size)
+    matrix = definite(rng, size)
+    update = upper_only(matrix)
+    rows = rng.standard_normal((count, size))
+    assert_same(fronts.multiply(update, rows), rows @ matrix)
+    assert np.array_equal(symmetric(update), symmetric(matrix))
+
+
+# Pieces and tops, on a warped box whose sides x = 0, x = 1, y = 0 and y = 1 have the tags 1 to 4.
+
+DIRICHLET = {1: lambda x: 2 + x[1], 2: lambda x: 5 - x[1] ** 2}
+FLUX = {3: lambda x: 1 + x[0], 4: lambda x: np.full(x.shape[1], -0.5)}
+
+
+def mass_on_the_right(u, v):
+    x = ufl.SpatialCoordinate(u.ufl_function_space().ufl_domain())
+    return ufl.conditional(x[0] > 0.6, 30.0, 0.0) * u * v * ufl.dx
+
+
+CASES = {
+    "plain": {},
+    "hexahedra": {"cell": "hexahedron", "by_group": True},
+    "by group": {"by_group": True},
+    "mass": {"unscaled": elements.mass},
+    "mass on a part": {"unscaled": mass_on_the_right, "by_group": True},
+    "density": {"weighted": True, "by_group": True},
+}
+
+
+@cache
+def tagged_box(cell, comm_size=1):
+    comm = MPI.COMM_SELF if comm_size == 1 else MPI.COMM_WORLD
+    domain = box(cell, *((3, 2) if cell == "triangle" else (3, 2, 1)), comm=comm)
+    dim = domain.topology.dim
+    sides = [
+        mesh.locate_entities_boundary(domain, dim - 1, lambda x, i=axis, c=end: np.isclose(x[i], c))
+        for axis in (0, 1)
+        for end in (0, 1)
+    ]
+    facets = np.concatenate(sides)
+    values = np.repeat(np.arange(1, 5, dtype=np.int32), [len(side) for side in sides])
+    order = np.argsort(facets)
+    tags = mesh.meshtags(domain, dim - 1, facets[order], values[order])
+    x = domain.geometry.x[:, :dim]
+    x[:] = np.abs(x) ** 1.3 + 0.1 * np.sin(3 * x[:, ::-1])
+    data = MeshData(domain, None, tags, None, None, {})
+    return lod.Hierarchy(data, refinements=3 if dim == 2 else 2)
+
+
+class Case:
+    """An equation and its condensation, in pieces that each have several leaves and cells."""
+
+    def __init__(self, cell="triangle", *, weighted=False, comm_size=1, **options):
+        self.hierarchy = tagged_box(cell, comm_size)
+        self.grid = grid = grid_of(self.hierarchy)
+        self.level = self.hierarchy.depth
+        self.density = 0.5 + grid.noise()[:, 0] if weighted else np.ones(len(grid.dofs))
+        self.means = Means(grid, self.level, self.density if weighted else None)
+        self.equation = Equation(grid, boundary_data(grid, DIRICHLET, FLUX), **options)
+        self.skeleton = Skeleton(grid, self.equation.boundary.fixed, level=0, piece_size=130)
+
+    def pieces(self, *, nodal=False):
+        return Pieces(self.equation, self.skeleton, self.means, self.level, nodal=nodal)
+
+    def top(self, kind, pieces, kept=()):
+        comm = self.grid.comm
+        if kind == "dense":
+            return DenseTop(comm, self.skeleton, self.skeleton.boundaries(), pieces, kept)
+        return SparseTop(comm, self.skeleton, pieces, solvers.Family("skeleton", solvers.MUMPS))
+
+    def samples(self):
+        """In an order in which the constant nodes appear, stay, move and vanish."""
+        grid = self.grid
+        rough = 0.1 + 5 * grid.noise(2)[:, 1]
+        positions = np.arange(grid.start, grid.end)
+        blocks = 0.3 + positions // 96 % 5
+        partly = np.where(positions % 300 < 170, blocks, rough)
+        dim = grid.kind.dim
+        roots = grid.noise(dim * dim).reshape(-1, dim, dim)
+        tensors = roots @ roots.transpose(0, 2, 1) + 0.1 * np.eye(dim)
+        return [np.full_like(rough, 3.0), blocks, 7 / blocks, partly, tensors, partly, rough]
+
+
+class Dense:
+    """A case's matrices on any range of fine cells, from DOLFINx's assembler. Serial."""
+
+    def __init__(self, case):
+        self.case = case
+        grid = case.grid
+        dim = grid.kind.dim
+        u = ufl.TrialFunction(grid.space)
+        v = ufl.TestFunction(grid.space)
+        cells = fem.functionspace(grid.mesh, ("DG", 0))
+        self._inside = fem.Function(cells)
+        self._tensor = fem.Function(fem.functionspace(grid.mesh, ("DG", 0, (dim, dim))))
+        form = ufl.inner(self._tensor * ufl.grad(u), ufl.grad(v)) * self._inside * ufl.dx
+        if case.equation.unscaled:
+            (term,) = case.equation.unscaled(u, v).integrals()
+            form += term.integrand() * self._inside * ufl.dx
+        self._form = fem.form(form)
+        coupling = fem.assemble_matrix(fem.form(ufl.TrialFunction(cells) * v * ufl.dx))
+        self.cell_loads = coupling.to_dense()[:, grid.cell_index] * case.density
+
+        tags = case.hierarchy.facet_tags
+        x = grid.space.tabulate_dof_coordinates().T
+        sides = [fem.locate_dofs_topological(grid.space, dim - 1, tags.find(t)) for t in DIRICHLET]
+        self.free = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(sides))
+        lifts = np.zeros((x.shape[1], len(sides)))
+        for column, (dofs, value) in enumerate(zip(sides, DIRICHLET.values(), strict=True)):
+            lifts[dofs, column] = value(x[:, dofs]) - case.equation.datum
+        self.lifts = self._grouped(lifts)
+        ds = ufl.Measure("ds", grid.mesh, subdomain_data=tags)
+        self._fluxes = []
+        for tag, value in FLUX.items():
+            inflow = fem.Function(grid.space)
+            inflow.interpolate(value)
+            self._fluxes.append(fem.form(self._inside * inflow * v * ds(tag)))
+
+    def _grouped(self, columns):
+        return columns if self.case.equation.by_group else columns.sum(axis=1, keepdims=True)
+
+    def on(self, node, coefficient):
+        """The stiffness matrix and the fluxes' loads of a node's cells."""
+        grid = self.case.grid
+        identity = np.eye(grid.kind.dim)
+        tensors = coefficient if coefficient.ndim > 1 else coefficient[:, None, None] * identity
+        self._tensor.x.array.reshape(tensors.shape)[grid.cell_index] = tensors
+        self._inside.x.array[:] = 0.0
+        self._inside.x.array[grid.cell_index[node.start : node.end]] = 1.0
+        fluxes = np.column_stack([fem.assemble_vector(form).array for form in self._fluxes])
+        return fem.assemble_matrix(self._form).to_dense(), self._grouped(fluxes)
+
+    def update(self, node, labels, coefficient):
+        """The Schur complement on the dofs with these labels, and on the extras."""
+        dofs = self.case.grid.dofs
+        here = np.intersect1d(dofs[node.start : node.end], self.free)
+        shared = np.intersect1d(here, np.vstack([dofs[: node.start], dofs[node.end :]]))
+        shared = shared[np.argsort(self.case.skeleton.labels[shared])]
+        assert np.array_equal(self.case.skeleton.labels[shared], labels)
+        inner = np.setdiff1d(here, shared)
+
+        matrix, fluxes = self.on(node, coefficient)
+        source = self.cell_loads[:, node.start : node.end].sum(axis=1)
+        functions = np.hstack([np.eye(len(matrix))[:, shared], self.lifts])
+        columns = np.column_stack([matrix @ functions, fluxes, source])
+        direct = np.zeros((columns.shape[1],) * 2)
+        direct[: functions.shape[1]] = functions.T @ columns
+        solutions = linalg.solve(matrix[np.ix_(inner, inner)], columns[inner])
+        return symmetric(direct) - columns[inner].T @ solutions
+
+    def solve(self, coefficient, lifts, fluxes, sources):
+        """The solutions less the datum, for amounts of each column and a source on each cell."""
+        matrix, inflows = self.on(self.case.skeleton.root, coefficient)
+        solutions = self.lifts @ lifts
+        loads = inflows @ fluxes + self.cell_loads @ sources - matrix @ solutions
+        solutions[self.free] = linalg.solve(matrix[np.ix_(self.free, self.free)], loads[self.free])
+        return solutions
+
+    def integrals(self, solutions, level):
+        starts = self.case.grid.levels.offsets(level)[:-1]
+        return np.add.reduceat(self.cell_loads.T @ solutions, starts)
+
+
+@pytest.fixture(scope="module", params=CASES)
+def dense(request):
+    return Dense(Case(**CASES[request.param]))
+
+
+def test_updates_are_schur_complements(dense):
+    case = dense.case
+    pieces = case.pieces()
+    layout = pieces.layout
+    assert layout == ((2, 2) if case.equation.by_group else (1, 1))
+    boundaries = case.skeleton.boundaries()
+    top = case.top("dense", pieces, kept=set(boundaries))
+    for coefficient in case.samples():
+        pieces.condense(coefficient)
+        top.factor()
+        for node, labels in boundaries.items():
+            found = symmetric(top.updates[node])
+            expected = dense.update(node, labels, coefficient)
+            # The entries among lifts and fluxes are never used, and not complete.
+            assert_same(found[layout.dof_rows], expected[layout.dof_rows])
+            source = len(labels) + layout.source
+            assert_same(found[source], expected[source])
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_solutions_have_the_right_integrals_and_nodal_values(dense, kind):
+    case = dense.case
+    rng = np.random.default_rng(0)
+    # Without `nodal`, all nodes of a rank share one panel.
+    for nodal, widths in ((False, (2, 11, 40)), (True, (1,))):
+        pieces = case.pieces(nodal=nodal)
+        layout = pieces.layout
+        top = case.top(kind, pieces)
+        for coefficient in case.samples():
+            pieces.condense(coefficient)
+            top.factor()
+            # Fewer columns than a piece has extras, than the root has, and more than a batch.
+            for width in widths:
+                lifts = rng.standard_normal((layout.lifts, width))
+                fluxes = rng.standard_normal((layout.fluxes, width))
+                sources = rng.standard_normal((len(case.skeleton.pieces), width))
+                extras = np.zeros((len(sources), layout.size, width))
+                extras[:, layout.lift] = lifts
+                extras[:, layout.flux] = -fluxes
+                extras[:, layout.source] = -sources
+                on_cells = np.repeat(sources, np.diff(case.skeleton.offsets), axis=0)
+                expected = dense.solve(coefficient, lifts, fluxes, on_cells)
+
+                groups = [(1, width // 2), (case.level, width - width // 2)]
+                found = pieces.integrals(top.solve(extras), groups)
+                assert_same(found[0], dense.integrals(expected[:, : width // 2], 1))
+                assert_same(found[1], dense.integrals(expected[:, width // 2 :], case.level))
+                if nodal:
+                    values = pieces.nodal_values(top.solve(extras))
+                    assert_same(values, (expected - dense.lifts @ lifts)[:, 0])
+        top.close()
+
+
+def plain_solution(case, coefficient):
+    """For all boundary data and the source 1, less the datum. Collective."""
+    solver = case.equation.plain_solver()
+    solver.set(coefficient)
+    load = solver.boundary_load() + case.grid.assemble(case.means.loads)
+    solution = solver.solve(load[:, None]) + case.equation.lift[:, None]
+    solver.close()
+    return solution
+
+
+def test_the_plain_solver_and_the_means_agree_with_dense_algebra(dense):
+    case = dense.case
+    ones = np.ones((dense.lifts.shape[1], 1))
+    measures = dense.integrals(np.ones(len(dense.lifts)), case.level)
+    basis = haar.matrix(case.means.haar).toarray()
+    assert_same(basis * measures @ basis.T, np.eye(len(basis)))
+    for coefficient in case.samples()[3:5]:
+        expected = dense.solve(coefficient, ones, ones, np.ones((len(coefficient), 1)))
+        assert_same(plain_solution(case, coefficient), expected)
+        assert_same(case.means.of(expected), basis @ dense.integrals(expected, case.level))
+
+
+@pytest.mark.parametrize(
+    ("name", "fewest", "most"), [("plain", 1, 1), ("mass", 0, 0), ("mass on a part", 0.2, 0.8)]
+)
+def test_the_shortcut_is_taken_once_and_only_where_all_scales(name, fewest, most, monkeypatch):
+    case = Case(**CASES[name])
+    condense_units = passes.condense_units
+    shares = []
+
+    def watched(forest, cells, ones, roots, units):
+        nodes = forest.nodes[roots]
+        shares.append((nodes["end"] - nodes["start"]).sum() / len(ones))
+        condense_units(forest, cells, ones, roots, units)
+
+    monkeypatch.setattr(passes, "condense_units", watched)
+    pieces = case.pieces()
+    for value in (2.0, 3.0):
+        pieces.condense(np.full(len(case.grid.dofs), value))
+    assert fewest <= sum(shares) <= most
+
+
+def agree_with_the_plain_solver_on_all_ranks():
+    for options in CASES.values():
+        case = Case(**options, comm_size=MPI.COMM_WORLD.size)
+        pieces = case.pieces(nodal=True)
+        layout = pieces.layout
+        extras = np.tile(layout.boundary_data()[:, None], (len(case.skeleton.pieces), 1, 1))
+        extras[:, layout.source] = -1.0
+        for kind in ("dense", "sparse"):
+            top = case.top(kind, pieces)
+            for coefficient in case.samples()[3:5]:
+                pieces.condense(coefficient)
+                top.factor()
+                expected = plain_solution(case, coefficient)
+                values = pieces.nodal_values(top.solve(extras))
+                assert_same(values + case.equation.lift, expected[:, 0])
+                (integrals,) = pieces.integrals(top.solve(extras), [(case.level, 1)])
+                assert_same(haar.analyse(case.means.haar, integrals), case.means.of(expected))
+            top.close()
+
+
+def test_three_ranks_agree_with_the_plain_solver():
+    # Through mpi4py, so that a failure on one rank ends the others.
+    code = "import test_condensation as t; t.agree_with_the_plain_solver_on_all_ranks()"
+    run(3, "-m", "mpi4py", "-c", code)
+
+
+def with_a_function(u, v):
+    return ufl.Coefficient(u.ufl_function_space()) * u * v * ufl.dx
+
+
+def with_a_constant(u, v):
+    return ufl.Constant(u.ufl_function_space().ufl_domain()) * u * v * ufl.dx
+
+
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [
+        (elements.facet_mass, "over facets"),
+        (lambda u, v: u * v * ufl.dx + u * v * ufl.ds, "either dx or ds"),
+        (lambda u, v: u * v * ufl.dx(1), "no tags"),
+        (with_a_function, "no Function"),
+        (with_a_constant, "needs 1 constants"),
+    ],
+)
+def test_a_term_that_the_cells_cannot_integrate_is_refused(form, cause):
+    with pytest.raises(ValueError, match=cause):
+        Case(unscaled=form).pieces()
