@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 
 import lodfenics as lod
 
@@ -12,6 +13,9 @@ def main() -> None:
     hierarchy = lod.Hierarchy(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3), refinements=2)
     field = lod.fields.Uniform(1.0, 2.0, cell_size=0.2)
     lod.compress(hierarchy, field, level=2, samples=1, truncation=4, progress=False).reconstruct(1)
+    # Tensors have their own kernels, and so has the check of a high contrast.
+    extreme = [np.eye(2), lambda x: np.where(x[0] > 0.5, 1e-13, 1.0)]
+    lod.compress(hierarchy, extreme, level=1, method="exact", progress=False)
 
 
 if __name__ == "__main__":

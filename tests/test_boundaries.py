@@ -28,7 +28,12 @@ def with_ends(domain):
 def test_a_head_and_a_flux_drive_a_linear_profile(cell, method):
     hierarchy = lod.Hierarchy(with_ends(box(cell, 2)), refinements=2)
     operator = lod.compress(
-        hierarchy, [1.0, 4.0], level=1, method=method, dirichlet={"left": 12}, flux={2: 8.0}
+        hierarchy,
+        [1.0, 4.0, 1.0, 4.0, 4.0, 1.0],
+        level=1,
+        method=method,
+        dirichlet={"left": 12},
+        flux={2: 8.0},
     )
     plain = Plain(hierarchy)
     expected = 12 + 8 * (1 + 1 / 4) / 2 * plain.space.tabulate_dof_coordinates()[:, 0]

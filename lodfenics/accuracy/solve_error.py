@@ -26,6 +26,9 @@ from lodfenics.support.parallel import total
 # Pilots that are all alike have no error and no rim but for rounding. This makes their ratio 1.
 _ROUNDING = 1e-9
 
+# The ratio scatters by about this factor from one seed to the next. Too high is the lesser harm.
+_CAUTION = 1.2
+
 
 def calibrate(
     workshop: Workshop, pilots: Pilots, cross: Cross, density: np.ndarray | None, mean: np.ndarray
@@ -49,7 +52,7 @@ def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration) -> float:
     """Relative, in the L2 operator norm, for the operator of all samples."""
     size = _norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
     ratio = (pilots.error + _ROUNDING) / (pilots.rim + _ROUNDING)
-    return ratio * _norm(grid, solver.rim) / size
+    return _CAUTION * ratio * _norm(grid, solver.rim) / size
 
 
 def _norm(

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from lodfenics.support.text import as_text
+
 _LONGEST = 2000  # Characters.
 _DEEPEST = 100  # Operations within each other.
 _GREATEST_EXPONENT = 400  # Beyond the range of a double even for the base 10.
@@ -86,7 +88,9 @@ def syntax_tree(text: str) -> ast.expr:
         raise ValueError(f"{quoted(text)} is longer than {_LONGEST} characters.")
     # Strings, which name files, stay as they are.
     spelling = {"^": "**", "\n": " ", "#": "?"}
-    source = re.sub(r"""'[^']*'|"[^"]*"|[\^\n#]""", lambda m: spelling.get(m[0], m[0]), text)
+    source = re.sub(
+        r"""'[^']*'|"[^"]*"|[\^\n#]""", lambda m: spelling.get(m[0], m[0]), as_text(text)
+    )
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source.strip(), mode="eval").body

@@ -30,7 +30,7 @@ A length L that is left out follows the size of the domain.
 
 examples:
   lodfenics build plate.msh -o op.npz
-  lodfenics build plate.msh -o op.npz --field 'uniform(1, 10, cell_size=1/32)' --solve-tolerance 0.01
+  lodfenics build plate.msh -o op.npz --field 'lognormal(1, 0.5)' --solve-tolerance 0.02
   mpirun -n 4 lodfenics build aquifer.msh -o op.npz --field 'lognormal(1e-4, 1)' \\
       --zone clay=1e-8 --dirichlet lake=12 --flux hills=1e-7 --checkpoint run.npz"""
 

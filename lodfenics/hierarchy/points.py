@@ -5,6 +5,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, geometry
 
+from lodfenics.fields.masks import nan_where_masked
 from lodfenics.hierarchy.precision import single_precision_steps
 from lodfenics.support.parallel import Comm, smallest, total
 
@@ -164,7 +165,7 @@ def _lagrange_values(function: fem.Function, points: np.ndarray, cells: np.ndarr
 def as_points(points: object, gdim: int, what: str) -> np.ndarray:
     """A user's point, or list of points, with shape (n, 3)."""
     try:
-        given = np.array(points, dtype=float, ndmin=2)
+        given = np.array(nan_where_masked(points), dtype=float, ndmin=2)
     except (TypeError, ValueError):
         raise TypeError(f"{what} must be coordinates, one row per point.") from None
     if gdim == 1 and np.ndim(points) == 1:  # type: ignore[arg-type]
