@@ -30,6 +30,7 @@ class Watched(lod.fields.Field):
     def __init__(self, field: lod.fields.Field) -> None:
         self.field, self.process = field, psutil.Process()
         self.log: list[tuple[float, int]] = []
+        self.last = -1
 
     def __repr__(self) -> str:
         return repr(self.field)
@@ -38,6 +39,9 @@ class Watched(lod.fields.Field):
         sampler = self.field.bind(sites, stream)
 
         def sample(index: int) -> np.ndarray:
+            if index <= self.last:  # The earlier ones were looked at, and not solved.
+                self.log.clear()
+            self.last = index
             self.log.append((time.perf_counter(), self.process.memory_info().rss))
             return sampler(index)
 
@@ -106,8 +110,24 @@ def one_solve(coefficient: fem.Function) -> float:
     return min(times)
 
 
+def solve_seconds(operator: lod.ExpectedOperator) -> dict[str, Any]:
+    """The first call, which is the set-up, and later ones."""
+    began = time.perf_counter()
+    mean = operator.solve(1.0)
+    setup = time.perf_counter() - began
+    result = {"solve_setup": setup, "solve_one": median_seconds(lambda: operator.solve(mean))}
+    if len(mean.x.array) < 1e6:  # Fifty results of a larger mesh would decide the peak memory.
+        result["solve_many"] = median_seconds(lambda: operator.solve([mean] * 50)) / 50
+    return result
+
+
 def measure(
-    name: str, size: int, runs: list[dict[str, Any]], layout: str = "share", plain: bool = False
+    name: str,
+    size: int,
+    runs: list[dict[str, Any]],
+    layout: str = "share",
+    plain: bool = False,
+    solve: bool = False,
 ) -> dict[str, Any]:
     """Time `compress` with the options of each run. The layout is share or deal.
 
@@ -117,6 +137,7 @@ def measure(
     result: dict[str, Any] = {"sample": [], "sampling": [], "growth": []}
     for options in runs:
         watched = Watched(field)
+        operator = None  # The last run's would count for this one's memory.
         WORLD.barrier()
         comm = None if layout == "share" or options.pop("apart", False) else WORLD
         operator = lod.compress(hierarchy, watched, comm=comm, progress=False, **options)
@@ -125,6 +146,8 @@ def measure(
         result["sampling"].append(WORLD.allreduce(time.perf_counter() - times[0], MPI.MAX))
         result["sample"].append(float(np.diff(times).mean()))
         result["growth"].append(WORLD.allreduce(memory[-1] / memory[len(memory) // 10], MPI.MAX))
+    if solve:
+        result |= solve_seconds(operator)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     result["gigabytes"] = WORLD.allreduce(peak * 1024 / 1e9, MPI.MAX)
     if plain:

@@ -29,7 +29,7 @@ def run(method: str, samples: int, truncation: str = "standard", level: int = 6)
 
 def beside_one_solve(title: str, name: str, size: int, level: int, samples: int) -> Any:
     runs = [run(m, samples, t, level) for m in METHODS for t in ("standard", "relaxed")]
-    found = measure(name, size, runs, plain=True)
+    found = measure(name, size, runs, plain=True, solve=True)
     print(f"{title}, L = {level}: one plain solve {found['solve']:.3f} s")
     for method, standard, relaxed in zip(
         METHODS, found["sample"][::2], found["sample"][1::2], strict=True
@@ -38,6 +38,8 @@ def beside_one_solve(title: str, name: str, size: int, level: int, samples: int)
             f"  {method}: standard {standard / found['solve']:.2f} and relaxed "
             f"{relaxed / found['solve']:.2f} of one solve; ratio {relaxed / standard:.2f}"
         )
+    setup, one, many = (found[f"solve_{key}"] / found["solve"] for key in ("setup", "one", "many"))
+    print(f"  solve, relaxed: set-up {setup:.1f}, one source {one:.3f}, each of 50 {many:.3f}")
     return found
 
 
@@ -90,9 +92,10 @@ def share() -> None:
 def large() -> None:
     for title, name, size, level in (("2048²", "blocks", 11, 6), ("64³", "cube", 6, 4)):
         for method in METHODS:
-            found = measure(name, size, [run(method, 3, "relaxed", level)])
+            found = measure(name, size, [run(method, 3, "relaxed", level)], solve=True)
             print(
                 f"{title}, L = {level}, relaxed, {method}: {found['sample'][0]:.1f} s per sample, "
+                f"solve {found['solve_setup']:.0f} s at first and then {found['solve_one']:.1f} s, "
                 f"peak memory {found['gigabytes']:.1f} GB"
             )
 

@@ -148,6 +148,15 @@ class Plain:
         nodal, haar = np.split(self._frames[operator.level], [len(inverse)])
         return gap(haar.T @ operator.matrix @ haar, nodal.T @ inverse @ nodal)
 
+    def solve_error(self, operator, inverse):
+        """That of `solve`, relative, in the L2 operator norm."""
+        mass = self.matrix(self.u * self.v * ufl.dx)[self.free][:, self.free].toarray()
+        root = linalg.cholesky(mass)
+        sources = np.zeros((self.coupling.shape[0], len(root)))
+        sources[self.free] = linalg.inv(root)  # Orthonormal in L2
+        solutions = (operator.linear_operator(of="solve") @ sources)[self.free]
+        return gap(root @ solutions, root @ inverse @ root.T)
+
     def function(self, values):
         function = fem.Function(self.space)
         function.x.array[:] = values

@@ -34,7 +34,7 @@ def fingerprint(function):
 
 def assert_agree(parallel, serial, source=rough):
     assert_close(parallel.matrix.toarray(), serial.matrix.toarray(), 1e-9)
-    for method in ("apply", "reconstruct"):
+    for method in ("solve", "apply", "reconstruct"):
         first, second = (fingerprint(getattr(o, method)(source)) for o in (parallel, serial))
         assert first == pytest.approx(second, rel=1e-9, abs=0)
 
@@ -72,6 +72,10 @@ def boundaries_zones_wells_and_files():
     wells = lod.Wells([[1500.0, 600.0]], -1e-5, 1e-11)
     assert_agree(parallel, serial, wells)
     assert parallel.errors.total == pytest.approx(serial.errors.total, rel=1e-8)
+    assert parallel.info["weighted_means"]
+    assert parallel.solve_errors.total == pytest.approx(serial.solve_errors.total, rel=1e-6)
+    first, second = (fingerprint(o.standard_error(wells, of="solve")) for o in (parallel, serial))
+    assert first == pytest.approx(second, rel=1e-8)
     first, second = (operator.verify(field, wells) for operator in (parallel, serial))
     assert (first.error, first.cell_error) == pytest.approx(
         (second.error, second.cell_error), rel=1e-6
@@ -105,6 +109,14 @@ def functions_on_other_meshes():
     matrix.mult(source.x.petsc_vec, image.x.petsc_vec)
     assert_close(image.x.array, results[0].apply(source).x.array, 1e-12)
     matrix.destroy()
+    matrix, source = results[0].petsc_matrix(of="solve"), results[0].solve(rough)
+    image, owned = source.copy(), source.x.index_map.size_local
+    matrix.mult(source.x.petsc_vec, image.x.petsc_vec)
+    expected = results[0].solve(source).x.array[:owned]
+    assert_close(image.x.array[:owned], expected, 1e-11)
+    matrix.destroy()
+    whole = [np.concatenate(WORLD.allgather(v)) for v in (source.x.array[:owned], expected)]
+    assert_close(results[0].linear_operator(of="solve") @ whole[0], whole[1], 1e-11)
 
 
 def dealt_samples():

@@ -7,7 +7,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from oracle import CELLS, Plain, assert_close, example, rough, small_hierarchy
+from oracle import CELLS, Plain, assert_close, box, example, rough, small_hierarchy
 from support import ROOT, run_code
 
 import lodfenics as lod
@@ -101,6 +101,45 @@ def test_the_documented_lines_apply_a_file_with_numpy_and_scipy_alone(saved, tmp
     assert "lodfenics" not in code
     run_code(1, code + "np.save('mean.npy', mean)", cwd=tmp_path)
     assert_close(np.load(tmp_path / "mean.npy"), operator.cell_means([lambda x: x[0]])[:, 0], 1e-12)
+
+
+@pytest.mark.parametrize("clay", [1.0, 1e-4])
+def test_the_documented_lines_solve_with_scipy_and_a_stiffness_matrix(clay, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    hierarchy = example("plate", 1)
+    members = [lambda x, k=k: np.where(x[1] > 0.7, clay, 1) * (1 + k * x[0]) for k in range(3)]
+    heads = {"outer": lambda x: 5 + x[1], "hole": 5.0}
+    operator = lod.compress(hierarchy, members, level=3, dirichlet=heads, output="operator.npz")
+    plain = Plain(hierarchy)
+    position = hierarchy.mesh.topology.original_cell_index
+    reference = lod.realisation(hierarchy, [1.0])
+    reference.x.array[:] = np.load("operator.npz")["reference"][position]
+    matrix = plain.stiffness(reference)[plain.free]
+    expected = operator.solve(rough).x.array
+    source_load = plain.load(rough)[plain.free]
+    np.savez(
+        "given.npz",
+        stiffness=matrix[:, plain.free].toarray(),
+        integrals=plain.coupling[plain.free][:, np.argsort(position)].T.toarray(),
+        source_load=source_load,
+        load=source_load - matrix[:, plain.fixed] @ expected[plain.fixed],
+    )
+    opening, solving = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/formats.md").read_text(), re.S
+    )
+    given = (
+        "stiffness, integrals, source_load, load = np.load('given.npz').values()\n"
+        "stiffness, integrals = csr_array(stiffness), csr_array(integrals)\n"
+    )
+    run_code(1, opening + given + solving + "np.save('u.npy', solution)", cwd=tmp_path)
+    assert_close(np.load("u.npy") - 5, expected[plain.free] - 5, 1e-9)
+
+
+def test_the_documented_tree_of_four_intervals(tmp_path):
+    hierarchy = lod.Hierarchy(box("interval", 4), refinements=1)
+    lod.compress(hierarchy, [1.0], output=tmp_path / "o.npz")
+    rows = ", ".join(str(tuple(row)) for row in np.load(tmp_path / "o.npz")["mesh_tree"].tolist())
+    assert f"Four intervals have the rows {rows}:" in (ROOT / "docs/formats.md").read_text()
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -15,7 +15,12 @@ _PILOTS_NOISE = 2.0
 
 
 def choose_for_solve(
-    choices: Choices, tolerance: float, measure: Callable[[Cross], float], least: Cross | None
+    choices: Choices,
+    tolerance: float,
+    measure: Callable[[Cross], float],
+    least: Cross | None,
+    *,
+    pilots_are_all: bool,
 ) -> Cross:
     """The first cross that leaves room for the sampling error. Raises if there is none.
 
@@ -24,6 +29,7 @@ def choose_for_solve(
         tolerance: For the total error.
         measure: The error of `solve` on the pilots, for a cross.
         least: A cross that the result must contain.
+        pilots_are_all: Whether the run has no other samples.
     """
     candidates = list(dict.fromkeys(_candidates(choices, least)))
     fitting = [cross for cross in candidates if choices.budget.fits(cross)]
@@ -34,7 +40,7 @@ def choose_for_solve(
             break
         # A cut at best halves the error, so those that this skips would not do.
         position = min(position + max(1, halvings(error, SHARES[0] * tolerance)), len(fitting) - 1)
-    if error <= _PILOTS_NOISE * tolerance:
+    if error <= (1 if pilots_are_all else _PILOTS_NOISE) * tolerance:
         return fitting[position]
     asked = Argument("solve_tolerance", tolerance)
     if len(fitting) < len(candidates):

@@ -86,6 +86,12 @@ def _choose(request: Request, trials: _Trials) -> Cross:
         floor = cache(trials.pilots.projection_error)
         cross = Search(request.choices, request.tolerance, floor, apply_error).choose()
     if request.solve_tolerance is not None:
-        cross = choose_for_solve(request.choices, request.solve_tolerance, error_of_solve, cross)
+        cross = choose_for_solve(
+            request.choices,
+            request.solve_tolerance,
+            error_of_solve,
+            cross,
+            pilots_are_all=len(trials.pilots.shares) == request.count,
+        )
     assert cross is not None
     return cross

@@ -16,9 +16,13 @@ from lodfenics.support.parallel import largest
 # round number, since rounding must not decide for a user's round contrast.
 _HIGH = 47.0
 
-# The weights leave this much of the contrast unanswered. It costs sources in the sand little, and
-# keeps some sight of those in the clay.
-_LEFT = 4.0
+# The density is the coefficient to a power. Up to a contrast of about 1000 the power is below 1,
+# which keeps some sight of sources in the clay. Beyond, that sight is lost anyway, and a higher
+# power serves those in the sand: beside a lens of 1e5, 1.2 gives a quarter of the error of 1.
+_POWERS = {_HIGH: 0.6, 1e3: 1.0, 1e5: 1.2}
+
+# Of the greatest density. Below it, the Haar functions of a cell would lose their digits.
+_FLOOR = 1e-18
 
 # In the geometric mean of so many samples, a log-normal field's own contrast is below `_HIGH`
 # up to about sigma = 2.
@@ -66,5 +70,7 @@ class Survey:
             return None
         grid = self._draws.grid
         logs = self._logs(size)
-        power = 1 - np.log(_LEFT) / np.log(max(contrast(grid, cross.half, logs), _HIGH))
-        return np.exp(power * (logs - largest(grid.comm, float(logs.max(initial=-np.inf)))))
+        found = np.log(contrast(grid, cross.half, logs))
+        power = np.interp(found, np.log(list(_POWERS)), list(_POWERS.values()))
+        highest = largest(grid.comm, float(logs.max(initial=-np.inf)))
+        return np.maximum(np.exp(power * (logs - highest)), _FLOOR)

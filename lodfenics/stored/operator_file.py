@@ -13,6 +13,7 @@ from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
 from lodfenics.hierarchy.levels import Levels
+from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.reference import reference
 from lodfenics.stored.average import Average
 from lodfenics.stored.correction import Correction
@@ -110,8 +111,16 @@ def _solve_arrays(grid: Grid, average: Average, correction: Correction) -> dict[
         # A rank without cells may not know that the others have matrices.
         return parts and np.concatenate([part for part in parts if len(part)])
 
-    arrays = {"reference": whole(correction.reference), "correction": correction.vector}
+    cross = average.cross
+    arrays = {
+        "reference": whole(correction.reference),
+        "cell_offsets": grid.levels.offsets(cross.level),
+        "correction_data": cross.matrix(correction.vector).data if grid.comm.rank == 0 else None,
+        "correction_response": cross.response(correction.vector),
+    }
     if correction.density is not None:
+        weighted = Means(grid, cross.level, correction.density)
+        arrays |= _csr_arrays("weighted_haar", haar.matrix(weighted.haar))
         arrays["density"] = whole(correction.density)
         arrays["weighted_deviations"] = average.solve_scatter
     return arrays
@@ -125,8 +134,11 @@ def read(path: Path) -> Stored:
     """Read and check a file, without building its mesh. Local."""
     with archive.reading(path, "operator", VERSION, "Copy or build it again.") as file:
         metadata = file.metadata
-        mesh, cross = metadata["mesh"], Cross(tuple(metadata["sizes"]), int(metadata["cut"]))
-        coarse, kind = _read_mesh(file, mesh), reference(mesh["cell"])
+        mesh = metadata["mesh"]
+        cross = Cross(tuple(metadata["sizes"]), int(metadata["cut"]))
+        coarse = _read_mesh(file, mesh)
+        kind = reference(mesh["cell"])
+        # No machine holds 2^48 cells, and positions would soon overflow.
         if not isinstance(mesh["refinements"], int) or not 0 <= mesh["refinements"] * kind.dim < 48:
             raise Damaged(f"it claims {mesh['refinements']} refinements")
         levels = Levels(kind, mesh["refinements"], *coarse.tree.T)
@@ -150,7 +162,9 @@ def read(path: Path) -> Stored:
             raise Damaged("it has no Dirichlet vertex")
         boundary["dirichlet_values"] = file.array("dirichlet_values", "f", fixed)
         boundary["inflow_vectors"] = file.array("inflow_vectors", "f", fed, coarse.cells.shape[1])
-        correction = _read_correction(file, cross, levels, coarse) if "reference" in file else None
+        correction = (
+            _read_correction(file, cross, matrix, levels, coarse) if "reference" in file else None
+        )
         scatter = solve_scatter = file.array("deviations", "f", None, cross.length)
         if correction and correction.density is not None:
             solve_scatter = file.array("weighted_deviations", "f", *scatter.shape)
@@ -169,7 +183,9 @@ def read(path: Path) -> Stored:
     return Stored(average, mesh, coarse, boundary, correction)
 
 
-def _read_correction(file: Archive, cross: Cross, levels: Levels, coarse: Coarse) -> Correction:
+def _read_correction(
+    file: Archive, cross: Cross, matrix: sparse.csr_array, levels: Levels, coarse: Coarse
+) -> Correction:
     values = file.coefficient("reference", levels.cells)
     density = file.array("density", "f", levels.cells) if "density" in file else None
     if values.ndim > 1 and values.shape[1] != coarse.points.shape[1]:
@@ -177,7 +193,10 @@ def _read_correction(file: Archive, cross: Cross, levels: Levels, coarse: Coarse
     diagonal = values if values.ndim == 1 else np.diagonal(values, axis1=1, axis2=2)
     if not (diagonal > 0).all() or (density is not None and not (density > 0).all()):
         raise Damaged("its reference or its density is not positive")
-    return Correction(values, density, file.array("correction", "f", cross.length))
+    entries = file.array("correction_data", "f", cross.entries)
+    blocks = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    response = file.array("correction_response", "f", cross.sizes[-1])
+    return Correction(values, density, cross.vector(blocks, response))
 
 
 def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
@@ -200,13 +219,16 @@ def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
 
 def rebuild(stored: Stored, comm: Comm) -> Equation:
     """The fine mesh and its boundary data on any number of ranks. Collective."""
-    cell, refinements = stored.mesh["cell"], stored.mesh["refinements"]
+    cell = stored.mesh["cell"]
+    refinements = stored.mesh["refinements"]
     require_room(comm, cell, len(stored.coarse.cells), refinements)
     grid = Grid(comm, cell, stored.coarse, refinements, stored.mesh["groups"])
-    vertices, given = stored.boundary["dirichlet_vertices"], stored.boundary["dirichlet_values"]
+    vertices = stored.boundary["dirichlet_vertices"]
+    given = stored.boundary["dirichlet_values"]
     nearest = np.searchsorted(vertices[:-1], grid.vertices)
     fixed = vertices[nearest] == grid.vertices
-    cells, vectors = stored.boundary["inflow_cells"], stored.boundary["inflow_vectors"]
+    cells = stored.boundary["inflow_cells"]
+    vectors = stored.boundary["inflow_vectors"]
     here = (cells >= grid.start) & (cells < grid.end)
     lift = Lift("", np.flatnonzero(fixed), given[nearest[fixed]])
     flux = Flux("", cells[here] - grid.start, vectors[here])
