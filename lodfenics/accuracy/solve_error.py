@@ -1,9 +1,10 @@
 """The compression error of `solve`. All is collective on the mesh's ranks.
 
-The pilots show the true error of their own operator. But that holds their fine-scale noise, which
-can be several times the error that is left after all samples. What the cross's outermost blocks
-add, its *rim*, holds bias and noise in much the same mixture as the blocks beyond it, and is known
-for any number of samples. So the pilots give the ratio of error to rim, and the run its own rim.
+A small run is measured against plain solves of all its samples. A larger one has only its pilots.
+Their error holds their fine-scale noise, which can be several times the error that is left after
+all samples, so it is scaled down in two ways. One takes a usual share of it as bias. The other
+follows the *rim*: what the cross's outermost blocks add is known for any number of samples, and
+holds bias and noise much as the blocks beyond it do.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numpy as np
 from lodfenics.accuracy import lanczos
 from lodfenics.accuracy.pilots import Pilots, noise
 from lodfenics.equation import logarithms
+from lodfenics.equation.plain import solver_bytes
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.fitting import Moments, fit
@@ -23,11 +25,17 @@ from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
 from lodfenics.support.parallel import total
 
-# Pilots that are all alike have no error and no rim but for rounding. This makes their ratio 1.
+# Pilots that are all alike have no rim but for rounding, and say nothing of the other samples.
 _ROUNDING = 1e-9
 
-# The ratio scatters by about this factor from one seed to the next. Too high is the lesser harm.
-_CAUTION = 1.2
+# A run is small up to so many samples, whose solvers each take communicators, and so many bytes.
+_SMALL_SAMPLES = 128
+_SMALL_BYTES = 4e8
+
+# Fitted to dense truths in 2D and 3D, for uniform and log-normal fields.
+_BIAS_SHARE = 0.2  # Of the pilots' squared error.
+_RIM_WEIGHT = 1 / 3  # In a geometric mean. The rim alone scatters twice as much.
+_CAUTION = 1.2  # The estimate's scatter. Too high is the lesser harm.
 
 
 def calibrate(
@@ -41,18 +49,32 @@ def calibrate(
     moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
     correction = fit(workshop, cross, moments, with_rim=True)
     with closing(CorrectedSolver(workshop.equation, cross, correction)) as solver:
-
-        def error(loads: np.ndarray) -> np.ndarray:
-            return pilots.mean_solutions(loads) - solver.solve(loads, with_data=False)
-
-        return Calibration(_norm(grid, error) / pilots.norm, _norm(grid, solver.rim) / pilots.norm)
+        return Calibration(measure(pilots, solver), _norm(grid, solver.rim) / pilots.norm)
 
 
-def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration) -> float:
-    """Relative, in the L2 operator norm, for the operator of all samples."""
+def is_small(grid: Grid, samples: int) -> bool:
+    """Whether all of a run's samples can be pilots. Local."""
+    return samples <= _SMALL_SAMPLES and samples * solver_bytes(grid) <= _SMALL_BYTES
+
+
+def measure(pilots: Pilots, solver: CorrectedSolver) -> float:
+    """The relative distance, in the L2 operator norm, from the mean of the pilots' operators."""
+
+    def error(loads: np.ndarray) -> np.ndarray:
+        return pilots.mean_solutions(loads) - solver.solve(loads, with_data=False)
+
+    return _norm(pilots.draws.grid, error) / pilots.norm
+
+
+def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration, fraction: float) -> float:
+    """The same distance for all samples, of which the pilots are a `fraction`."""
     size = _norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
-    ratio = (pilots.error + _ROUNDING) / (pilots.rim + _ROUNDING)
-    return _CAUTION * ratio * _norm(grid, solver.rim) / size
+    rim = _norm(grid, solver.rim) / size
+    if pilots.rim < _ROUNDING:
+        return max(pilots.error, rim)
+    by_rim = rim / pilots.rim
+    by_share = np.sqrt(_BIAS_SHARE + (1 - _BIAS_SHARE) * fraction)
+    return float(_CAUTION * pilots.error * by_rim**_RIM_WEIGHT * by_share ** (1 - _RIM_WEIGHT))
 
 
 def _norm(

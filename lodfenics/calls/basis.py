@@ -67,7 +67,7 @@ class AdaptedBasis:
         values = Draws(hierarchy, Ensemble([coefficient]), 0, 1, boundary.fixed).values(0)
         problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches
-        self._engine = Localized(problem, kind, steps, localization(cross, loose=True), nodal=True)
+        self._engine = Localized(problem, kind, steps, localization(cross, loose=False), nodal=True)
         self._pieces = problem.pieces
         try:
             with threadpool_limits(1):

@@ -1,17 +1,19 @@
 """What an operator keeps for `solve`. Each part is set up when it is first needed."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cached_property
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lodfenics.accuracy import solve_error
+from lodfenics.accuracy.pilots import Pilots
 from lodfenics.equation import logarithms
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.fitting import Moments, fit, inverses_of
-from lodfenics.sampling.plan import Calibration
+from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.plan import Plan
 from lodfenics.stored.correction import CorrectedSolver, Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
@@ -70,11 +72,20 @@ class Resolution:
         with self._working():
             return solver.solve(loads, with_data=with_data)
 
-    def compression_error(self, pilots: Calibration) -> float:
-        """The estimate, for moments that were given `with_rim`."""
+    def compression_error(self, draws: Draws, indices: Sequence[int], plan: Plan) -> float:
+        """For the samples that gave the moments, which must have come `with_rim`."""
+        assert plan.calibration is not None
+        if plan.pilots == tuple(indices):
+            return plan.calibration.error
+        equation = self._workshop.equation
         solver = self._ready()
         with self._working():
-            return solve_error.estimate(self._workshop.equation.grid, solver, pilots)
+            if solve_error.is_small(equation.grid, len(indices)):
+                with closing(Pilots(equation, draws, tuple(indices))) as everyone:
+                    return solve_error.measure(everyone, solver)
+            weights = np.abs([draws.weight(index) for index in indices])
+            fraction = sum(map(draws.weight, plan.pilots)) / weights.sum()
+            return solve_error.estimate(equation.grid, solver, plan.calibration, fraction)
 
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:

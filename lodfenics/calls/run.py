@@ -192,10 +192,8 @@ def _outcome(request: Request, state: State, averages: _Averages) -> Outcome:
     resolution = Resolution(request.workshop, plan.cross, moments, with_rim=errors is not None)
     if errors is None or plan.calibration is None:
         return Outcome(mean, scatter, errors, None, resolution)
-    compression = plan.calibration.error
-    if plan.pilots != tuple(sorted(tally.done)):
-        with together(team.comm):
-            compression = resolution.compression_error(plan.calibration)
+    with together(team.comm):
+        compression = resolution.compression_error(request.draws, sorted(tally.done), plan)
     # The sampling error lies in the coarsest blocks, which `apply` and `solve` share.
     solve_errors = replace(errors, compression=broadcast(team.comm, compression))
     return Outcome(mean, scatter, errors, solve_errors, resolution)

@@ -58,15 +58,15 @@ class Workshop:
         Args:
             cross: Level and cut.
             density: If there is one, the vector for the means that it weights follows the plain.
+                It is always exact.
             loose: Iterate only as far as `apply` needs.
         """
         if density is None:
             return self._method(self.problem(cross), localization(cross, loose))
         weighted = Means(self.equation.grid, cross.level, density)
-        return _Pair(
-            self._method(self.problem(cross, share=0.5), localization(cross, loose=True)),
-            self._method(self.problem(cross, weighted, share=0.5), localization(cross, loose)),
-        )
+        plain = self._method(self.problem(cross, share=0.5), localization(cross, loose=True))
+        # A distance in the weighted norm would not see how far off the clay is.
+        return _Pair(plain, Exact(self.problem(cross, weighted, share=0.5)))
 
     def _method(self, problem: Problem, tolerance: float) -> Engine:
         if self.settings.method == "exact":
@@ -76,16 +76,15 @@ class Workshop:
 
 @dataclass(frozen=True)
 class _Pair:
-    """Two engines whose vectors are joined."""
+    """Two engines whose vectors are joined. The distance is that of the first."""
 
     first: Engine
     second: Engine
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
-        vectors, distances = zip(
-            *(e.sample(coefficient) for e in (self.first, self.second)), strict=True
-        )
-        return np.concatenate(vectors), max(distances)
+        first, distance = self.first.sample(coefficient)
+        second, _ = self.second.sample(coefficient)
+        return np.concatenate([first, second]), distance
 
     def close(self) -> None:
         self.first.close()

@@ -13,6 +13,7 @@ from lodfenics.support import archive
 
 VERSION = 2
 REMEDY = "Delete it, or choose another path, to start again."
+_RECORD_LENGTH = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def write(path: Path, contents: Contents) -> None:
     arrays = {
         "sums": contents.sums,
         "samples": np.array(list(contents.done), int),
-        "records": np.array(list(contents.done.values())).reshape(-1, len(Record._fields)),
+        "records": np.array(list(contents.done.values())).reshape(-1, _RECORD_LENGTH),
     }
     if contents.logs is not None:
         arrays["logs"] = contents.logs
@@ -74,7 +75,7 @@ def read(path: Path) -> Contents:
             loose=bool(metadata["loose"]),
         )
         samples = file.array("samples", "i", None).tolist()
-        records = file.array("records", "f", len(samples), len(Record._fields)).tolist()
+        records = file.array("records", "f", len(samples), _RECORD_LENGTH).tolist()
         done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
         sums = file.array("sums", "f", int(identity["scramblings"]), plan.length)
         logs = file.coefficient("logs", None) if "logs" in file else None
