@@ -162,20 +162,20 @@ def test_errors_do_not_depend_on_the_datum():
     assert checks[0][2] < 0.02 < checks[0][0]
 
 
-@pytest.mark.parametrize("method", ["exact", "localized"])
 @pytest.mark.parametrize(
     "base",
     [
         lambda x: np.where(lens(x), 1e-9, 1e-4),
         lambda x: np.where(lens(x), 1e-6, 1e-4),
+        lambda x: np.where(lens(x), 1e-34, 1e-4),
         lambda x: np.where(abs(x[1] - 0.4 - 0.1 * np.sin(9 * x[0])) < 0.04, 1e-8, 1e-4),
         lambda x: np.where(abs(x[1] - 0.4 - 0.1 * np.sin(9 * x[0])) < 0.04, 1.0, 1e-4),
     ],
-    ids=["clay lens", "silt lens", "aquitard", "channel"],
+    ids=["clay lens", "silt lens", "sealed lens", "aquitard", "channel"],
 )
-def test_high_contrast_inside_a_cell(base, method, tmp_path):
+def test_high_contrast_inside_a_cell(base, tmp_path):
     hierarchy, members = around(base)
-    operator = lod.compress(hierarchy, members, level=3, method=method, output=tmp_path / "o")
+    operator = lod.compress(hierarchy, members, level=3, method="exact", output=tmp_path / "o")
     assert operator.info["weighted_means"]
     # A well's peak is 4% off on this level without any contrast.
     for rain, limit in ((lambda x: base(x) >= 1e-4, 0.03), (lod.Wells([[0.125, 0.8125]], 1), 0.06)):
@@ -184,6 +184,14 @@ def test_high_contrast_inside_a_cell(base, method, tmp_path):
         assert_close(
             lod.load(tmp_path / "o").solve(rain).x.array, operator.solve(rain).x.array, 1e-8
         )
+
+
+def test_weighted_means_do_not_depend_on_the_method():
+    hierarchy, members = around(lambda x: np.where(abs(x[1] - 0.4) < 0.04, 1e4, 1))
+    first, second = (
+        lod.compress(hierarchy, members[:3], level=3, method=m) for m in ("exact", None)
+    )
+    assert_close(second.solve(1.0).x.array, first.solve(1.0).x.array, 1e-10)
 
 
 def test_a_random_fields_own_contrast_takes_no_weighted_means():
@@ -202,11 +210,24 @@ def test_apply_and_reconstruct_warn_where_they_are_far_off():
     assert lod.compress(hierarchy, [rough], level=3, truncation=6).apply(well).x.array.max() > 0
 
 
-def test_solve_warns_of_a_contrast_that_the_first_sample_hid():
-    hierarchy, members = around(lambda x: np.where(lens(x), 1e-9, 1e-4))
-    operator = lod.compress(hierarchy, [1e-4, *members], level=3, method="exact")
-    with pytest.warns(lod.LodWarning, match="not sampled with weighted means"):
+@pytest.mark.parametrize("clay", [1e-5, 1e-30])
+def test_solve_warns_of_a_contrast_that_the_first_callable_hides(clay):
+    hierarchy, members = around(lambda x: np.where(lens(x), clay, 1))
+    options = {"level": 3, "method": "exact", "estimate_errors": True}
+    assert lod.compress(hierarchy, [1.0, *members], **options).info["weighted_means"]
+    operator = lod.compress(hierarchy, [lambda x: 1.0, *members], **options)
+    with pytest.warns(lod.LodWarning) as caught:
         operator.solve(1.0)
+    assert "not sampled with weighted means" in str(caught[0].message)
+
+
+def test_solve_warns_of_a_contrast_that_moves_from_sample_to_sample(tmp_path):
+    members = [*[rough] * 7, lambda x: np.where(lens(x), 1e-4, 1)]
+    operator = lod.compress(square(5), members, level=4, method="exact", output=tmp_path / "o")
+    assert operator.verify(members, lod.Wells([[0.125, 0.8125]], 1)).solve_error > 0.5
+    for each in (operator, lod.load(tmp_path / "o")):
+        with pytest.warns(lod.LodWarning, match="differ too much for one reference"):
+            each.solve(1.0)
 
 
 def test_cells_that_dirichlet_facets_cover_do_no_harm():

@@ -12,6 +12,9 @@ _INSTEAD = "Use solve, which has the fine mesh's resolution."
 # Below this, a contrast inside a cell costs no more than piecewise constants do anyway.
 _HARMLESS_CONTRAST = 50
 
+# Log-normal fields reach 1.5 at sigma = 1, 4 at 2 and 13 at 3, where a well is 50% off.
+_HARMLESS_MISFIT = 6
+
 
 def spoils_plain_means(contrast: float, cross: Cross, dim: int) -> bool:
     """Whether a source that is spread over its cell can raise the solution by its own size.
@@ -45,8 +48,20 @@ def warn_of_plain_means(contrast: float) -> None:
     warn(
         f"The samples' geometric mean varies by a factor of {contrast:.2g} inside a cell, but ",
         "they were not sampled with weighted means, so solve can be far off. Check it with ",
-        "verify. Put a typical realisation first, and do not resume a checkpoint of version 1.",
+        "verify. This comes of very few samples, of a first sample without that contrast, or of ",
+        "a checkpoint of version 1.",
     )
+
+
+def warn_of_misfit(misfit: float) -> None:
+    """For `solve`, where no one coefficient resembles the samples."""
+    if misfit > _HARMLESS_MISFIT:
+        warn(
+            f"The samples differ too much for one reference (its misfit is {misfit:.2g}), as ",
+            "where a high contrast moves from sample to sample. solve can then be off by tens of ",
+            "percent or more, above all at wells. Check it with verify, and raise the level and ",
+            "the cut, or build one operator for each scenario.",
+        )
 
 
 def warn_of_gradient(cross: Cross) -> None:

@@ -124,6 +124,9 @@ class ExpectedOperator:
         unweighted = not self._average.info["weighted_means"]
         if is_corrected and unweighted and self._has_high_contrast and self._speaks:
             caveats.warn_of_plain_means(self._contrast)
+        misfit = resolution.correction.misfit
+        if self._speaks:
+            caveats.warn_of_misfit(misfit)
         functions = []
         for first in range(0, len(sources), _BATCH):
             loads = self._loads(sources[first : first + _BATCH])

@@ -58,6 +58,31 @@ def next_level(measures: np.ndarray, parents: np.ndarray) -> Level:
     return Level(measures, merge, details)
 
 
+def uneven_level(measures: np.ndarray, parents: np.ndarray) -> Level:
+    """Another basis of the same space, which keeps its digits for measures of any ratio.
+
+    Each child but its parent's first has a function, which sets it against those before it.
+    """
+    count = len(measures)
+    first = np.searchsorted(parents, parents)
+    rank = np.arange(count) - first
+    before = np.zeros(count)  # Not by cumsum, whose differences would cancel.
+    for sibling in range(1, rank.max() + 1):
+        later = np.flatnonzero(rank == sibling)
+        before[later] = before[later - 1] + measures[later - 1]
+    cells = np.flatnonzero(rank)
+    whole = before[cells] + measures[cells]
+    on_own = -np.sqrt(before[cells] / whole) / np.sqrt(measures[cells])
+    on_earlier = np.sqrt(measures[cells] / whole) / np.sqrt(before[cells])
+    starts = np.append(0, np.cumsum(rank[cells] + 1))
+    function = np.repeat(np.arange(len(cells)), rank[cells] + 1)
+    cell = first[cells][function] + np.arange(starts[-1]) - starts[function]
+    values = np.where(cell == cells[function], on_own[function], on_earlier[function])
+    details = sparse.csr_array((values, cell, starts), (len(cells), count))
+    merge = sparse.csr_array((np.ones(count), (parents, np.arange(count))))
+    return Level(measures, merge, details)
+
+
 def analyse(levels: list[Level], integrals: np.ndarray) -> np.ndarray:
     """Haar coefficients, ordered by level, from integrals over the last level's cells. O(N).
 

@@ -30,7 +30,7 @@ class Means:
         measures = grid.measures * density
         self.haar = [haar.first_level(grid.sum_over(0, measures))]
         for finer in range(1, level + 1):
-            self.haar.append(haar.next_level(grid.sum_over(finer, measures), grid.parents(finer)))
+            self.haar.append(haar.uneven_level(grid.sum_over(finer, measures), grid.parents(finer)))
 
     @cached_property
     def _integrals(self) -> sparse.csr_array:

@@ -13,6 +13,8 @@ from lodfenics.stored.correction import Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
 
+_TINY = 1e-16  # Stands for a ratio that is not positive, since files hold finite numbers.
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -36,12 +38,15 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -
     geometric = logarithms.exponential(moments.logs)
     if moments.single:
         zeros = np.zeros(cross.length)
-        return Correction(geometric, moments.density, zeros, zeros)
+        return Correction(geometric, moments.density, zeros, 1.0, zeros)
     means = Means(workshop.equation.grid, cross.level, moments.density)
     with closing(Exact(workshop.problem(cross, means))) as engine:
         sample, _ = compute(engine, geometric, "The geometric mean")
-        root = _inverses(workshop, cross, means, geometric, sample).root(cross.half)
-        reference = geometric / _softening(cross, root, moments.mean)
+        ratios = _inverses(workshop, cross, means, geometric, sample).ratios(moments.mean)
+        softening = ratios[cross.start(cross.half) :].mean()
+        reference = (
+            geometric / softening if softening > 0 else geometric
+        )  # Weights may be negative.
         sample, _ = compute(engine, reference, "The geometric mean")
     del engine  # Its factors would lie beside those to come.
     with closing(_inverses(workshop, cross, means, reference, sample)) as inverses:
@@ -50,13 +55,8 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -
         rim = vector if with_rim else None
         if with_rim and (inner := cross.without_rim()):
             rim = vector - inverses.blocks(difference, inner)
-    return Correction(reference, moments.density, vector, rim)
-
-
-def _softening(cross: Cross, root: np.ndarray, mean: np.ndarray) -> float:
-    """trace(dW R) per function of level `half`: the samples' mean solution over the reference's."""
-    ratio = np.vdot(root.T, cross.multiply(mean, root.T, cross.half)) / len(root)
-    return float(ratio) if ratio > 0 else 1.0  # Quadrature weights may be negative.
+    misfit = np.abs(ratios).max() / max(ratios.min(), _TINY)
+    return Correction(reference, moments.density, vector, float(misfit), rim)
 
 
 def inverses_of(workshop: Workshop, cross: Cross, correction: Correction) -> Inverses:

@@ -21,8 +21,8 @@ _HIGH = 47.0
 # power serves those in the sand: beside a lens of 1e5, 1.2 gives a quarter of the error of 1.
 _POWERS = {_HIGH: 0.6, 1e3: 1.0, 1e5: 1.2}
 
-# Of the greatest density. Below it, the Haar functions of a cell would lose their digits.
-_FLOOR = 1e-18
+# Of the greatest density. Its square must not underflow.
+_FLOOR = 1e-120
 
 # In the geometric mean of so many samples, a log-normal field's own contrast is below `_HIGH`
 # up to about sigma = 2.
@@ -57,10 +57,16 @@ class Survey:
     def size_for(self, cross: Cross) -> int:
         """How many samples the density rests on, or 0 if plain means will do.
 
-        A contrast that persists shows in any few samples, so most fields need only one look.
+        A contrast that persists shows in any few samples, so most fields need only one look. Data
+        are cheap to look at, and may begin with a plain base case.
         """
-        for shift in range(self._most.bit_length() - 1, -1, -1):
-            if contrast(self._draws.grid, cross.half, self._logs(self._most >> shift)) < _HIGH:
+        if self._most == 0:
+            return 0
+        looks = [self._most >> shift for shift in reversed(range(self._most.bit_length()))]
+        if self._draws.are_data(range(self._most)):
+            looks = [self._most]
+        for number in looks:
+            if contrast(self._draws.grid, cross.half, self._logs(number)) < _HIGH:
                 return 0
         return self._most
 

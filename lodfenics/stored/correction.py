@@ -19,19 +19,22 @@ class Correction:
         reference: The coefficient of A0: a number or a matrix for each fine cell.
         density: The weight of each fine cell in the means P, or None for plain means.
         vector: K as a sample vector. Its response is a source that corrects the reference's.
+        misfit: The greatest over the least ratio of the mean response to the reference's, among
+            the functions of the dense levels. It is near 1 where the reference suits the samples.
         rim: The part of K that the outermost blocks add, where errors are estimated. Not stored.
     """
 
     reference: np.ndarray
     density: np.ndarray | None
     vector: np.ndarray
+    misfit: float
     rim: np.ndarray | None = None
 
     def share_of(self, grid: Grid) -> "Correction":
         """This rank's share of one that has all fine cells."""
         cells = slice(grid.start, grid.end)
         density = None if self.density is None else self.density[cells].copy()
-        return Correction(self.reference[cells].copy(), density, self.vector)
+        return Correction(self.reference[cells].copy(), density, self.vector, self.misfit)
 
 
 class CorrectedSolver:

@@ -23,6 +23,14 @@ _SLACK = 1e-10
 _ON_DISK = {**solvers.MUMPS, "mat_mumps_icntl_22": 1}
 
 
+def _cholesky(lower: np.ndarray) -> np.ndarray:
+    """The factor. At an extreme contrast in plain means, rounding leaves R0 indefinite."""
+    try:
+        return linalg.cholesky(lower, lower=True)
+    except linalg.LinAlgError:
+        return linalg.cholesky(lower + _SLACK * np.diag(np.diag(lower)), lower=True)
+
+
 class Inverses:
     """Up to the cross's `half` they are dense. The finer ones are solves. All is collective.
 
@@ -55,13 +63,18 @@ class Inverses:
         for level, slab in enumerate(cross.slabs(sample)):
             start = cross.start(level)
             corner[start:, start : cross.sizes[level]] += slab[: len(corner) - start]
-        factor = linalg.cholesky(corner, lower=True, overwrite_a=True)
+        factor = _cholesky(corner)
         self._root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
 
-    def root(self, level: int) -> np.ndarray:
+    def _rows(self, level: int) -> np.ndarray:
         """Z of a level up to `half`, shape (its functions, all functions up to it)."""
         size = self._cross.sizes[level]
         return self._root[self._cross.start(level) : size, :size]
+
+    def ratios(self, sample: np.ndarray) -> np.ndarray:
+        """The diagonal of Z R Z^T: a sample's response over the reference's, by function."""
+        cross = self._cross
+        return np.einsum("ij,ji->i", self._root, cross.multiply(sample, self._root.T, cross.half))
 
     def apply(self, level: int, coefficients: np.ndarray) -> np.ndarray:
         """W_level times columns of Haar coefficients, of which those beyond it are ignored."""
@@ -106,7 +119,7 @@ class Inverses:
         result = np.zeros(cross.length)
         slabs = cross.slabs(result)
         for k in range(kept.half + 1):
-            root = self.root(k)
+            root = self._rows(k)
             image = cross.multiply(difference, root.T, kept.reach(k))
             left = self.apply(kept.reach(k), image)
             left[: cross.sizes[kept.half]] -= self.apply(kept.half, image) / 2
@@ -134,7 +147,7 @@ class Inverses:
         on_half = self.apply(cross.half, given)
         result[: len(on_half)] -= self.apply(cross.half, times(on_half, cross.half))
         for k in range(cross.half + 1):
-            root = self.root(k)
+            root = self._rows(k)
             size = cross.sizes[k]
             reach = cross.reach(k)
             detail = root.T @ (root @ given[:size])

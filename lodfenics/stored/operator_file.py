@@ -96,6 +96,7 @@ def save(path: Path, equation: Equation, average: Average, correction: Correctio
             },
             "errors": average.errors and asdict(average.errors),
             "solve_errors": average.solve_errors and asdict(average.solve_errors),
+            "misfit": correction and correction.misfit,
             "info": average.info,
         }
         archive.write(path, "operator", VERSION, metadata, arrays)
@@ -196,7 +197,9 @@ def _read_correction(
     entries = file.array("correction_data", "f", cross.entries)
     blocks = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
     response = file.array("correction_response", "f", cross.sizes[-1])
-    return Correction(values, density, cross.vector(blocks, response))
+    return Correction(
+        values, density, cross.vector(blocks, response), float(file.metadata["misfit"])
+    )
 
 
 def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
