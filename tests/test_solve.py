@@ -247,7 +247,8 @@ def test_cells_that_dirichlet_facets_cover_do_no_harm():
     [
         {"memory_limit": 1},
         {"petsc_options": {"reference_pc_type": "jacobi"}},
-        {"petsc_options": {"reference_pc_type": "lu"}},
+        {"petsc_options": {"reference_pc_type": "cholesky"}},
+        {"petsc_options": {"reference_ksp_type": "cg"}},
     ],
 )
 def test_other_solvers_of_the_reference_give_the_same(options):

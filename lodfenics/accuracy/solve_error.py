@@ -48,7 +48,9 @@ def calibrate(
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
     moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
     correction = fit(workshop, cross, moments, with_rim=True)
-    with closing(CorrectedSolver(workshop.equation, cross, correction)) as solver:
+    options = workshop.settings.petsc_options
+    fits = workshop.factors_fit(cross)
+    with closing(CorrectedSolver(workshop.equation, cross, correction, options, fits)) as solver:
         return Calibration(measure(pilots, solver), _norm(grid, solver.rim) / pilots.norm)
 
 

@@ -36,7 +36,9 @@ from lodfenics.support.files import PathLike, as_path
 from lodfenics.support.parallel import WORLD, Comm, checked_comm, on_root, together
 
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
-_BATCH = 32  # Sources per substitution. More gain little, and each takes several fine vectors.
+# Sources per substitution. With more, the arrays outgrow what the allocator keeps for reuse, and
+# fresh memory costs more than the larger products gain.
+_BATCH = 10
 _ANSWERS = ("apply", "solve")
 
 

@@ -17,7 +17,7 @@ from lodfenics.sampling.plan import Plan
 from lodfenics.stored.correction import CorrectedSolver, Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
-from lodfenics.support import signals, solvers
+from lodfenics.support import signals
 from lodfenics.support.parallel import together
 
 
@@ -92,14 +92,11 @@ class Resolution:
             correction = self.correction
             workshop = self._workshop
             options = workshop.settings.petsc_options
-            defaults = solvers.MUMPS if workshop.factors_fit(self._cross) else solvers.GAMG
+            fits = workshop.factors_fit(self._cross)
             with self._working():
-                family = solvers.Family("reference", defaults, options)
-                solver = CorrectedSolver(workshop.equation, self._cross, correction, family)
-                if family.given:  # PETSc reads some options only in a first solve.
-                    solver.coefficients(np.ones((len(workshop.equation.lift), 1)))
-            self._solver = solver
-            family.note_use()
+                self._solver = CorrectedSolver(
+                    workshop.equation, self._cross, correction, options, fits
+                )
             options.warn_of_unused(self._comm, reference=True)
         return self._solver
 

@@ -42,6 +42,7 @@ class DenseTop:
     later receives its values.
 
     Attributes:
+        panels: The factors of the nodes that this rank eliminates.
         updates: Of this rank's nodes. After `factor`, those of pieces and `kept` nodes are valid.
     """
 
@@ -57,7 +58,7 @@ class DenseTop:
         self._skeleton = skeleton
         self._layout = pieces.layout
         self._order = self._schedule()
-        self._panels: dict[Node, np.ndarray] = {}
+        self.panels: dict[Node, np.ndarray] = {}
         self._slots: dict[Node, np.ndarray] = {}
         for node in self._order:
             if node.owner == comm.rank:
@@ -79,7 +80,7 @@ class DenseTop:
     def _prepare_front(self, node: Node, boundaries: dict[Node, np.ndarray]) -> None:
         """Make a node's panel, and find its children's slots."""
         labels = np.append(node.pivots, boundaries[node])
-        self._panels[node] = np.zeros((len(node.pivots), len(labels) + self._layout.size))
+        self.panels[node] = np.zeros((len(node.pivots), len(labels) + self._layout.size))
         extra_slots = len(labels) + np.arange(self._layout.size)
         for child in node.children:
             dof_slots = np.searchsorted(labels, boundaries[child])
@@ -121,7 +122,7 @@ class DenseTop:
             if right.owner != node.owner:
                 swap(self._comm, outgoing=[], incoming=[(self.updates[right], right.owner)])
             fronts.merge(
-                self._panels[node],
+                self.panels[node],
                 self.updates[node],
                 self.updates[left],
                 self._slots[left],
@@ -164,7 +165,7 @@ class DenseTop:
             if right.owner != node.owner:
                 loads[right] = receive(self._comm, right.owner)
             front = self._join_loads(node, [loads.pop(child) for child in node.children], extras)
-            fronts.forward(self._panels[node], front)
+            fronts.forward(self.panels[node], front)
             pivots = len(node.pivots)
             eliminated[node] = front[:pivots].copy()  # A view would keep the whole front alive.
             loads[node] = front[pivots:]
@@ -176,7 +177,7 @@ class DenseTop:
         count = self._layout.size
         by_extra = _by_extra(node, extras)
         width = len(node.pieces) * count if by_extra else extras.shape[2]
-        front = np.zeros((self._panels[node].shape[1] - count, width))
+        front = np.zeros((self.panels[node].shape[1] - count, width))
         for child, load in zip(node.children, loads, strict=True):
             rows = self._slots[child][self._layout.dof_rows]
             if by_extra:
@@ -205,7 +206,7 @@ class DenseTop:
                 pending[right] = receive(self._comm, node.owner)
                 continue
             indices, values = pending.pop(node)
-            panel = self._panels[node]
+            panel = self.panels[node]
             pivots, size = panel.shape
             front = np.empty((size, len(indices)))
             front[:pivots] = loads.pop(node) if loads else 0.0

@@ -140,8 +140,11 @@ class Pieces:
     def _unit_elements(self) -> leaves.Elements:
         return self._elements._replace(stiffness=self._equation.unit_matrices())
 
-    def condense(self, coefficient: np.ndarray) -> None:
-        """Eliminate inside all pieces, for a number or a matrix on each cell. Local."""
+    def condense(self, coefficient: np.ndarray, *, shortcut: bool = True) -> None:
+        """Eliminate inside all pieces, for a number or a matrix on each cell. Local.
+
+        With the `shortcut`, a node with a constant coefficient keeps the panels of its unit.
+        """
         if len(coefficient) == 0:
             return
         if coefficient.ndim > 1:
@@ -154,7 +157,9 @@ class Pieces:
             elements = self._unit_elements
             factors = np.array(coefficient)  # numba would compile again for a read-only view.
             candidates = factors if self._scalable is None else factors * self._scalable
-            scaling.constant_roots(self._forest.nodes, candidates, self._scales)
+            scaling.constant_roots(
+                self._forest.nodes, candidates if shortcut else 0 * factors, self._scales
+            )
         self._renew_units(elements)
         loads = self.layout.loads
         passes.condense(self._forest, elements, factors, self._constant, self._units, loads)
@@ -178,6 +183,10 @@ class Pieces:
         start = int(node["update"])
         rest = int(node["rest"])
         return self._forest.store[start : start + rest**2].reshape(rest, rest)
+
+    def numbering(self) -> tuple[Forest, np.ndarray, int]:
+        """The nodes, each local dof's label or -1, and the first label of the skeleton."""
+        return self._forest, self._labels, self._inner
 
     def integrals(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
         """Integrate over the cells of some levels. Collective.

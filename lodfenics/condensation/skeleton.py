@@ -10,6 +10,8 @@ from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.levels import NEVER
 from lodfenics.support.parallel import gather_all
 
+PIECE_SIZE = 8192  # Fine cells, under a dense top. The fronts inside a piece then take no memory.
+
 
 @dataclass(eq=False)
 class Node:

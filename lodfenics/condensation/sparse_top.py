@@ -17,7 +17,8 @@ _BATCH = 16  # Columns per solve. Each rank holds them on the whole skeleton.
 
 def symmetric(upper: np.ndarray) -> np.ndarray:
     """The full matrix from its upper triangle."""
-    return np.triu(upper) + np.triu(upper, 1).T
+    rows = np.arange(len(upper))
+    return np.where(rows[:, None] <= rows, upper, upper.T)
 
 
 class BlockSum:

@@ -26,7 +26,7 @@ def solver_bytes(grid: Grid) -> float:
 
 
 def factor_bytes(grid: Grid) -> float:
-    """Roughly what MUMPS takes for the fine matrix, on all ranks together."""
+    """Roughly what the factors of the fine matrix take, on all ranks together."""
     dofs = grid.dof_count
     # The orders of nested dissection, with factors that fit 2048^2 squares and 64^3 cubes.
     return 200 * dofs ** (4 / 3) if grid.kind.dim == 3 else 50 * dofs * np.log2(dofs)
@@ -74,6 +74,12 @@ class PlainSolver:
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
+
+    def precondition(self, context: Any) -> None:
+        """Have the KSP use an object with petsc4py's methods of a preconditioner."""
+        preconditioner = self._ksp.getPC()
+        preconditioner.setType(PETSc.PC.Type.PYTHON)
+        preconditioner.setPythonContext(context)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The solutions that vanish on the Dirichlet dofs, for loads of shape (local dofs, n)."""

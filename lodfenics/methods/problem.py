@@ -7,7 +7,7 @@ import numpy as np
 from lodfenics.condensation import sparse_top
 from lodfenics.condensation.dense_top import DenseTop, dense_bytes
 from lodfenics.condensation.pieces import Pieces, Values
-from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.condensation.skeleton import PIECE_SIZE, Node, Skeleton
 from lodfenics.condensation.sparse_top import SparseTop
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
@@ -15,7 +15,6 @@ from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
 from lodfenics.support import solvers
 
-_PIECE_SIZE = 8192  # Fine cells. Bounded so that the fronts inside a piece never matter for memory.
 _SPARSE_FACTORS = 1.5  # What MUMPS takes, over the dense panels of the same elimination.
 
 
@@ -44,7 +43,7 @@ class Problem:
         self.cross = cross
         self.means = means
         self.options = options
-        self.skeleton = Skeleton(self.grid, equation.boundary.fixed, cross.half, _PIECE_SIZE)
+        self.skeleton = Skeleton(self.grid, equation.boundary.fixed, cross.half, PIECE_SIZE)
         self.boundaries = self.skeleton.boundaries()
         needed, panels = dense_bytes(self.skeleton, self.boundaries)
         self.spare = memory - needed

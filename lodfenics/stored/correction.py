@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
 from lodfenics.support import solvers
+
+_PREONLY = {"ksp_type": "preonly", "pc_type": "none"}
 
 
 @dataclass(frozen=True)
@@ -49,15 +52,25 @@ class CorrectedSolver:
         equation: Equation,
         cross: Cross,
         correction: Correction,
-        family: solvers.Family | None = None,
+        options: solvers.Options,
+        factors_fit: bool,
     ) -> None:
+        """By default the KSP applies the condensation's factors, or else it is CG with GAMG."""
         self._equation = equation
         self._cross = cross
         self._vector = correction.vector
         self._rim = correction.rim
         self.means = Means(equation.grid, cross.level, correction.density)
+        is_chosen = any(name.startswith(("pc_", "mat_")) for name in options.keys_for("reference"))
+        defaults = solvers.GAMG if not factors_fit else solvers.MUMPS if is_chosen else _PREONLY
+        family = solvers.Family("reference", defaults, options)
         self._solver = equation.plain_solver(family)
         self._solver.set(correction.reference)
+        if defaults is _PREONLY:
+            self._solver.precondition(TreeCholesky(equation, correction.reference))
+        if family.given:  # PETSc reads some options only in a first solve.
+            self._solver.solve(np.ones((len(equation.lift), 1)))
+            family.note_use()
         self._boundary_load = self._solver.boundary_load()[:, None] if equation.driven else 0.0
 
     def coefficients(self, loads: np.ndarray) -> np.ndarray:

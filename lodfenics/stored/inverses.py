@@ -20,7 +20,9 @@ from lodfenics.support import signals, solvers
 # for its diagonal makes it definite, and moves no other result by as much.
 _SLACK = 1e-10
 
-_ON_DISK = {**solvers.MUMPS, "mat_mumps_icntl_22": 1}
+# Minimum degree. MUMPS's own choice of an ordering takes longer than the factorization, in 2D.
+_PLANAR = {"mat_mumps_icntl_7": 0}
+_ON_DISK = {"mat_mumps_icntl_22": 1}
 
 
 def _cholesky(lower: np.ndarray) -> np.ndarray:
@@ -51,7 +53,8 @@ class Inverses:
         self._cross = cross
         self._means = means
         self._reference = reference
-        self._defaults = solvers.MUMPS if factors_fit else _ON_DISK
+        ordering = _PLANAR if equation.grid.kind.dim < 3 else {}
+        self._defaults = solvers.MUMPS | ordering | ({} if factors_fit else _ON_DISK)
         self._systems: dict[int, Constrained] = {}
         grid = equation.grid
         sizes = reference if reference.ndim == 1 else np.trace(reference, axis1=1, axis2=2)
