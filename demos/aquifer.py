@@ -69,9 +69,6 @@ def main() -> None:
         CONDUCTIVITY,
         level=level,
         samples=samples,
-        # A well loads all levels alike, so it needs more blocks than the relaxed truncation keeps.
-        # With that many columns, the method without localization is the faster one.
-        truncation=2 * level - 1,
         method="exact",
         dirichlet=HEADS,
         flux=INFLOW,
@@ -88,8 +85,9 @@ def main() -> None:
     if not FIRST:
         return
 
-    head, error = operator.reconstruct(pumping), operator.standard_error(pumping)
-    drawdown = difference(operator.reconstruct(rain), head, "drawdown")
+    head, at_rest = operator.solve([pumping, rain])
+    error = operator.standard_error(pumping, of="solve")
+    drawdown = difference(at_rest, head, "drawdown")
     plain_drawdown = difference(plain_at_rest, check.reference, "plain_drawdown")
     sample = lod.realisation(hierarchy, CONDUCTIVITY, scramblings=operator.info["scramblings"])
     head.name, sample.name = "head", "conductivity"
@@ -112,11 +110,9 @@ def main() -> None:
         "samples": samples,
         "head_range": [head.x.array.min(), head.x.array.max()],
         "largest_standard_error": error.x.array.max(),
-        "error": check.error,
-        "cell_error": check.cell_error,
-        "head_error": norm(head - check.reference) / norm(check.reference),
+        "head_error": check.solve_error,
         "drawdown_error": norm(drawdown - plain_drawdown) / norm(plain_drawdown),
-        "operator_error": operator.errors.total,
+        "operator_error": operator.solve_errors.total,
         "beside_wells": probes,
     }
     say_table(
@@ -127,8 +123,7 @@ def main() -> None:
     say(
         f"\nThe mean head is between {head.x.array.min():z.1f} and {head.x.array.max():.1f} m.\n"
         "Relative L2 errors against plain Monte Carlo with the same samples:\n"
-        f"  apply {check.error:.2%}, its cell means {check.cell_error:.2%}, "
-        f"reconstruct {numbers['head_error']:.2%}, drawdown {numbers['drawdown_error']:.2%}"
+        f"  head {check.solve_error:.2%}, drawdown {numbers['drawdown_error']:.2%}"
     )
     lines = {name: segments(hierarchy, name) for name in ("river", "lake", "hills", "bedrock")}
     figure = picture(sample, head, drawdown, error, lines, WELLS)

@@ -1,8 +1,8 @@
 """The paper's study where the paper has none: on triangles, on tetrahedra, in operator norm.
 
-The "operator" error is that of projection, truncation and localization, in the norm of maps from
-L2 to L2 that the paper's theorem bounds. It is measured on pilot samples, against fine solves.
-The "sampling" error is the standard error of the average in the same norm. All are relative.
+The "operator" errors are those of projection, truncation and localization, in the norm of maps
+from L2 to L2 that the paper's theorem bounds. They are estimated from pilot samples. The "sampling"
+error is the standard error of the average in the same norm. All are relative.
 
     mpirun -n 2 python demos/beyond_paper.py
 """
@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 from _common import FIRST, MESHES, WORLD, command_line, parse, save, say
-from _study import TRUNCATIONS, finish_axes, plain_reference, study
+from _study import TRUNCATIONS, finish_axes, study, with_other_samples
 from matplotlib.figure import Figure
 
 import lodfenics as lod
@@ -21,7 +21,10 @@ import lodfenics as lod
 CURVES = {
     "l2": ("$L^2$ error of apply", "C0", "o"),
     "h1": ("$H^1$ error of reconstruct", "C1", "s"),
-    "compression": ("operator norm: compression", "C3", "^"),
+    "solve_l2": ("$L^2$ error of solve", "C2", "o"),
+    "solve_h1": ("$H^1$ error of solve", "C4", "s"),
+    "compression": ("operator norm: compression of apply", "C3", "^"),
+    "solve_compression": ("operator norm: compression of solve", "C5", "v"),
     "sampling": ("operator norm: sampling", "0.55", "x"),
 }
 
@@ -33,24 +36,22 @@ def case(
     say(f"\n{title}")
     hierarchy = lod.Hierarchy(mesh, refinements=refinements)
     field = lod.fields.Uniform(0.5, 10.0, cell_size=epsilon)
-    reference = plain_reference(hierarchy, field, samples)
     levels = range(1, finest + 1)
-    errors = study(
-        "Relative errors", hierarchy, field, reference, levels, "default", estimate_errors=True
-    )
+    comparisons = {"independent": with_other_samples(hierarchy, field, levels, samples)}
+    errors = study(hierarchy, field, comparisons, levels, "default", estimate_errors=True)
     return {
         "title": title,
         "dim": hierarchy.mesh.topology.dim,
         "epsilon": epsilon,
         "reference_samples": samples,
         "cells": [len(hierarchy.measures(level)) for level in range(finest + 1)],
-        **errors,
+        **errors["independent"],
     }
 
 
 def picture(cases: dict[str, Any]) -> Figure:
     """A row per mesh and a column per truncation."""
-    figure = Figure(figsize=(10, 8), layout="constrained")
+    figure = Figure(figsize=(11, 8.4), layout="constrained")
     for row, result in zip(figure.subplots(2, 2, sharey="row"), cases.values(), strict=True):
         for axes, truncation in zip(row, TRUNCATIONS, strict=True):
             data = result[truncation]
@@ -60,7 +61,7 @@ def picture(cases: dict[str, Any]) -> Figure:
         row[0].set_ylabel("relative error")
     handles, labels = figure.axes[0].get_legend_handles_labels()
     labels[-1] = "entries$^{-1/d}$"
-    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -21,6 +21,7 @@ import lodfenics as lod
 
 WIDTH = 0.06
 OBSERVER = (0.7, 0.35)
+BATCH = 50  # A list of sources is faster than one at a time, but all its solutions take memory.
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,17 @@ def joint_monte_carlo(
     return mean
 
 
-def on_cells(hierarchy: lod.Hierarchy, level: int, values: np.ndarray) -> fem.Function:
-    """A DG0 function with one value for each cell of a level."""
-    space = fem.functionspace(hierarchy.mesh, ("DG", 0))
-    function = fem.Function(space)
-    function.x.array[space.dofmap.list[:, 0]] = values[hierarchy.ancestors(level)]
-    return function
+def solve_all(
+    operator: lod.ExpectedOperator, injections: list[Injection]
+) -> tuple[fem.Function, np.ndarray]:
+    """The mean pressure over all injections, and that of each at the observer."""
+    mean = fem.Function(fem.functionspace(operator.mesh, ("Lagrange", 1)))
+    observed = []
+    for first in range(0, len(injections), BATCH):
+        for pressure in operator.solve(injections[first : first + BATCH]):
+            mean.x.array[:] += pressure.x.array / len(injections)
+            observed.append(lod.probe(pressure, [OBSERVER])[0])
+    return mean, np.array(observed)
 
 
 def picture(
@@ -101,37 +107,34 @@ def main() -> None:
     start = time.perf_counter()
     operator = lod.compress(hierarchy, field, level=level, samples=samples, comm=WORLD)
     compressed = time.perf_counter()
-    pressures = operator.cell_means(injections)  # One column per injection.
-    applied = time.perf_counter()
+    mean, observed = solve_all(operator, injections)
+    solved = time.perf_counter()
     say(operator)
 
     checks = [operator.verify(field, injection, comm=WORLD) for injection in injections[:3]]
     seconds = {
         "compress": compressed - start,
-        "per_source": (applied - compressed) / count,
-        "plain_per_source": (time.perf_counter() - applied) / len(checks),
+        "per_source": (solved - compressed) / count,
+        "plain_per_source": (time.perf_counter() - solved) / len(checks),
     }
-    mean = on_cells(hierarchy, level, pressures.mean(axis=1))
     joint = joint_monte_carlo(hierarchy, field, injections)
     if not FIRST:
         return
 
-    cell = lod.probe(on_cells(hierarchy, level, np.arange(len(pressures))), [OBSERVER])[0]
-    observed = pressures[round(cell)]
     numbers = {
         "level": level,
         "entries": operator.matrix.nnz,
         "samples": samples,
         "sources": count,
-        "errors": [check.error for check in checks],
-        "cell_errors": [check.cell_error for check in checks],
+        "errors": [check.solve_error for check in checks],
+        "apply_errors": [check.error for check in checks],
         "joint_error": norm(mean - joint) / norm(joint),
         "observed": {"mean": observed.mean(), "plain": lod.probe(joint, [OBSERVER])[0]},
         "seconds": seconds,
     }
     say("\nRelative L2 errors against plain solves")
     for index, check in enumerate(checks):
-        say(f"  injection {index}: {check.error:.2%}, in the cell means {check.cell_error:.2%}")
+        say(f"  injection {index}: solve {check.solve_error:.2%}, apply {check.error:.2%}")
     say(f"  E[U], against {count:,} independent pairs (A, f): {numbers['joint_error']:.2%}")
     say(
         f"The operator took {seconds['compress']:.1f} s, and then each of {count:,} injections "
@@ -139,7 +142,7 @@ def main() -> None:
         f"Plain Monte Carlo takes {seconds['plain_per_source']:.1f} s for one injection."
     )
     places = np.array([injection.place for injection in injections])
-    single = on_cells(hierarchy, level, pressures[:, 0])
+    single = operator.solve(injections[0])
     figure = picture(lod.realisation(hierarchy, field), single, mean, places, observed)
     save(options.output, "darcy", numbers, figure)
 

@@ -31,22 +31,23 @@ hierarchy = lod.Hierarchy(data, refinements=refinements)
 coefficient = lod.fields.Uniform(0.5, 10.0, cell_size=1 / 32)
 operator = lod.compress(hierarchy, coefficient, level=level)
 
-# From here on, E[u] for any source costs one product with a sparse matrix.
-mean = operator.apply(source)
-smooth = operator.reconstruct(source)
+# From here on, E[u] for any source needs no more samples.
+mean = operator.solve(source)
+piecewise = operator.apply(source)
+piecewise.name = "cell_means"
 check = operator.verify(coefficient, source)
 
-mean.name, smooth.name = "cell_means", "mean"
-lod.plot.solution(smooth, options.output / "quickstart.png", title="Expected solution")
-lod.write(options.output / "quickstart.xdmf", mean, smooth)
+lod.plot.solution(mean, options.output / "quickstart.png", title="Expected solution")
+lod.write(options.output / "quickstart.xdmf", mean, piecewise)
 if MPI.COMM_WORLD.rank == 0:
     print(operator)
     print("\nRelative L2 error against plain Monte Carlo with the same samples:")
-    print(f"  {check.error:.2%} in all, which is mostly that of piecewise constants")
-    print(f"  {check.cell_error:.2%} in the means over the cells of level {level}")
+    print(f"  solve: {check.solve_error:6.2%}  on the fine mesh")
+    print(f"  apply: {check.error:6.2%}  the paper's object, constant on the level's cells")
     numbers = {
         "level": operator.level,
         "entries": operator.matrix.nnz,
+        "solve_error": check.solve_error,
         "error": check.error,
         "cell_error": check.cell_error,
     }
