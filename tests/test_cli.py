@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from oracle import assert_close, distance
 from support import ENVIRONMENT, ROOT, run, run_code
 from test_output import full_disk
 
@@ -88,6 +90,105 @@ def test_apply_writes_the_values_of_the_library(report):
     assert meshio.read("u.vtu").point_data["mean_2"].max() == pytest.approx(mean.x.array.max())
     assert found["files"] == ["u.vtu", "u.xdmf", "u.h5", "u_1.png", "u_2.png", "u.csv"]
     assert all(Path(name).is_file() for name in found["files"])
+
+
+def test_solve_writes_the_values_of_the_library(report):
+    found = report(
+        "solve op.npz --source '-x^2' --well 0.2,0.3,-1 --standard-error --probe 0.2,0.8 "
+        "-o s.vtu --plot s.png"
+    )
+    operator = lod.load("op.npz")
+    wells = lod.Wells([[0.2, 0.3]], -1, lambda x: -(x[0] ** 2))
+    expected = [operator.solve(wells), operator.standard_error(wells, of="solve")]
+    written = meshio.read("s.vtu").point_data
+    for result, function in zip(found["results"], expected, strict=True):
+        assert result["values"] == pytest.approx(lod.probe(function, [[0.2, 0.8]]), rel=1e-10)
+        assert_close(np.sort(written[function.name].ravel()), np.sort(function.x.array), 1e-10)
+    assert found["files"] == ["s.vtu", "s.png"]
+
+
+def test_solve_gives_the_closed_form_for_a_well_on_the_lowest_level(report):
+    points = np.outer(np.linspace(0, 1, 9), [1, 0, 0])
+    meshio.write("bar.vtu", meshio.Mesh(points, [("line", [[i, i + 1] for i in range(8)])]))
+    np.save("two.npy", np.outer([1.0, 4.0], np.ones(8)))
+    report("build bar.vtu -o bar.npz --field two.npy --refinements 2 --level 1 --method exact")
+    (result,) = report("solve bar.npz --well 0.375,1 --probe 0.375 --probe 0.75")["results"]
+    green = 0.375 * (1 - np.array([0.375, 0.75]))
+    assert result["values"] == pytest.approx(green * (1 + 1 / 4) / 2, rel=1e-10)
+
+
+def test_only_apply_warns_of_a_well(folder, monkeypatch, capfd):
+    monkeypatch.chdir(folder)
+    capfd.readouterr()
+    assert main(shlex.split("solve op.npz --well 0.2,0.3,-1")) == 0
+    assert capfd.readouterr().err == ""
+    assert main(shlex.split("apply op.npz --well 0.2,0.3,-1")) == 0
+    (message,) = capfd.readouterr().err.splitlines()
+    assert message.startswith("lodfenics: warning: A well")
+    assert "Use solve" in message
+
+
+def test_petsc_options_reach_the_solver_of_solve(report, capfd):
+    line = "solve op.npz --source 1 --probe 0.2,0.8"
+    iterative = f"{line} --petsc reference_pc_type=jacobi"
+    expected = report(line)["results"][0]["values"]
+    assert report(iterative)["results"][0]["values"] == pytest.approx(expected, rel=1e-8)
+    assert main(shlex.split(f"{iterative} --petsc reference_ksp_max_it=2")) == 1
+    assert "could not solve a reference system" in capfd.readouterr().err
+    assert main(shlex.split(f"{line} --petsc reference_pc_typo=jacobi")) == 0
+    assert re.search("No solver used .* reference_pc_typo", capfd.readouterr().err)
+
+
+def test_a_solve_tolerance_is_met(report):
+    field = "--field 'uniform(1, 5, cell_size=1/16)' --refinements 1"
+    built = report(f"build plate.msh -o met.npz {field} --solve-tolerance 0.03")
+    assert built["info"]["method"] == "exact"
+    assert built["solve_errors"]["total"] <= 0.03 < built["errors"]["total"]
+    operator = lod.load("met.npz")
+    field = lod.fields.Uniform(1, 5, cell_size=1 / 16)
+    truth = lod.monte_carlo(operator.hierarchy, field, 1.0, samples=256, seed=1)
+    assert distance(operator.solve(1.0), truth) < 0.03
+
+
+def test_a_trusted_checkpoint_is_compared_at_its_ends_only(report, capfd):
+    samples = np.random.default_rng(0).uniform(1, 2, (4, 246))
+    np.save("four.npy", samples)
+    line = "build plate.msh -o four.npz --field four.npy --refinements 1 --level 2 --no-estimates"
+    report(line)
+    whole = lod.load("four.npz").solve(1.0).x.array.copy()
+    line += " --checkpoint three.npz"
+    report(f"{line} --samples 3")
+
+    np.save("four.npy", samples * [[2], [1], [1], [1]])
+    assert main(shlex.split(f"{line} --trust-checkpoint")) == 1
+    assert "three.npz" in capfd.readouterr().err
+    np.save("four.npy", samples * [[1], [2], [1], [1]])
+    assert main(shlex.split(line)) == 1
+    assert "three.npz" in capfd.readouterr().err
+    report(f"{line} --trust-checkpoint")
+    assert_close(lod.load("four.npz").solve(1.0).x.array, whole, 1e-10)
+
+
+@pytest.mark.parametrize("line", [f"build plate.msh -o again.npz {PROBLEM}", "info op.npz"])
+def test_the_errors_of_both_answers_are_printed(line, report, capfd):
+    operator = lod.load("op.npz")
+    found = report(line)
+    assert main(shlex.split(line)) == 0
+    text = capfd.readouterr().out
+    for name, key in (("solve", "solve_errors"), ("apply", "errors")):
+        errors = getattr(operator, key)
+        expected = {kind: getattr(errors, kind) for kind in ("compression", "sampling", "total")}
+        assert {kind: found[key][kind] for kind in expected} == pytest.approx(expected)
+        (printed,) = re.findall(rf"^  {name}: (.*)", text, re.M)
+        assert all(f"{kind} {value:.2g}" in printed for kind, value in expected.items())
+    assert found["can_solve"]
+
+
+def test_an_operator_of_the_first_release_says_how_to_get_solve(report, capfd):
+    shutil.copy(ROOT / "tests" / "data" / "operator-1.npz", "old.npz")
+    assert not report("info old.npz")["can_solve"]
+    assert main(["solve", "old.npz"]) == 1
+    assert "Build it again" in capfd.readouterr().err
 
 
 def test_tables_give_what_the_flags_give_and_keep_their_names(report):
@@ -213,6 +314,9 @@ def test_info_counts_what_the_files_hold(report):
         ("build plate.msh -o a.npz --refinements 1 --dirichlet left=0", "Known names"),
         ("build plate.msh -o a.npz --ranks-per-sample 2", "must divide"),
         ("build plate.msh -o a.npz --refinements 40", "memory"),
+        ("build plate.msh -o a.npz --refinements 1 --solve-tolerance 0", "--solve-tolerance"),
+        ("solve op.npz --well -3,4,-1e-3", "outside the mesh"),
+        ("solve op.npz --petsc reference_pc_type=none_such", "PETSc refuses"),
         ("apply plate.msh", "not a lodfenics operator"),
         ("apply op.npz --source 'log(x - 2)'", "not finite"),
         ("apply op.npz --well -3,4,-1e-3", "outside the mesh"),

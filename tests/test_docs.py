@@ -20,20 +20,31 @@ def blocks(page, language):
 
 def test_the_script_in_the_readme(tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
-    check = "print(operator.verify(field, lambda x: x[0] > 0.5).error)"
-    result = run_code(1, "".join(blocks("README.md", "python")) + check, cwd=tmp_path)
-    assert 0.01 < float(result.stdout.split()[-1]) < 0.15
+    check = (
+        "check = operator.verify(field, lambda x: x[0] > 0.5)\n"
+        "print(mean.function_space.ufl_element().degree, check.solve_error, check.error)"
+    )
+    printed = run_code(1, "".join(blocks("README.md", "python")) + check, cwd=tmp_path).stdout
+    degree, solve_error, error = map(float, printed.split()[-3:])
+    assert degree == 1
+    assert solve_error == pytest.approx(0.00267, rel=0.02)
+    assert error == pytest.approx(0.1079, rel=0.002)
+    # The command line's defaults on this mesh are the script's arguments.
+    (estimates,) = (block for block in blocks("docs/cli.md", "text") if "solve:" in block)
+    assert estimates in printed
     assert {"mean.png", "mean.xdmf", "plate.npz"} <= {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_tutorial(tmp_path, monkeypatch):
     assert blocks("docs/tutorial.md", "c") == [(ROOT / "meshes" / "valley.geo").read_text()]
     shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
-    printed = run_code(2, "".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path).stdout
-    heads = sorted({float(head) for head in re.findall(r"(\S+) \+- \S+ m", printed)})
-    assert 8 < heads[0] < heads[1] < heads[2] < 12
-    assert heads[1] == pytest.approx((heads[0] + heads[2]) / 2, abs=0.011)
-    assert float(re.search(r"plain loop: (\S+)%", printed)[1]) < 1
+    result = run_code(2, "".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    (heads,) = blocks("docs/tutorial.md", "text")
+    assert all(line in result.stdout for line in heads.splitlines())
+    error = re.search(r"plain loop: (\S+)%", result.stdout)[1]
+    assert float(error) < 0.5
+    assert f"Here it is {error}%" in (ROOT / "docs" / "tutorial.md").read_text()
     assert (tmp_path / "valley.png").exists()
 
     monkeypatch.chdir(tmp_path)
@@ -41,20 +52,27 @@ def test_the_tutorial(tmp_path, monkeypatch):
     scripted = lod.load("valley.npz")
     for line in blocks("docs/tutorial.md", "sh")[-1].replace("\\\n", "").splitlines():
         assert main(shlex.split(line)[1:]) == 0
-    assert_close(lod.load("valley.npz").cell_means([plan]), scripted.cell_means([plan]), 1e-8)
+    assert_close(lod.load("valley.npz").matrix.data, scripted.matrix.data, 1e-8)
     (written,) = meshio.read("valley.vtu").point_data.values()
-    assert_close(np.sort(written.ravel()), np.sort(scripted.reconstruct(plan).x.array), 1e-8)
+    assert_close(np.sort(written.ravel()), np.sort(scripted.solve(plan).x.array), 1e-8)
 
 
 def test_the_scripting_page(tmp_path):
-    *serial, dealt = blocks("docs/scripting.md", "python")
-    check = "assert np.allclose(result, operator.cell_means([1])[:, 0]) and 12 < min(result)\n"
-    run_code(1, "".join(serial) + check + dealt, cwd=tmp_path)
-    operator, field = (
-        lod.load(tmp_path / "operator.npz"),
-        lod.fields.Uniform(0.5, 10, cell_size=1 / 8),
-    )
-    assert distance(operator.reconstruct(1), operator.verify(field, 1).reference) < 0.05
+    *serial, dealt, loaded = blocks("docs/scripting.md", "python")
+    maps = """
+linear_part = operator.solve(1).x.array - operator.solve(0).x.array
+assert np.allclose(operator.solve(0).x.array, 12) and linear_part.max() > 0.1
+assert np.allclose(image.x.array, linear_part, rtol=0, atol=1e-10)
+assert np.allclose(values, linear_part, rtol=0, atol=1e-10)
+assert table.shape == (64, 100)
+"""
+    save = "np.save('mean.npy', mean.x.array)"
+    result = run_code(1, "".join([*serial, maps, dealt, loaded, save]), cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    operator = lod.load(tmp_path / "operator.npz")
+    assert_close(np.load(tmp_path / "mean.npy"), operator.solve(1).x.array, 1e-8)
+    plain = operator.verify(lod.fields.Uniform(0.5, 10, cell_size=1 / 8), 1).reference
+    assert distance(operator.solve(1), plain) == pytest.approx(0.00683, rel=0.02)
 
 
 def test_links_lead_somewhere():
