@@ -1,4 +1,8 @@
-"""Each demo's quick mode, run from another folder, against independent expectations."""
+"""Each demo's quick mode, run from another folder, against independent expectations.
+
+The seeds are fixed, so a distance from plain DOLFINx solves is a known number. That of `solve` has
+2% of room, since it depends on where the localization stops.
+"""
 
 import json
 import math
@@ -38,7 +42,9 @@ def assert_entries(result: dict[str, Any], cells: list[int]) -> None:
 def test_quickstart_agrees_with_monte_carlo_on_two_ranks(tmp_path: Path) -> None:
     numbers = demo("quickstart", tmp_path, ranks=2)
     assert numbers["entries"] == cross_entries([1, 4, 16, 64, 225], "relaxed")
-    assert numbers["cell_error"] < numbers["error"] < 4 * 2.0 ** -numbers["level"]
+    assert numbers["solve_error"] == pytest.approx(0.00476, rel=0.02)
+    assert numbers["error"] == pytest.approx(0.1863, rel=0.002)
+    assert numbers["cell_error"] == pytest.approx(0.0313, rel=0.02)
     assert (tmp_path / "results" / "quickstart.xdmf").exists()
 
 
@@ -67,26 +73,39 @@ def test_1d_study_meets_the_closed_form(tmp_path: Path) -> None:
 
     assert set(numbers["settings"]) == {"paper", "default", "exact"}
     for result in numbers["settings"].values():
-        assert_entries(result, [2**level for level in range(7)])
-        standard, relaxed = result["standard"], result["relaxed"]
-        assert relaxed["l2"][-1] == pytest.approx(best, rel=0.05)
-        assert best < standard["l2"][-1] < 1.5 * best
+        assert_entries(result["independent"], [2**level for level in range(7)])
+        standard = result["independent"]["standard"]
+        relaxed = result["independent"]["relaxed"]
+        assert relaxed["l2"][-1] == pytest.approx(best, rel=0.01)
+        assert standard["l2"][-1] == pytest.approx(0.0196, rel=0.005)
         for series in (standard, relaxed):
-            assert series["orders"]["l2"] == pytest.approx(1, abs=0.05)
-        assert relaxed["h1"][-1] < 2**-6
-        assert standard["h1"][-1] > 0.5
+            assert series["orders"]["l2"] == pytest.approx(1, abs=0.02)
+            assert series["solve_l2"][-1] == pytest.approx(0.00065, rel=0.02)
+        assert relaxed["h1"][-1] == pytest.approx(0.00636, rel=0.02)
+        assert standard["h1"][-1] == pytest.approx(0.775, rel=0.005)
+        assert result["step"]["standard"]["solve_l2"][-1] == pytest.approx(9.23e-5, rel=0.02)
+    spot = numbers["settings"]["default"]["spot"]["standard"]
+    assert spot["l2"][-1] == pytest.approx(0.0579, rel=0.005)
+    assert spot["solve_l2"][-1] == pytest.approx(0.00033, rel=0.02)
 
 
 def test_2d_study_converges_on_two_ranks(tmp_path: Path) -> None:
     numbers = demo("paper_2d", tmp_path, ranks=2)
     assert set(numbers["settings"]) == {"paper", "default"}
     for result in numbers["settings"].values():
-        assert_entries(result, [4**level for level in range(5)])
-        standard, relaxed = result["standard"], result["relaxed"]
-        assert relaxed["l2"][-1] < standard["l2"][-1] < 2.5 * 2**-4
-        assert relaxed["orders"]["l2"] == pytest.approx(1, abs=0.15)
-        assert relaxed["h1"][-1] < 0.1
-        assert standard["h1"][-1] > 0.5
+        assert_entries(result["independent"], [4**level for level in range(5)])
+        standard = result["independent"]["standard"]
+        relaxed = result["independent"]["relaxed"]
+        assert standard["l2"][-1] == pytest.approx(0.121, rel=0.005)
+        assert relaxed["l2"][-1] == pytest.approx(0.0899, rel=0.005)
+        assert relaxed["orders"]["l2"] == pytest.approx(0.95, abs=0.01)
+        assert standard["h1"][-1] == pytest.approx(0.862, rel=0.005)
+        assert relaxed["h1"][-1] == pytest.approx(0.0319, rel=0.02)
+        assert relaxed["solve_l2"][-1] == pytest.approx(0.00685, rel=0.02)
+        assert result["step"]["relaxed"]["solve_l2"][-1] == pytest.approx(0.00176, rel=0.02)
+    spot = numbers["settings"]["default"]["spot"]["relaxed"]
+    assert spot["l2"][-1] == pytest.approx(0.227, rel=0.005)
+    assert spot["solve_l2"][-1] == pytest.approx(0.00627, rel=0.02)
 
 
 def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None:
@@ -105,24 +124,29 @@ def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None
 
 def test_darcy_meets_plain_solves_on_any_number_of_ranks(tmp_path: Path) -> None:
     numbers, parallel = (demo("darcy", tmp_path, ranks=ranks) for ranks in (1, 2))
-    for key in ("errors", "cell_errors", "joint_error", "observed"):
+    for key in ("errors", "apply_errors", "joint_error", "observed"):
         assert parallel[key] == pytest.approx(numbers[key], rel=1e-8)
-    bound = 4 * 2.0 ** -numbers["level"]
-    assert max(*numbers["errors"], numbers["joint_error"]) < bound
-    assert numbers["observed"]["mean"] == pytest.approx(numbers["observed"]["plain"], rel=bound)
+    assert numbers["errors"] == pytest.approx([0.00520, 0.00638, 0.00870], rel=0.02)
+    assert numbers["apply_errors"] == pytest.approx([0.1452, 0.1535, 0.1954], rel=0.002)
+    # These two are mostly the sampling error of the 64 plain solves.
+    assert numbers["joint_error"] == pytest.approx(0.0626, rel=0.02)
+    assert numbers["observed"]["mean"] == pytest.approx(numbers["observed"]["plain"], rel=0.02)
 
 
 def test_aquifer_has_plausible_heads_on_two_ranks(tmp_path: Path) -> None:
     numbers = demo("aquifer", tmp_path, ranks=2)
-    assert numbers["cell_error"] < numbers["error"] < 2 * 2.0 ** -numbers["level"]
+    assert numbers["head_error"] == pytest.approx(0.00159, rel=0.02)
+    assert numbers["drawdown_error"] == pytest.approx(0.00749, rel=0.02)
     low, high = numbers["head_range"]
-    assert -1 < low <= 0  # The lake.
-    assert 6 <= high < 10  # The river enters 6 m above it.
+    assert low == pytest.approx(-0.348, abs=0.005)  # In a well.
+    assert high == pytest.approx(6)  # Where the river enters.
     wells = numbers["beside_wells"]
-    assert wells["drawdown"] == pytest.approx(wells["plain_drawdown"], rel=0.3)
+    assert wells["head"] == pytest.approx(wells["plain_head"], rel=0.01)
+    assert wells["drawdown"] == pytest.approx(wells["plain_drawdown"], rel=0.01)
     # Thiem's formula with the method of images, for well A at 350 m from a straight river.
     thiem = 3000 / 86_400 / (2 * math.pi * 5e-4 * 20) * math.log(2 * 350 / 100)
-    assert wells["drawdown"][0] == pytest.approx(thiem, rel=0.3)
+    assert wells["drawdown"][0] == pytest.approx(thiem, rel=0.02)
     written = meshio.read(tmp_path / "results" / "aquifer.xdmf")
     assert written.point_data["head"].max() == pytest.approx(high)
-    assert set(written.cell_data) == {"conductivity", "standard_error"}
+    assert set(written.point_data) == {"head", "drawdown", "standard_error"}
+    assert set(written.cell_data) == {"conductivity"}
