@@ -77,6 +77,9 @@ def paper_options(description: str | None) -> argparse.Namespace:
         default="localized",
         help="localized (the default) runs the paper's settings and the package's defaults",
     )
+    parser.add_argument(
+        "--refinements", type=int, metavar="N", help="h = 2^-N, instead of the paper's h"
+    )
     return parse(parser)
 
 
@@ -85,6 +88,8 @@ def paper_experiment(
 ) -> None:
     """The study on the unit interval or square, with h = 2^-refinements and L = 1..finest."""
     start = time.perf_counter()
+    if options.refinements is not None:
+        refinements = options.refinements
     hierarchy = lod.Hierarchy(unit_domain(dim), refinements=refinements)
     field = lod.fields.Uniform(0.5, 10.0, cell_size=epsilon)
     levels = range(1, finest + 1)
