@@ -110,6 +110,10 @@ def test_2d_study_converges_on_two_ranks(tmp_path: Path) -> None:
 
 def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None:
     numbers = demo("beyond_paper", tmp_path)
+    known = {
+        "plate": {"l2": 0.311, "solve_l2": 0.0581, "compression": 0.321},
+        "block": {"l2": 0.541, "solve_l2": 0.0969, "compression": 0.680},
+    }
     for name, dim in (("plate", 2), ("block", 3)):
         result = numbers[name]
         assert result["dim"] == dim
@@ -118,7 +122,9 @@ def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None
         for series in (standard, relaxed):
             assert (np.diff([1, *series["compression"]]) < 0).all()
             assert series["l2"][-1] < series["l2"][0] < 1
-        assert relaxed["compression"][-1] < 3 * 2.0 ** -relaxed["level"][-1]
+        finest = {key: relaxed[key][-1] for key in known[name]}
+        assert finest == pytest.approx(known[name], rel=0.02)
+        assert relaxed["solve_compression"][-1] < relaxed["compression"][-1] / 10
         assert relaxed["h1"][-1] < standard["h1"][-1]
 
 
