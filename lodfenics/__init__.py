@@ -6,10 +6,13 @@
 >>> mean = operator.apply(lambda x: x[0] > 0.5)
 """
 
+import sys
 import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+
+from lodfenics.support import ending
 
 __version__ = "0.1.0"
 
@@ -19,13 +22,20 @@ _HOW_TO_GET_DOLFINX = (
     "conda-forge, or use the Docker image dolfinx/dolfinx:v0.11.0."
 )
 
+ending.install()
+
 try:
     for _name in ("dolfinx", "petsc4py"):
         if find_spec(_name) is None:
             raise ImportError(f"{_name} is not installed")
-    from mpi4py import MPI  # noqa: F401  (DOLFINx and petsc4py rely on it to load the MPI library.)
+    with ending.postponed():
+        # DOLFINx and petsc4py rely on this to load the MPI library.
+        from mpi4py import MPI  # noqa: F401
 except ImportError as _error:
     raise ImportError(_HOW_TO_GET_DOLFINX.format(cause=_error)) from None
+
+if "petsc4py.PETSc" in sys.modules:  # Else it is checked as it loads, at the first use of a name.
+    import_module("lodfenics.support.petsc_start").start_petsc()
 
 if TYPE_CHECKING:
     from lodfenics import fields, plot
@@ -80,15 +90,25 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'lodfenics' has no attribute {name!r}")
+    with ending.postponed():  # An interrupted import can turn into any other error, or into none.
+        _load_dolfinx()
+        module = import_module(f"lodfenics.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def _load_dolfinx() -> None:
+    from lodfenics.support.petsc_start import UnsuitablePetscError, start_petsc
+
     try:
+        start_petsc()
         version = import_module("dolfinx").__version__
+    except UnsuitablePetscError:
+        raise
     except ImportError as error:
         raise ImportError(_HOW_TO_GET_DOLFINX.format(cause=error)) from None
     if not version.startswith("0.11."):
         warnings.warn(f"lodfenics is tested with DOLFINx 0.11, not {version}.", stacklevel=1)
-    module = import_module(f"lodfenics.{_HOMES.get(name, name)}")
-    globals()[name] = getattr(module, name) if name in _HOMES else module
-    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,6 @@ import json
 import os
 import signal
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,8 +14,10 @@ from importlib import import_module
 from typing import Any
 
 from lodfenics.cli.options import UsageError, all_flags, parse
+from lodfenics.support import ending
 from lodfenics.support.messages import Argument, message_of
-from lodfenics.support.parallel import WORLD, Comm
+from lodfenics.support.parallel import WORLD, Comm, all_arrive
+from lodfenics.support.petsc_start import start_petsc
 from lodfenics.support.text import as_text
 
 _INTERRUPTED = 128 + signal.SIGINT
@@ -28,11 +29,18 @@ _FLAGS = {"default": "--field", "petsc_options": "--petsc"}
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's, and return the exit status. Collective."""
-    world = WORLD
     _print_any_name()
+    with ending.handled_by(ending.leave):  # The sampling defers signals, and saves first.
+        status = _status_of(WORLD, sys.argv[1:] if arguments is None else arguments)
+    if ending.is_the_command():
+        ending.ignore_from_now()
+    return status
+
+
+def _status_of(world: Comm, arguments: Sequence[str]) -> int:
     try:
-        with _one_voice(world), _joint_interrupt(world):
-            _run(sys.argv[1:] if arguments is None else arguments)
+        with _one_voice(world):
+            _run(arguments)
     except SystemExit as stop:  # After --help, or SIGTERM during the sampling.
         return int(stop.code or 0)
     except KeyboardInterrupt:
@@ -41,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Else Python complains as it exits.
         return 128 + signal.SIGPIPE
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        shared = _all_arrive(world)
+        shared = all_arrive(world, _PATIENCE)  # If not, the others wait for this rank.
         if world.rank == 0 or not shared:
             _complain("error", error)
         if not shared:
@@ -58,21 +66,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str]) -> None:
     options = parse(arguments)
     with _decoded_arguments():
+        start_petsc()
         command = import_module(f"lodfenics.cli.{options.command}")
-    _take_signals_from_petsc()
     with _output_to_stderr() if options.json else nullcontext():
         say = (lambda _: None) if options.json else (lambda text: print(text, flush=True))
         report = command.run(options, say)
     if options.json:
         print(json.dumps(report, indent=2, allow_nan=False), flush=True)
-
-
-def _take_signals_from_petsc() -> None:
-    """PETSc, as it starts, turns a closed pipe or a `kill` into a crash report."""
-    import_module("petsc4py.PETSc")
-    for number in (signal.SIGPIPE, signal.SIGTERM):
-        if (handler := signal.getsignal(number)) is not None:  # Python still knows its own.
-            signal.signal(number, handler)
 
 
 def _print_any_name() -> None:
@@ -111,16 +111,6 @@ def _as_typed(argument: Argument) -> str:
     return flag if argument.value is None else f"{flag} {argument.value}"
 
 
-def _all_arrive(comm: Comm) -> bool:
-    """Whether all ranks have failed. If not, the others wait for this one and must be aborted."""
-    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.005)
-    return True
-
-
 @contextmanager
 def _one_voice(comm: Comm) -> Iterator[None]:
     """Only rank 0 prints, and each warning comes once, on one line."""
@@ -138,22 +128,6 @@ def _one_voice(comm: Comm) -> Iterator[None]:
     ):
         warnings.showwarning = show
         yield
-
-
-@contextmanager
-def _joint_interrupt(comm: Comm) -> Iterator[None]:
-    """Leave at once on Ctrl-C, since a rank that unwinds would wait for those that cannot.
-
-    The sampling installs its own handler, which saves the checkpoint first.
-    """
-    if comm.size == 1:
-        yield
-        return
-    before = signal.signal(signal.SIGINT, lambda *_: os._exit(_INTERRUPTED))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, before)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The fine mesh and its levels, as the numerical code sees them."""
 
 import hashlib
+import math
 from dataclasses import fields
 from functools import cached_property
 
@@ -13,7 +14,9 @@ from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.hierarchy.refine import refine
-from lodfenics.support.memory import allowance, require
+from lodfenics.support import lifetime
+from lodfenics.support.memory import TooLargeError, allowance
+from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import (
     Comm,
     gather_all,
@@ -22,11 +25,14 @@ from lodfenics.support.parallel import (
     ranks_on_machine,
     require_communicators,
     route,
+    smallest,
     together,
     total,
 )
 
 _BYTES_PER_CORNER = 170  # Peak of refining, and of DOLFINx's mesh and spaces, per cell and corner.
+
+_ABSURD = 64  # Doublings of the cells. No machine holds so many, and more could overflow a float.
 
 # A Function takes two. The rest lets a program that is refused a result still write the others.
 _SPARE_COMMUNICATORS = 12
@@ -39,15 +45,23 @@ def mesh_bytes(kind: Reference, cells: float) -> float:
 
 def require_room(comm: Comm, cell: str, cells: int, refinements: int) -> None:
     """Refuse a fine mesh that would not fit in memory. Collective."""
-    kind, sharing = reference(cell), ranks_on_machine(comm)
-    count = cells * 2.0 ** min(kind.dim * refinements, 900)
-    with together(comm):
-        require(
-            mesh_bytes(kind, count) / comm.size,
-            f"A fine mesh of {count:.3g} cells (refinements={refinements})",
-            "Use fewer refinements, or ranks on more machines.",
-            sharing,
+    kind = reference(cell)
+    sharing = ranks_on_machine(comm)
+    room = smallest(comm, allowance(sharing)) * comm.size
+    most = math.floor(math.log2(max(room, 1) / mesh_bytes(kind, cells)) / kind.dim)
+    if refinements <= most:
+        return
+    count = cells * 2.0 ** min(kind.dim * refinements, _ABSURD)
+    amount = "more than" if kind.dim * refinements > _ABSURD else "about"
+    remedy = f"Use fewer refinements, at most {most}" if most >= 0 else "Use a coarser mesh"
+    raise TooLargeError(
+        Message(
+            Argument("refinements", refinements),
+            f" gives a fine mesh of {amount} {count:.3g} cells, which would need {amount} ",
+            f"{mesh_bytes(kind, count) / 1e9:.4g} GB of memory, but there are ",
+            f"{room / 1e9:,.1f} GB. {remedy}, or ranks on more machines.",
         )
+    )
 
 
 class Grid:
@@ -78,10 +92,13 @@ class Grid:
         """Refine `coarse`, which all ranks pass, and keep only this rank's share. Collective."""
         self.cell, self.kind, self.groups = cell, reference(cell), groups
         require_communicators(comm, 3 * _SPARE_COMMUNICATORS)  # For the mesh and its spaces
+        # Ranks on one machine share its memory.
+        self._room = smallest(comm, allowance(ranks_on_machine(comm))) * comm.size
         self.levels = Levels(self.kind, refinements, *coarse.tree.T.copy())
         self.bounds = self.levels.partition(comm.size)
         self.start, self.end = map(int, self.bounds[comm.rank : comm.rank + 2])
         self.mesh, self.facets = refine(comm, cell, coarse, refinements, self.start, self.end)
+        lifetime.guard(self.mesh)
         self.comm: Comm = self.mesh.comm
         self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.cell_index = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
@@ -137,9 +154,9 @@ class Grid:
 
     def can_refine(self, more: int) -> bool:
         """Whether so many further refinements could be sampled on here, and so be advised."""
-        cells = self.levels.cells * 2.0 ** min(self.kind.dim * more, 900)
+        cells = self.levels.cells * 2.0 ** min(self.kind.dim * more, _ABSURD)
         # Sampling takes up to four times as much as the mesh.
-        return 5 * mesh_bytes(self.kind, cells) < allowance() * self.comm.size
+        return 5 * mesh_bytes(self.kind, cells) < self._room
 
     @cached_property
     def midpoints(self) -> np.ndarray:

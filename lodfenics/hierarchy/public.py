@@ -13,6 +13,7 @@ from lodfenics.hierarchy import realisations
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, arrange
 from lodfenics.hierarchy.gather import gather
 from lodfenics.hierarchy.grid import Grid, require_room
+from lodfenics.support import lifetime
 from lodfenics.support.arguments import integer
 from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import on_root
@@ -39,6 +40,7 @@ class Hierarchy:
                 f"mesh must be a DOLFINx Mesh or MeshData, not {type(mesh).__name__}. "
                 "read_mesh(path) makes one from a file."
             )
+        lifetime.guard(data.mesh)
         refinements = integer("refinements", refinements, 0)
         if not isinstance(coarsen, bool | np.bool_):
             raise TypeError(f"coarsen must be True or False, not {coarsen!r}.")

@@ -21,6 +21,11 @@ SCRAMBLINGS = 8  # Independent Sobol sequences in a run that estimates its sampl
 # Each finished sample has a record on every rank, of some 300 bytes, and in every checkpoint.
 _MOST_SAMPLES = 10_000_000
 
+# A tensor's signature is that of d . A d. No ordinary change of A leaves this alone, since the
+# products of d's entries have no rational relation.
+_DIRECTION = np.array([1.0, np.e / 2, np.pi / 4])
+_FIRST_DIRECTION = np.sqrt([1.0, 2.0, 5.0])  # It takes diag(3, 1) for diag(1, 2).
+
 
 def as_field(coefficient: Any, hierarchy: Hierarchy) -> Field:
     """A field itself, or the ensemble of a sequence's realisations or of a single one."""
@@ -54,6 +59,19 @@ def sample_count(field: Field, samples: Any, default: int) -> int:
     if weights is not None and not weights[:samples].sum() > 1e-14:
         raise ValueError(f"The weights of the first {samples} realisations have no positive sum.")
     return int(samples)
+
+
+def sample_index(field: Field, index: Any) -> int:
+    """A user's index of a sample, if the field has it."""
+    if integer("index", index, 0) >= (field.count or np.inf):
+        raise ValueError(
+            Message(
+                f"There are only {field.count} realisations, and none has ",
+                Argument("index", index),
+                ".",
+            )
+        )
+    return int(index)
 
 
 class Draws:
@@ -97,11 +115,10 @@ class Draws:
         weights = self.field.probabilities
         return None if weights is None else weights / abs(weights[np.flatnonzero(weights)[0]])
 
-    def signature(self, values: np.ndarray) -> float:
+    def signature(self, values: np.ndarray, *, as_in_version_1: bool = False) -> float:
         """A number that tells realisations apart, and is the same for any ranks up to rounding."""
         if values.ndim > 1:
-            # Irrational ratios, so that no ordinary change of a tensor leaves this product alone.
-            direction = np.sqrt([1.0, 2.0, 5.0])[: values.shape[1]]
+            direction = (_FIRST_DIRECTION if as_in_version_1 else _DIRECTION)[: values.shape[1]]
             values = np.einsum("nij,i,j->n", values, direction, direction)
         return total(self.grid.comm, float(np.log(values) @ self._mask)) / self.grid.levels.cells
 

@@ -35,6 +35,7 @@ class Loop:
         tally = self.term.tally
         missing = [index for index in range(count) if index not in tally.done]
         mine = iter(self.team.share_of(missing))
+        signals.check(self.team.comm)  # One that came during the set-up need not wait for a sample.
         batch = 1
         shown = self.progress and self.team.comm.rank == 0
         with (

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from threading import RLock
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Tally:
         fresh: This group's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other groups' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
+        lock: Held during a change, and by another thread that reads the tally.
     """
 
     sums: np.ndarray
@@ -43,12 +45,14 @@ class Tally:
     fresh: dict[int, Record] = field(default_factory=dict)
     elsewhere: set[int] = field(default_factory=set)
     changing: bool = False
+    lock: RLock = field(default_factory=RLock)
 
     @contextmanager
     def _change(self) -> Iterator[None]:
-        self.changing = True
-        yield
-        self.changing = False
+        with self.lock:
+            self.changing = True
+            yield
+            self.changing = False  # Not after an error, which leaves the sums in doubt.
 
     def add(self, team: Team, index: int, vector: np.ndarray, record: Record) -> None:
         """Count one of this group's samples. Local."""

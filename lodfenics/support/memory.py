@@ -41,18 +41,21 @@ def _limit_files() -> Iterator[Path]:
                 yield _GROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
-def _address_space() -> float:
-    """What `ulimit -v` leaves for data: libraries and stacks count for it, though unused."""
-    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if limit == resource.RLIM_INFINITY:
-        return math.inf
-    usage = psutil.Process().memory_info()
-    return max(limit - (usage.vms - usage.rss), 0)
+def _process_limit() -> float:
+    """What `ulimit -v` and `-d` leave: space that libraries only reserve counts for them too."""
+    room = math.inf
+    for kind, counter in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            usage = psutil.Process().memory_info()
+            reserved = max(getattr(usage, counter, 0) - usage.rss, 0)  # Only Linux has "data".
+            room = min(room, max(limit - reserved, 0))
+    return room
 
 
 def allowance(sharing: int = 1) -> float:
     """Bytes that this rank may use, if so many ranks share the machine."""
-    return min(capacity() / sharing, _address_space())
+    return min(capacity() / sharing, _process_limit())
 
 
 def require(size: float, what: str, remedy: str, sharing: int = 1) -> None:

@@ -7,6 +7,7 @@ exception is pending, as that of a temporary mesh is.
 
 import builtins
 import gc
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -65,6 +66,17 @@ def _describe(error: BaseException) -> tuple[type[BaseException], Message | int]
         if known and not takes_more:
             break
     return kind, message_of(error)
+
+
+def all_arrive(comm: Comm, patience: float) -> bool:
+    """Whether all ranks get here within so many seconds. If not, the job can only be ended."""
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + patience
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)  # Leaves the core to the ranks that are awaited.
+    return True
 
 
 def on_root[T](comm: Comm, work: Callable[[], T]) -> T:

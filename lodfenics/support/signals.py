@@ -1,52 +1,41 @@
-"""Ctrl-C and SIGTERM: end quietly, and on all ranks at the same place."""
+"""Ctrl-C and SIGTERM during collective work: end on all ranks at the same place."""
 
 import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from lodfenics.support import ending
 from lodfenics.support.parallel import Comm, largest
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-_caught: list[int] = []  # A signal's handler is the process's, and so is this.
-_rescues: list[Callable[[], None]] = []
+@dataclass
+class _Deferral:
+    """A signal's handler is the process's, and so is this.
+
+    Attributes:
+        active: Whether signals are deferred.
+        caught: The number of the signal that waits, or 0.
+        rescue: What to do as it arrives.
+    """
+
+    active: bool = False
+    caught: int = 0
+    rescue: Callable[[], None] | None = None
 
 
-def _in_main_thread() -> bool:
-    """Python lets no other thread set a handler."""
-    return threading.current_thread() is threading.main_thread()
-
-
-def leave_signals_to_python() -> None:
-    """Undo that PETSc, as it starts, turns a `kill` or a closed pipe into a crash report."""
-    for number in (signal.SIGTERM, signal.SIGPIPE):
-        handler = signal.getsignal(number)  # Python has not noticed the change.
-        if handler is not None and _in_main_thread():
-            signal.signal(number, handler)
+_deferral = _Deferral()
 
 
 def _end(number: int) -> NoReturn:
-    raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
+    raise (KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)) from None
 
 
 def _note(number: int, _: Any) -> None:
-    _caught.append(number)
-    if _rescues:
-        _rescues.pop()()
-
-
-@contextmanager
-def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    # None is a handler from outside Python, which could not be put back.
-    ours = [n for n in _SIGNALS if signal.getsignal(n) not in (None, signal.SIG_IGN)]
-    before = {number: signal.signal(number, handler) for number in ours if _in_main_thread()}
-    try:
-        yield
-    finally:
-        for number, earlier in before.items():
-            signal.signal(number, earlier)
+    _deferral.caught = number
+    if _deferral.rescue:
+        _deferral.rescue()
 
 
 @contextmanager
@@ -56,31 +45,46 @@ def deferred(comm: Comm, *, also_alone: bool = False) -> Iterator[None]:
     A rank that left at once would leave the others waiting for it. A single rank has no such
     reason, and defers only with `also_alone`.
     """
-    already = signal.getsignal(signal.SIGTERM) is _note
-    if already or (comm.size == 1 and not also_alone):
+    if _deferral.active or (comm.size == 1 and not also_alone):
         yield
         return
+    _deferral.active = True
     try:
-        with _handled_by(_note):
+        with ending.handled_by(_note):
             yield
             check(comm)
+    except Exception as error:
+        # The signal also ends child processes, such as the form compiler, whose failure is no
+        # news. A refused input or a file that was not written still is.
+        if _deferral.caught and not isinstance(error, ValueError | OSError):
+            _end(_deferral.caught)
+        raise
+    else:
+        if _deferral.caught:  # It came after the last check.
+            signal.raise_signal(_deferral.caught)
     finally:
-        _caught.clear()
+        _deferral.active = False
+        _deferral.caught = 0
 
 
 @contextmanager
 def rescued_by(rescue: Callable[[], None]) -> Iterator[None]:
-    """Call `rescue` as soon as the first deferred signal arrives. It must not communicate."""
-    _rescues.append(rescue)
+    """Call `rescue` as soon as a deferred signal arrives.
+
+    It must not communicate. It is called twice: by a second thread, which need not wait for
+    compiled code, and by the main thread, which must not enter such code before it is done.
+    """
+    _deferral.rescue = rescue
     try:
-        yield
+        with ending.watched_by(lambda _: rescue()):
+            yield
     finally:
-        _rescues.clear()
+        _deferral.rescue = None
 
 
 def pending(comm: Comm) -> int:
     """The number of a signal that waits on any rank, or 0. Collective."""
-    return largest(comm, max(_caught, default=0))
+    return largest(comm, _deferral.caught)
 
 
 def check(comm: Comm) -> None:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lodfenics.support.messages import Argument, Message, warn
 from lodfenics.support.parallel import ALONE, Comm, gather_all
-from lodfenics.support.signals import leave_signals_to_python
+from lodfenics.support.petsc_start import start_petsc
 
 type Defaults = Mapping[str, Any]
 
@@ -25,10 +25,12 @@ GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 _SAMPLING_SYSTEMS = ("patch", "stiffness", "skeleton")
 _PREFIXES = tuple(f"{system}_" for system in (*_SAMPLING_SYSTEMS, "reference"))
 
+_MOST_STEPS = 2**31 - 1  # PETSc would wrap a larger number around.
+
 _OPTIONS = Argument("petsc_options")
 _serial_numbers = count()
 
-leave_signals_to_python()
+start_petsc()  # For programs that import a module of the package directly
 
 
 class Options:
@@ -91,6 +93,8 @@ class Family:
             self._options["ksp_type"] = "cg"  # One application of this one would be no solve.
             self._options.pop("pc_factor_mat_solver_type", None)
         self._options |= self.given
+        if isinstance(steps := self._options.get("ksp_max_it"), int):
+            self._options["ksp_max_it"] = min(steps, _MOST_STEPS)
         self._prefix = f"lodfenics{next(_serial_numbers)}_{system}_"
         self._objects: list[Any] = []
         database = PETSc.Options(self._prefix)

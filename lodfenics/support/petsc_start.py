@@ -1,0 +1,25 @@
+"""Load PETSc, and check that it is a build that the package can use."""
+
+from importlib import import_module
+
+import numpy as np
+
+from lodfenics.support import ending
+
+
+class UnsuitablePetscError(ImportError):
+    """PETSc was built for complex numbers, or in another precision."""
+
+
+def start_petsc() -> None:
+    """Call this before DOLFINx is imported, so that PETSc never has the signals for long."""
+    with ending.postponed():
+        petsc = import_module("petsc4py.PETSc")
+        ending.take_back_from_petsc()
+    scalars = np.dtype(petsc.ScalarType)
+    if scalars != np.float64:
+        raise UnsuitablePetscError(
+            "lodfenics needs a PETSc with real numbers in double precision, but this one has "
+            f"{scalars}. Install the real build: dolfinx-solver-real from PyPI, or "
+            "petsc=*=real* from conda-forge. In FEniCS's image, run `source dolfinx-real-mode`."
+        )
