@@ -8,6 +8,7 @@ exception is pending, as that of a temporary mesh is.
 import builtins
 import gc
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -270,11 +271,39 @@ def ranks_within(part: Comm, whole: Comm) -> list[int] | None:
     return None if MPI.UNDEFINED in ranks else ranks
 
 
+# By the ranks that share them: owners, and their PETSc objects, in the order of their making.
+_owned: dict[tuple[int, ...], list[tuple[weakref.ref, list[Any]]]] = {}
+
+
+def _owned_on(comm: Comm) -> list[tuple[weakref.ref, list[Any]]]:
+    return _owned.setdefault(tuple(ranks_within(comm, WORLD) or ()), [])
+
+
+def destroy_after(comm: Comm, owner: Any, objects: list[Any]) -> None:
+    """Have `destroy_dropped` destroy these parallel PETSc objects once their owner is gone.
+
+    petsc4py would set them aside on their mesh's communicator, and lose them with that mesh.
+    """
+    destroy_dropped(comm)
+    _owned_on(comm).append((weakref.ref(owner), objects))
+
+
+def destroy_dropped(comm: Comm) -> None:
+    """Destroy the objects whose owners all of these ranks have dropped."""
+    entries = _owned_on(comm)
+    dropped = smallest(comm, np.array([owner() is None for owner, _ in entries], int))
+    for index in np.flatnonzero(dropped)[::-1]:
+        _, objects = entries.pop(index)
+        while objects:
+            objects.pop().destroy()
+
+
 def require_communicators(comm: Comm, count: int) -> None:
     """Raise unless MPI can make so many more. DOLFINx aborts the job where it cannot."""
     if _can_duplicate(comm, count):
         return
     gc.collect()
+    destroy_dropped(comm)
     if not _can_duplicate(comm, count):
         raise ValueError(
             "MPI has run out of communicators, of which each mesh and each Function in parallel "

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from lodfenics.support.messages import Argument, Message, warn
-from lodfenics.support.parallel import ALONE, Comm, gather_all
+from lodfenics.support.parallel import ALONE, Comm, destroy_after, gather_all
 from lodfenics.support.petsc_start import start_petsc
 
 type Defaults = Mapping[str, Any]
@@ -112,6 +112,7 @@ class Family:
         if comm.size > 1:
             # petsc4py sets a parallel object aside when Python drops it, until all ranks are here.
             PETSc.garbage_cleanup(comm)
+            destroy_after(comm, self, self._objects)
         ksp = self.own(PETSc.KSP().create(comm))
         ksp.setOptionsPrefix(self._prefix)
         with self._explained():
