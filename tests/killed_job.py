@@ -13,11 +13,11 @@ from lodfenics.sampling import term
 compute = term.compute
 
 
-def logged(engine, values, index):
+def logged(engine, values, name):
     with open("log", "a") as log:
-        log.write(f"{index}\n")
+        log.write(name.removeprefix("Sample ") + "\n")
     time.sleep(0.01)
-    return compute(engine, values, index)
+    return compute(engine, values, name)
 
 
 term.compute = logged

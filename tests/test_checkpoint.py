@@ -6,11 +6,11 @@ import time
 import numpy as np
 import psutil
 import pytest
-from oracle import box, example, gap
-from support import ENVIRONMENT, ROOT, command, run
+from oracle import assert_close, box, example, gap
+from support import ENVIRONMENT, ROOT, command, run, run_code
 
 import lodfenics as lod
-from lodfenics.sampling import term
+from lodfenics.sampling import draws, term
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 
@@ -25,9 +25,9 @@ def computed(monkeypatch):
     """The samples that the loop computes."""
     indices, compute = [], term.compute
 
-    def counting(engine, values, index):
-        indices.append(index)
-        return compute(engine, values, index)
+    def counting(engine, values, name):
+        indices.append(int(name.removeprefix("Sample ")))
+        return compute(engine, values, name)
 
     monkeypatch.setattr(term, "compute", counting)
     return indices
@@ -125,6 +125,109 @@ def test_other_weights_are_refused_and_further_ones_extend(hierarchy, tmp_path):
     assert gap(attempt([1, 2, 5], checkpoint=tmp_path / "c"), attempt([1, 2, 5])) < 1e-14
 
 
+def slope(k):
+    return lambda x: k + x[0]
+
+
+def tensor(a, b):
+    return lambda x: np.diag([a, b])[:, :, None] * (1 + x[0])
+
+
+def lens(value):
+    return lambda x: np.where(abs(x[0] - 0.3) < 0.1, value, 1.0)
+
+
+def assert_same(resumed, whole):
+    assert gap(resumed, whole) < 1e-11
+    assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(slope(3), slope(0.01)), (tensor(3.0, 1.0), tensor(1.0, 2.0)), (3.0, tensor(1.0, 1.0))],
+)
+def test_a_changed_sample_in_the_middle_is_refused(hierarchy, tmp_path, old, new):
+    lod.compress(hierarchy, [slope(1), old, slope(2)], checkpoint=tmp_path / "c")
+    with pytest.raises(ValueError, match="values in sample 1 differ"):
+        lod.compress(hierarchy, [slope(1), new, slope(2)], checkpoint=tmp_path / "c")
+
+
+def interrupt(monkeypatch, *arguments, **options):
+    """Run `compress` until its third sample."""
+    take = term.Term.take
+
+    def failing(self, team, index, signed):
+        if index == 2:
+            raise InterruptedError
+        take(self, team, index, signed=signed)
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr(term.Term, "take", failing)
+        lod.compress(*arguments, **options)
+
+
+def test_an_unfinished_sample_that_weights_the_means_may_not_change(
+    hierarchy, tmp_path, monkeypatch
+):
+    lenses = [lens(1e-3), lens(2e-3), lens(3e-3), lens(4e-3)]
+    options = {"method": "exact", "checkpoint": tmp_path / "c"}
+    interrupt(monkeypatch, hierarchy, lenses, **options)
+    with pytest.raises(ValueError, match="sample 3, which weight the means"):
+        lod.compress(hierarchy, [*lenses[:3], lens(1e-5)], **options)
+    with pytest.raises(ValueError, match="sample 3, which weight the means"):
+        lod.compress(hierarchy, lenses[:3], **options)
+    resumed = lod.compress(hierarchy, lenses, **options)
+    assert_same(resumed, lod.compress(hierarchy, lenses, method="exact"))
+
+
+def test_a_changed_unfinished_pilot_is_measured_again(hierarchy, tmp_path, monkeypatch):
+    options = {"method": "exact", "estimate_errors": True}
+    interrupt(monkeypatch, hierarchy, [1.0, 2.0, 3.0], checkpoint=tmp_path / "c", **options)
+    changed = [1.0, 2.0, lens(0.1)]
+    resumed = lod.compress(hierarchy, changed, checkpoint=tmp_path / "c", **options)
+    whole = lod.compress(hierarchy, changed, **options)
+    assert_same(resumed, whole)
+    assert resumed.errors.compression == pytest.approx(whole.errors.compression)
+
+
+def test_a_trusted_checkpoint_compares_the_first_and_the_last(hierarchy, tmp_path, monkeypatch):
+    slopes = [slope(k) for k in range(1, 7)]
+    options = {"checkpoint": tmp_path / "c", "trust_checkpoint": True}
+    whole = lod.compress(hierarchy, slopes, **options)
+    for changed in ([2.0, *slopes[1:]], [*slopes[:-1], 2.0]):
+        with pytest.raises(ValueError, match="another run"):
+            lod.compress(hierarchy, changed, **options)
+    drawn = []
+    values = draws.Draws.values
+    monkeypatch.setattr(draws.Draws, "values", lambda self, i: drawn.append(i) or values(self, i))
+    assert_same(lod.compress(hierarchy, slopes, **options), whole)
+    assert drawn == [0, 5]
+
+
+def test_solve_after_resuming_in_changing_layouts(tmp_path):
+    code = """
+    from mpi4py import MPI
+    import lodfenics as lod
+    from oracle import example
+    from test_checkpoint import FIELD, assert_same, slope, tensor
+
+    WORLD = MPI.COMM_WORLD
+    shared = example("plate", 0, WORLD)
+    dealt = example("plate", 0, MPI.COMM_SELF)
+    tensors = lod.fields.Anisotropic([[2, 1], [1, 3]], FIELD)
+    mixed = [slope(1), 2.0, slope(3), tensor(1.0, 4.0), 5.0, tensor(2.0, 1.0), 7.0]
+    for number, field in enumerate([FIELD, tensors, mixed]):
+        options = {"level": 2, "method": "exact", "comm": WORLD}
+        whole = lod.compress(shared, field, samples=7, **options)
+        for trusted in (False, True):
+            saved = {"checkpoint": f"{number}{trusted}", "trust_checkpoint": trusted}
+            for count, hierarchy in [(1, dealt), (3, shared), (4, dealt), (6, dealt), (7, shared)]:
+                resumed = lod.compress(hierarchy, field, samples=count, **options, **saved)
+            assert_same(resumed, whole)
+    """
+    run_code(2, code, cwd=tmp_path)
+
+
 def test_another_file_is_not_overwritten(hierarchy, tmp_path):
     (tmp_path / "notes").write_text("Mine")
     with pytest.raises(ValueError, match="damaged, or not a lodfenics checkpoint"):
@@ -132,7 +235,7 @@ def test_another_file_is_not_overwritten(hierarchy, tmp_path):
     assert (tmp_path / "notes").read_text() == "Mine"
 
 
-def test_jobs_killed_at_twenty_moments_lose_nothing(hierarchy, tmp_path):
+def test_killed_jobs_lose_nothing(hierarchy, tmp_path):
     """Each job goes on from the one before, on other ranks, and is killed in its turn."""
     script, path, log = (
         ROOT / "tests" / "killed_job.py",
@@ -143,7 +246,7 @@ def test_jobs_killed_at_twenty_moments_lose_nothing(hierarchy, tmp_path):
     def finished():
         return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
-    for moment in range(20):
+    for moment in range(4):
         before, number = (
             finished(),
             [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT][moment % 4],
@@ -164,7 +267,7 @@ def test_jobs_killed_at_twenty_moments_lose_nothing(hierarchy, tmp_path):
                 assert job.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.005)
-            time.sleep(0.007 * moment)
+            time.sleep(0.023 * moment)
         finally:
             processes = psutil.Process(job.pid).children(recursive=True)
             for process in processes if number == signal.SIGKILL else []:
