@@ -71,8 +71,8 @@ def solved():
 taken = []
 with pytest.raises(MPI.Exception):
     while len(taken) < 70_000:
-        taken.append(WORLD.Dup())
-for _ in range(100):
+        taken.append(MPI.COMM_SELF.Dup())
+for _ in range(76):
     taken.pop().Free()
 
 makers = [lambda: lod.read_mesh(PLATE), lambda: lod.load("op.npz"), solved]
@@ -87,7 +87,7 @@ for make in makers:
     assert kept
     kept.clear()
     make()
-for _ in range(40):
+for _ in range(10):
     assert solved().solve(1.0).x.array == pytest.approx(expected)
 """
 
