@@ -6,8 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from lodfenics.hierarchy.public import Hierarchy, grid_of
-from lodfenics.sampling.draws import Draws, as_field, sample_count
-from lodfenics.support.arguments import integer
+from lodfenics.sampling.draws import Draws, as_field, sample_index
 
 
 def realisation(
@@ -24,7 +23,7 @@ def realisation(
     """
     grid = grid_of(hierarchy)
     field = as_field(coefficient, hierarchy)
-    sample_count(field, integer("index", index, 0) + 1, 1)
+    index = sample_index(field, index)
     # Nothing is solved, so no region floats, and a sample of too high a contrast can be seen.
     draws = Draws(hierarchy, field, seed, scramblings, np.ones(len(grid.points), bool))
     return draws.grid.coefficient_function(draws.values(index))

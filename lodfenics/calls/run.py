@@ -109,7 +109,7 @@ def _rounds(
 ) -> Generator[tuple[int, _Averages]]:
     """The number of samples and their averages, after each doubling up to the request's count."""
     team = request.team
-    saver = Saver(team, request.draws.grid, checkpoint, state) if checkpoint else None
+    saver = Saver(team, request.draws, checkpoint, state) if checkpoint else None
     count = _first_count(request, state)
     with together(team.comm):
         engine = request.engine(state.plan)

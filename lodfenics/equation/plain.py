@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.support import solvers
+from lodfenics.support import ending, solvers
 
 # Up to so many dofs, by dimension, factors beat multigrid for a few right sides.
 _DIRECT_DOFS = {1: 2_000_000, 2: 2_000_000, 3: 40_000}
@@ -30,6 +30,12 @@ def factor_bytes(grid: Grid) -> float:
     dofs = grid.dof_count
     # The orders of nested dissection, with factors that fit 2048^2 squares and 64^3 cubes.
     return 200 * dofs ** (4 / 3) if grid.kind.dim == 3 else 50 * dofs * np.log2(dofs)
+
+
+def compiled(form: ufl.Form) -> fem.Form:
+    """Collective. An interrupted compiler would leave a lock in its cache, and stop later runs."""
+    with ending.postponed():
+        return fem.form(form)
 
 
 class PlainSolver:
@@ -65,7 +71,7 @@ class PlainSolver:
             self._coefficient = coefficient
             trial = ufl.TrialFunction(space)
             self._bilinear = self._symbolic(coefficient, trial, ufl.TestFunction(space))
-            self._form = fem.form(self._bilinear)
+            self._form = compiled(self._bilinear)
             self._matrix = self._family.own(petsc.create_matrix(self._form))
             self._lifting = None
         self._coefficient.x.array[:] = coefficient.x.array
@@ -90,7 +96,7 @@ class PlainSolver:
         """The load whose solution, with the equation's lift and datum, meets the boundary data."""
         grid = self._grid
         if self._lifting is None:
-            self._lifting = fem.form(ufl.action(self._bilinear, grid.nodal_function(self._lift)))
+            self._lifting = compiled(ufl.action(self._bilinear, grid.nodal_function(self._lift)))
         return grid.assemble(self._boundary.inflow()) - fem.assemble_vector(self._lifting).array
 
     def close(self) -> None:

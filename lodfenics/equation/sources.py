@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from lodfenics.equation.plain import compiled
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import as_points, count_hits, locate
 from lodfenics.hierarchy.realisations import Origin, evaluate, on_fine_mesh, real
@@ -105,7 +106,7 @@ def _assemble(
     integrand = on_fine_mesh(grid, origin, source)
     if isinstance(integrand, ufl.constantvalue.Zero):
         integrand = fem.Constant(grid.mesh, 0.0)
-    form = fem.form(integrand * ufl.TestFunction(space) * ufl.dx(domain=grid.mesh))
+    form = compiled(integrand * ufl.TestFunction(space) * ufl.dx(domain=grid.mesh))
     return fem.assemble_vector(form).array.copy()
 
 

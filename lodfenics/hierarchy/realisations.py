@@ -13,6 +13,7 @@ from lodfenics.fields.base import Sites
 from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import values_at, values_in_cells
+from lodfenics.support import ending
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
 
 type Convert = Callable[[Any], np.ndarray]
@@ -159,7 +160,8 @@ def _sample_expression(grid: Grid, expression: Any) -> np.ndarray:
     if shape not in ((), (gdim, gdim)):
         raise ValueError(f"An expression must be scalar or {gdim} x {gdim}, not of shape {shape}.")
     midpoint = grid.cell_space.element.interpolation_points
-    compiled = fem.Expression(expression, midpoint, comm=grid.comm)
+    with ending.postponed():  # An interrupted compiler would leave a lock in its cache.
+        compiled = fem.Expression(expression, midpoint, comm=grid.comm)
     return real(compiled.eval(grid.mesh, grid.cell_index)).reshape(len(grid.dofs), *shape)
 
 

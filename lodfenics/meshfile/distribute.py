@@ -12,7 +12,8 @@ from lodfenics.meshfile.contents import DIMENSION, memberships
 from lodfenics.meshfile.prepare import Labels, Prepared
 from lodfenics.meshfile.rows import distinct_pairs, find_sets
 from lodfenics.meshfile.tags import TAG_NAMES
-from lodfenics.support.parallel import Comm
+from lodfenics.support import lifetime
+from lodfenics.support.parallel import Comm, require_communicators
 
 # DOLFINx's name for each shape, and its order of the corners.
 CELL_TYPES = {
@@ -24,10 +25,12 @@ CELL_TYPES = {
 }
 _SECOND_HALVES = "_lodfenics_second_halves"
 _FEW_CELLS_PER_RANK = 4
+_COMMUNICATORS = 36  # More than a mesh, its entities and its partitioner take at once.
 
 
 def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
     """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
+    require_communicators(comm, _COMMUNICATORS)
     name, order = CELL_TYPES[labels.shape]
     if prepared is None:
         points, cells = np.empty((0, labels.gdim)), np.empty((0, len(order)), np.int64)
@@ -37,6 +40,7 @@ def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshDat
     mesh = dolfinx.mesh.create_mesh(
         comm, cells, domain, points, _partitioner(comm, labels, len(cells))
     )
+    lifetime.guard(mesh)
     setattr(mesh, _SECOND_HALVES, labels.second_halves)
 
     tdim = DIMENSION[labels.shape]

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling import checkpoint_file
 from lodfenics.sampling.checkpoint_file import REMEDY, Contents
 from lodfenics.sampling.draws import Draws
@@ -58,8 +57,10 @@ class Checkpoint:
             raise self._foreign(f"it has reached {reached} samples, more than {count}")
         tally = Tally(contents.sums, np.zeros(len(draws.grid.dofs)), contents.done)
         with together(team.comm):
-            self._compare(team, draws, tally, contents.logs)
-        return State(identity, contents.plan, [tally])
+            self._compare(team, draws, tally, contents)
+        with together(team.comm):
+            plan = contents.plan if self.trusted else self._checked_plan(draws, contents)
+        return State(identity, plan, [tally])
 
     def _read(self, team: Team) -> Contents:
         """The sums stay on rank 0, and the other ranks start theirs at 0."""
@@ -73,11 +74,12 @@ class Checkpoint:
         outline = broadcast(team.comm, outline)
         return contents or replace(outline, sums=np.zeros((len(outline.sums), outline.plan.length)))
 
-    def _compare(self, team: Team, draws: Draws, tally: Tally, logs: np.ndarray | None) -> None:
+    def _compare(self, team: Team, draws: Draws, tally: Tally, contents: Contents) -> None:
         """Draw the finished samples again, since the same `repr` may hide other code or data.
 
         That also gives the tally its logarithms. With stored `logs`, two samples are enough.
         """
+        logs = contents.logs
         indices = sorted(tally.done)
         for index in indices:
             if not np.isclose(draws.weight(index), tally.done[index].weight, _SAME_WEIGHT, 0):
@@ -91,13 +93,33 @@ class Checkpoint:
         for index in team.share_of(indices):
             signals.check(team.group)
             values = draws.values(index)
-            if abs(draws.signature(values) - tally.done[index].signature) > _SAME_SIGNATURE:
+            if not _matches(draws, values, tally.done[index].signature, contents.plan):
                 raise self._foreign(f"the field's values in sample {index} differ")
             if logs is None:
                 tally.add_logs(draws.weight(index), values)
 
+    def _checked_plan(self, draws: Draws, contents: Contents) -> Plan:
+        """The plan may rest on samples that are not finished, and that have changed since."""
+        plan = contents.plan
+        for index, signature in contents.consulted.items():
+            exists = index < (draws.field.count or np.inf)
+            if exists and _matches(draws, draws.values(index), signature, plan):
+                continue
+            if index < plan.survey:
+                raise self._foreign(f"the values in sample {index}, which weight the means, differ")
+            return replace(plan, pilots=())  # Only the estimates are outdated, and measured again.
+        return plan
+
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(f"The checkpoint {self.path} belongs to another run: {cause}. {REMEDY}")
+
+
+def _matches(draws: Draws, values: np.ndarray, signature: float, plan: Plan) -> bool:
+    """Collective on the mesh's ranks."""
+    signatures = [draws.signature(values)]
+    if plan.loose:  # Version 1 began the run, and so has signed some of its samples.
+        signatures.append(draws.signature(values, as_in_version_1=True))
+    return any(abs(each - signature) <= _SAME_SIGNATURE for each in signatures)
 
 
 def _as_asked(stored: Identity, asked: Identity) -> Identity:
@@ -110,14 +132,19 @@ def _as_asked(stored: Identity, asked: Identity) -> Identity:
 class Saver:
     """Writes a running state to its checkpoint."""
 
-    def __init__(self, team: Team, grid: Grid, checkpoint: Checkpoint, state: State) -> None:
-        self._grid = grid
+    def __init__(self, team: Team, draws: Draws, checkpoint: Checkpoint, state: State) -> None:
+        """Collective."""
+        self._grid = draws.grid
         self.interval = checkpoint.interval
         self._team = team
         self._path = checkpoint.path
         self._state = state
         (self._tally,) = state.tallies  # The file has room for one term.
+        ahead = sorted({*range(state.plan.survey), *state.plan.pilots} - self._tally.done.keys())
+        with together(team.comm):
+            self._consulted = {index: draws.signature(draws.values(index)) for index in ahead}
         self._writing = False
+        self._written = 0  # Samples in the last file that this rank wrote
         self._mark()
 
     def _mark(self) -> None:
@@ -137,18 +164,30 @@ class Saver:
         self._mark()
 
     def _write(self, logs: np.ndarray | None) -> None:
-        tally = self._tally
-        contents = Contents(self._state.identity, self._state.plan, tally.held(), tally.sums, logs)
-        self._writing = True
-        try:
-            checkpoint_file.write(self._path, contents)
-        finally:
-            self._writing = False
+        state = self._state
+        with self._tally.lock:
+            self._writing = True
+            try:
+                held = self._tally.held()
+                consulted = {i: each for i, each in self._consulted.items() if i not in held}
+                contents = Contents(
+                    state.identity, state.plan, held, self._tally.sums, logs, consulted
+                )
+                checkpoint_file.write(self._path, contents)
+                self._written = len(held)
+            finally:
+                self._writing = False
 
     def rescue(self) -> None:
-        """Write at once what rank 0 has, in case the launcher does not wait for `save`. Local."""
-        if self._team.comm.rank > 0 or self._writing or self._tally.changing:
+        """Write at once what rank 0 has, in case the launcher does not wait for `save`.
+
+        Local. Any thread may call it, and so may a signal's handler.
+        """
+        if self._team.comm.rank > 0:
             return
-        if len(self._tally.held()) > self._saved:
-            with suppress(OSError):  # `save` will meet it again, and tell all ranks.
-                self._write(None)  # The logarithms are spread over the ranks.
+        with self._tally.lock:
+            if self._writing or self._tally.changing:  # The handler has interrupted just that.
+                return
+            if len(self._tally.held()) > max(self._saved, self._written):
+                with suppress(OSError):  # `save` will meet it again, and tell all ranks.
+                    self._write(None)  # The logarithms are spread over the ranks.

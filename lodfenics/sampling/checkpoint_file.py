@@ -12,6 +12,7 @@ from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
 
 VERSION = 2
+_RECORD_LENGTH = len(Record.__annotations__)
 REMEDY = "Delete it, or choose another path, to start again."
 
 
@@ -25,6 +26,7 @@ class Contents:
         done: The finished samples.
         sums: Of their vectors.
         logs: The weighted sum of their log A on all fine cells, or None if it was not at hand.
+        consulted: The signature of each unfinished sample that the plan rests on.
     """
 
     identity: Identity
@@ -32,6 +34,7 @@ class Contents:
     done: dict[int, Record]
     sums: np.ndarray
     logs: np.ndarray | None
+    consulted: dict[int, float]
 
 
 def write(path: Path, contents: Contents) -> None:
@@ -46,11 +49,12 @@ def write(path: Path, contents: Contents) -> None:
         "pilots": plan.pilots,
         "survey": plan.survey,
         "loose": plan.loose,
+        "consulted": list(contents.consulted.items()),
     }
     arrays = {
         "sums": contents.sums,
         "samples": np.array(list(contents.done), int),
-        "records": np.array(list(contents.done.values())).reshape(-1, len(Record._fields)),
+        "records": np.array(list(contents.done.values())).reshape(-1, _RECORD_LENGTH),
     }
     if contents.logs is not None:
         arrays["logs"] = contents.logs
@@ -74,8 +78,9 @@ def read(path: Path) -> Contents:
             loose=bool(metadata["loose"]),
         )
         samples = file.array("samples", "i", None).tolist()
-        records = file.array("records", "f", len(samples), len(Record._fields)).tolist()
+        records = file.array("records", "f", len(samples), _RECORD_LENGTH).tolist()
         done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
         sums = file.array("sums", "f", int(identity["scramblings"]), plan.length)
         logs = file.coefficient("logs", None) if "logs" in file else None
-        return Contents(identity, plan, done, sums, logs)
+        consulted = {int(index): float(each) for index, each in metadata.get("consulted", [])}
+        return Contents(identity, plan, done, sums, logs, consulted)

@@ -25,7 +25,10 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is finite and positive, or zero where that is allowed."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(_must(name, f"a number, not {value!r}"))
-    result = float(value)
+    try:
+        result = float(value)
+    except OverflowError:  # An integer of over 300 digits
+        result = math.inf
     if not math.isfinite(result) or result < 0 or (result == 0 and not or_zero):
         raise ValueError(_must(name, f"finite and {'zero or ' * or_zero}positive, not {value}"))
     return result

@@ -11,6 +11,8 @@ from typing import Any
 
 import psutil
 
+from lodfenics.support import ending
+
 type PathLike = str | os.PathLike[str]
 
 # So many characters of a name, at four bytes each, leave room for the host's within 255 bytes.
@@ -39,6 +41,12 @@ def as_path(path: Any, name: str = "path") -> Path:
 @contextmanager
 def beside(path: Path) -> Iterator[tuple[Path, Path]]:
     """The real file behind a path, and a temporary name beside it that is gone afterwards."""
+    with ending.postponed(), _beside(path) as names:
+        yield names
+
+
+@contextmanager
+def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     stem = f".{target.name[:_STEM]}.{socket.gethostname()}."
     partial = target.parent / f"{stem}{os.getpid()}.partial"

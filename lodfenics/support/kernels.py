@@ -65,7 +65,8 @@ def _decorator(*signature: str, **options: Any) -> Callable[[Any], Any]:
     def decorate(function: Any) -> Any:
         digest = _digest(function.__module__)
         function.__qualname__ += f"_{digest}"  # numba names the cache's files after this.
-        dispatcher = numba.njit(*signature, **options)(function)
+        # Without the GIL, a second thread can save a checkpoint while a long kernel runs.
+        dispatcher = numba.njit(*signature, nogil=True, **options)(function)
         if options.get("cache") and not numba.config.DISABLE_JIT:
             stem = Path(inspect.getfile(function)).stem
             _remove_outdated(dispatcher.stats.cache_path, stem, digest)
