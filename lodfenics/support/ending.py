@@ -93,8 +93,9 @@ def _leave_if_interrupted() -> None:
 
 
 def _leave_if_due(number: int) -> None:
-    if signal.getsignal(number) is leave:
-        leave(number)
+    is_due = signal.getsignal(number) is leave
+    if is_due:
+        leave(number, None)
 
 
 @contextmanager
