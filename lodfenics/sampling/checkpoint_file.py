@@ -12,6 +12,7 @@ from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
 
 VERSION = 2
+_RECORD_LENGTH = len(Record.__annotations__)
 REMEDY = "Delete it, or choose another path, to start again."
 _RECORD_LENGTH = 3
 
@@ -26,6 +27,7 @@ class Contents:
         done: The finished samples.
         sums: Of their vectors.
         logs: The weighted sum of their log A on all fine cells, or None if it was not at hand.
+        consulted: The signature of each unfinished sample that the plan rests on.
     """
 
     identity: Identity
@@ -33,6 +35,7 @@ class Contents:
     done: dict[int, Record]
     sums: np.ndarray
     logs: np.ndarray | None
+    consulted: dict[int, float]
 
 
 def write(path: Path, contents: Contents) -> None:
@@ -47,6 +50,7 @@ def write(path: Path, contents: Contents) -> None:
         "pilots": plan.pilots,
         "survey": plan.survey,
         "loose": plan.loose,
+        "consulted": list(contents.consulted.items()),
     }
     arrays = {
         "sums": contents.sums,
@@ -79,4 +83,5 @@ def read(path: Path) -> Contents:
         done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
         sums = file.array("sums", "f", int(identity["scramblings"]), plan.length)
         logs = file.coefficient("logs", None) if "logs" in file else None
-        return Contents(identity, plan, done, sums, logs)
+        consulted = {int(index): float(each) for index, each in metadata.get("consulted", [])}
+        return Contents(identity, plan, done, sums, logs, consulted)
