@@ -23,7 +23,7 @@ from lodfenics.sampling.plan import Calibration
 from lodfenics.stored.correction import CorrectedSolver
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
-from lodfenics.support.parallel import total
+from lodfenics.support.parallel import has_communicators, total
 
 # Pilots that are all alike have no rim but for rounding, and say nothing of the other samples.
 _ROUNDING = 1e-9
@@ -31,6 +31,7 @@ _ROUNDING = 1e-9
 # A run is small up to so many samples, whose solvers each take communicators, and so many bytes.
 _SMALL_SAMPLES = 128
 _SMALL_BYTES = 4e8
+_COMMUNICATORS = 6  # Of a solver with MUMPS, and one to spare.
 
 # Fitted to dense truths in 2D and 3D, for uniform and log-normal fields.
 _BIAS_SHARE = 0.2  # Of the pilots' squared error.
@@ -55,8 +56,10 @@ def calibrate(
 
 
 def is_small(grid: Grid, samples: int) -> bool:
-    """Whether all of a run's samples can be pilots. Local."""
-    return samples <= _SMALL_SAMPLES and samples * solver_bytes(grid) <= _SMALL_BYTES
+    """Whether all of a run's samples can be pilots. Collective."""
+    if samples > _SMALL_SAMPLES or samples * solver_bytes(grid) > _SMALL_BYTES:
+        return False
+    return has_communicators(grid.comm, _COMMUNICATORS * samples)
 
 
 def measure(pilots: Pilots, solver: CorrectedSolver) -> float:

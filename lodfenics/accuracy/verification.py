@@ -1,6 +1,6 @@
 """An operator's answers for one source beside the plain loop's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
@@ -26,7 +26,7 @@ class Verification:
 
     error: float
     cell_error: float
-    reference: fem.Function
+    reference: fem.Function = field(repr=False)
     solve_error: float | None
 
 

@@ -67,7 +67,9 @@ class AdaptedBasis:
         values = Draws(hierarchy, Ensemble([coefficient]), 0, 1, boundary.fixed).values(0)
         problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches
-        self._engine = Localized(problem, kind, steps, localization(cross, loose=False), nodal=True)
+        self._engine = Localized(
+            problem, kind, steps, localization(cross, grid.kind.dim, loose=False), nodal=True
+        )
         self._pieces = problem.pieces
         try:
             with threadpool_limits(1):
@@ -79,7 +81,8 @@ class AdaptedBasis:
         blocks = self._engine.blocks
         self.levels = np.repeat(np.arange(level + 1), [len(block.stiffness) for block in blocks])
         self.energies = np.sqrt(np.concatenate([np.diag(block.stiffness) for block in blocks]))
-        up, down = sparse.diags_array(self.energies), sparse.diags_array(1 / self.energies)
+        up = sparse.diags_array(self.energies)
+        down = sparse.diags_array(1 / self.energies)
         self.stiffness = sparse.csr_array(down @ _diagonal([b.stiffness for b in blocks]) @ down)
         self.inverse = sparse.csr_array(up @ _diagonal([b.inverse for b in blocks]) @ up)
         # Up to its own level a function has the coefficients of its Haar function, by construction.

@@ -199,7 +199,8 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
     if request.team.comm.rank > 0:
         return
     # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
-    bound = localization(state.plan.cross, state.plan.loose or state.plan.survey > 0)
+    loose = state.plan.loose or state.plan.survey > 0
+    bound = localization(state.plan.cross, request.draws.grid.kind.dim, loose)
     done = state.tallies[0].done
     if missed := sorted(index for index, record in done.items() if record.distance > bound):
         worst = max(record.distance for record in done.values())

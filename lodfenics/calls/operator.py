@@ -299,7 +299,7 @@ class ExpectedOperator:
         if self._grid.comm.size > 1 and len(sources) > _MOST_FUNCTIONS:
             raise ValueError(
                 f"MPI cannot keep {len(sources)} Functions alive. Take up to {_MOST_FUNCTIONS} "
-                "sources at a time, or use cell_means or linear_operator."
+                "sources at a time, or get arrays from linear_operator or cell_means."
             )
         return sources
 

@@ -125,6 +125,10 @@ def checked_files(
         interval = positive("checkpoint_interval", interval, or_zero=True)
         checkpoint = None if checkpoint is None else as_path(checkpoint, "checkpoint")
         output = None if output is None else as_path(output, "output")
+        if trusted and checkpoint is None:
+            raise ValueError(
+                Message(Argument("trust_checkpoint"), " needs a ", Argument("checkpoint"), ".")
+            )
         if checkpoint and output and checkpoint.resolve() == output.resolve():
             raise ValueError("checkpoint and output must be two different files.")
     for path in filter(None, (checkpoint, output)):

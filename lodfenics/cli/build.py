@@ -34,7 +34,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     _check_files(options, [])
     data = lod.read_mesh(options.mesh)
     mesh = mesh_report(data)
-    dim, longest = mesh["dimension"], max(high - low for low, high in mesh["extent"])
+    dim = mesh["dimension"]
+    longest = max(high - low for low, high in mesh["extent"])
     reader = FieldReader(defaults.lengths(dim, longest))
     with together(world):
         field = _field(options, data, reader)
@@ -59,7 +60,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
             hierarchy = _hierarchy(options, data, refinements)
             field = field.on(hierarchy.sites)
         samples = _samples(options, field)
-        level, levels = options.level, grid_of(hierarchy).levels
+        level = options.level
+        levels = grid_of(hierarchy).levels
         if level is not None:
             checked_level(hierarchy, level)
         elif not _has_tolerance(options):

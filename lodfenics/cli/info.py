@@ -46,7 +46,8 @@ def _is_archive(path: Path) -> bool:
 
 def mesh_report(data: MeshData) -> dict[str, Any]:
     """Cells, extent and groups of a mesh without ghost cells, as JSON values. Collective."""
-    mesh, topology = data.mesh, data.mesh.topology
+    mesh = data.mesh
+    topology = data.mesh.topology
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     lower = smallest(mesh.comm, x.min(axis=0, initial=np.inf))
     upper = largest(mesh.comm, x.max(axis=0, initial=-np.inf))
@@ -84,7 +85,8 @@ def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
     """Levels, errors, origin and mesh of an operator, as JSON values."""
     cross = stored.average.cross
     coarse = stored.coarse
-    dim, refinements = reference(stored.mesh["cell"]).dim, stored.mesh["refinements"]
+    dim = reference(stored.mesh["cell"]).dim
+    refinements = stored.mesh["refinements"]
     return {
         "kind": "operator",
         "level": cross.level,

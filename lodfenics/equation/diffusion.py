@@ -110,6 +110,11 @@ class Equation:
         """Whether the solution for f = 0 can differ from the datum. Collective on first use."""
         return len(self.lifts) + len(self.fluxes) > 0
 
+    @property
+    def scales_as_a_whole(self) -> bool:
+        """Whether a factor in the coefficient divides the operator, and leaves the response."""
+        return self.unscaled is None and not self.fluxes
+
     def plain_solver(self, family: solvers.Family | None = None) -> PlainSolver:
         """DOLFINx's assembly and a KSP, by default the one that suits the size. Collective."""
         return PlainSolver(self.grid, self.form, self.boundary, self.lift, family)

@@ -127,7 +127,8 @@ def _finite(grid: Grid, values: np.ndarray) -> np.ndarray:
 
 def _wells(grid: Grid, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
     """The cells with a well, and their element vectors. Cells that meet there share its rate."""
-    points, rates = as_points(wells.points, grid.points.shape[1], "Wells"), real(wells.rates)
+    points = as_points(wells.points, grid.points.shape[1], "Wells")
+    rates = real(wells.rates)
     if rates.shape not in ((), (1,), (len(points),)) or not np.isfinite(rates).all():
         raise ValueError(
             f"Wells needs one finite rate, or one for each of its {len(points)} points."

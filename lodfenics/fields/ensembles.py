@@ -120,7 +120,8 @@ class Raster(Field):
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
         start, end = np.array(self.extent).T
-        size, slack = np.abs(end - start), rounding(sites)
+        size = np.abs(end - start)
+        slack = rounding(sites)
         x = sites.x[given_axes(sites, len(start), "extent")]
         offsets = (x - start[:, None]) * np.sign(end - start)[:, None]
         outside = ((offsets < -slack) | (offsets > size[:, None] + slack)).any(axis=0)

@@ -56,7 +56,9 @@ def expand(correlation: Correlation, lengths: tuple[float, ...], terms: int) -> 
     kernel = correlation.on_grid(
         [lags / length for (lags, _), length in zip(rules, lengths, strict=True)]
     )
-    rows, values, vectors = [], [], []
+    rows = []
+    values = []
+    vectors = []
     for parities in product((0, 1), repeat=len(shape)):
         waves = [np.arange(p, count, 2) for p, count in zip(parities, shape, strict=True)]
         block_values, block_vectors = _eigenpairs(_block(kernel, rules, waves), terms)
@@ -122,7 +124,8 @@ def _eigenpairs(matrix: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]
     eigenspace takes the orthonormal basis closest to fixed vectors in general position.
     """
     values, vectors = linalg.eigh(matrix, driver="evd")
-    values, vectors = values[::-1], vectors[:, ::-1]
+    values = values[::-1]
+    vectors = vectors[:, ::-1]
     values = np.where(values > 1e-13, values, 0.0)
     modes = np.zeros((len(values), min(terms, len(values))))
     for group in _clusters(values):

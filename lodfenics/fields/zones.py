@@ -181,7 +181,8 @@ def _bind(sites: Sites, part: Any, mask: np.ndarray, stream: Stream) -> Sampler:
 
 def _run_all(tasks: Iterable[Callable[[], Any]]) -> list[Any]:
     """Run every task, then raise the first error: other ranks may wait in a later task."""
-    results, errors = [], []
+    results = []
+    errors = []
     for task in tasks:
         try:
             results.append(task())

@@ -62,7 +62,8 @@ def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np
     weights = np.maximum(elements.integrate(elements.load, mesh.cell, rounded, cells).sum(1), 1e-3)
     order, cuts = bisect(graph, rounded[cells].mean(axis=1), weights)
     position = np.argsort(order)
-    cells, former = cells[order], former[order]
+    cells = cells[order]
+    former = former[order]
     facets[:, 0] = position[facets[:, 0]]
 
     reach = _reach(kind, cells, facets, refinements)
@@ -79,7 +80,8 @@ def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np
     zones = np.column_stack([np.argsort(former)[mesh.cell_tags[:, 0]], mesh.cell_tags[:, 1]])
     parts = connected_components(graph, directed=False)[1][order].astype(np.int64)
     file_cells = mesh.file_cells[former].astype(np.int64)
-    zones, facets = np.unique(zones, axis=0), np.unique(facets, axis=0)
+    zones = np.unique(zones, axis=0)
+    facets = np.unique(facets, axis=0)
     return Coarse(points, cells, tree, file_cells, parts, zones, facets), former
 
 
@@ -143,7 +145,8 @@ def _reach(kind: Reference, cells: np.ndarray, facets: np.ndarray, refinements: 
     entities = np.array(list(combinations(range(cells.shape[1]), refinements + 1)))
     labels = label_rows(np.sort(cells[:, entities].reshape(-1, refinements + 1), axis=1))
     cell = np.repeat(np.arange(count), len(entities))
-    first, last = np.full(labels.max() + 1, count), np.zeros(labels.max() + 1, np.int64)
+    first = np.full(labels.max() + 1, count)
+    last = np.zeros(labels.max() + 1, np.int64)
     np.minimum.at(first, labels, cell)
     np.maximum.at(last, labels, cell)
     on_facet = np.array([np.isin(entities, facet).all(axis=1) for facet in kind.facets])

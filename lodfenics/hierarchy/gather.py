@@ -39,14 +39,17 @@ class Gathered:
 
 def gather(data: MeshData) -> Gathered | None:
     """The mesh on rank 0, and None on the others. Collective."""
-    mesh, comm = data.mesh, data.mesh.comm
+    mesh = data.mesh
+    comm = data.mesh.comm
     cell = mesh.topology.cell_name()
     if cell not in CELLS:
         raise ValueError(f"The mesh has {cell} cells. Supported are: {', '.join(CELLS)}.")
-    kind, cell_map = reference(cell), mesh.topology.index_map(mesh.topology.dim)
+    kind = reference(cell)
+    cell_map = mesh.topology.index_map(mesh.topology.dim)
     if cell_map.size_global == 0:
         raise ValueError("The mesh has no cells.")
-    corners, nodes = kind.children.shape[1], mesh.geometry.dofmaps[0]
+    corners = kind.children.shape[1]
+    nodes = mesh.geometry.dofmaps[0]
     if nodes.shape[1] > corners and comm.rank == 0:
         warnings.warn("Curved cells are taken as straight, by their corners.", LodWarning, 3)
     node_map = mesh.geometry.index_map()

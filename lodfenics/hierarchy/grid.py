@@ -90,7 +90,9 @@ class Grid:
         groups: dict[str, tuple[int, int]],
     ) -> None:
         """Refine `coarse`, which all ranks pass, and keep only this rank's share. Collective."""
-        self.cell, self.kind, self.groups = cell, reference(cell), groups
+        self.cell = cell
+        self.kind = reference(cell)
+        self.groups = groups
         require_communicators(comm, 3 * _SPARE_COMMUNICATORS)  # For the mesh and its spaces
         # Ranks on one machine share its memory.
         self._room = smallest(comm, allowance(ranks_on_machine(comm))) * comm.size
@@ -103,7 +105,8 @@ class Grid:
         self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
         self.cell_index = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
         self.dofs = self.space.dofmap.list[self.cell_index]
-        dof_map, geometry = self.space.dofmap.index_map, self.mesh.geometry
+        dof_map = self.space.dofmap.index_map
+        geometry = self.mesh.geometry
         node = np.zeros(dof_map.size_local + dof_map.num_ghosts, np.int32)
         node[self.dofs] = geometry.dofmaps[0][self.cell_index]
         self.points = geometry.x[node, : geometry.dim]
@@ -112,7 +115,8 @@ class Grid:
             self.loads = self.integrate(elements.load)
         self.measures = self.loads.sum(axis=1)
 
-        self.lower, self.upper = np.zeros(3), np.zeros(3)
+        self.lower = np.zeros(3)
+        self.upper = np.zeros(3)
         self.lower[: geometry.dim] = coarse.points.min(axis=0)
         self.upper[: geometry.dim] = coarse.points.max(axis=0)
         widths = elements.integrate(elements.load, cell, coarse.points, coarse.cells).sum(axis=1)
@@ -236,7 +240,8 @@ class Grid:
     def sum_over(self, level: int, values: np.ndarray) -> np.ndarray:
         """Sum one value per fine cell over each cell of a level. Collective."""
         counts = self.counts(level)
-        result, here = np.zeros(len(counts)), counts > 0
+        result = np.zeros(len(counts))
+        here = counts > 0
         if len(values):
             result[here] = np.add.reduceat(values, (np.cumsum(counts) - counts)[here])
         return total(self.comm, result)

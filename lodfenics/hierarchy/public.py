@@ -44,7 +44,8 @@ class Hierarchy:
         refinements = integer("refinements", refinements, 0)
         if not isinstance(coarsen, bool | np.bool_):
             raise TypeError(f"coarsen must be True or False, not {coarsen!r}.")
-        comm, topology = data.mesh.comm, data.mesh.topology
+        comm = data.mesh.comm
+        topology = data.mesh.topology
         whole: Any = gather(data)
         cell = topology.cell_name()
         require_room(comm, cell, topology.index_map(topology.dim).size_global, refinements)
@@ -106,7 +107,8 @@ class Hierarchy:
     @cached_property
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
         """The input mesh's facet tags on the fine mesh, likewise. Collective on first use."""
-        grid, dim = self._grid, self._grid.kind.dim
+        grid = self._grid
+        dim = self._grid.kind.dim
         self.mesh.topology.create_connectivity(dim, dim - 1)
         self.mesh.topology.create_connectivity(dim - 1, dim)
         sides = self.mesh.topology.connectivity(dim, dim - 1).array

@@ -77,7 +77,8 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any, convert: Convert = r
 
     `convert` makes floats of the user's numbers, and so decides what becomes of masked ones.
     """
-    count, gdim = len(grid.dofs), grid.points.shape[1]
+    count = len(grid.dofs)
+    gdim = grid.points.shape[1]
     if isinstance(given, fem.Function):
         shape = given.ufl_shape
         if shape not in ((), (gdim, gdim)):
@@ -156,7 +157,8 @@ def _has_derivatives(expression: Any) -> bool:
 
 
 def _sample_expression(grid: Grid, expression: Any) -> np.ndarray:
-    shape, gdim = expression.ufl_shape, grid.points.shape[1]
+    shape = expression.ufl_shape
+    gdim = grid.points.shape[1]
     if shape not in ((), (gdim, gdim)):
         raise ValueError(f"An expression must be scalar or {gdim} x {gdim}, not of shape {shape}.")
     midpoint = grid.cell_space.element.interpolation_points
@@ -167,7 +169,8 @@ def _sample_expression(grid: Grid, expression: Any) -> np.ndarray:
 
 def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -> np.ndarray:
     """A Function on any mesh at the midpoints, shape (n, components). Collective."""
-    mesh, points = function.function_space.mesh, grid.midpoints.T
+    mesh = function.function_space.mesh
+    points = grid.midpoints.T
     if mesh._cpp_object is grid.mesh._cpp_object:
         return values_in_cells(function, points, grid.cell_index)
     if origin is not None and mesh._cpp_object is origin.mesh._cpp_object:

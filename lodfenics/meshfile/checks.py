@@ -53,7 +53,8 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
     """
     scaled = normalised(points)
     rounding = 4 * _EPSILON * abs(scaled).max(axis=1)[cells].max(axis=1)
-    measures, errors = [], []
+    measures = []
+    errors = []
     for corner, *others in _FRAMES[shape]:
         edges = scaled[cells[:, others]] - scaled[cells[:, [corner]]]
         lengths = np.linalg.norm(edges, axis=2)
@@ -61,7 +62,8 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
         sensitivity = sum(np.delete(lengths, k, axis=1).prod(axis=1) for k in range(len(others)))
         errors.append((rounding + 1e-13 * lengths.max(axis=1)) * sensitivity)
         measures.append(_oriented_measure(edges))
-    measure, error = np.array(measures), np.array(errors)
+    measure = np.array(measures)
+    error = np.array(errors)
     size = np.linalg.norm(measure, axis=2)
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     _refuse(
@@ -197,7 +199,8 @@ def _covered(
         inside = np.flatnonzero((other != rim) & (distance <= _BALL_MARGIN * radii[other]))
         for facet in local:
             corners = points[cells[other[inside]][:, facet]]
-            normal, middle = _normal(corners), corners.mean(axis=1)
+            normal = _normal(corners)
+            middle = corners.mean(axis=1)
             height = ((centres[rim[inside]] - middle) * normal).sum(axis=1)
             own = ((centres[other[inside]] - middle) * normal).sum(axis=1)
             inside = inside[height * np.sign(own) >= -1e-9 * abs(own)]

@@ -33,9 +33,11 @@ def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshDat
     require_communicators(comm, _COMMUNICATORS)
     name, order = CELL_TYPES[labels.shape]
     if prepared is None:
-        points, cells = np.empty((0, labels.gdim)), np.empty((0, len(order)), np.int64)
+        points = np.empty((0, labels.gdim))
+        cells = np.empty((0, len(order)), np.int64)
     else:
-        points, cells = prepared.points, prepared.cells[:, order]
+        points = prepared.points
+        cells = prepared.cells[:, order]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(labels.gdim,)))
     mesh = dolfinx.mesh.create_mesh(
         comm, cells, domain, points, _partitioner(comm, labels, len(cells))

@@ -82,14 +82,16 @@ def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
     for name, rows_by_block in _sets(mesh).items():
         if name.startswith("gmsh:") or any(name == known for known, _, _ in names):
             continue
-        tag, dims = tag + 1, set()
+        tag = tag + 1
+        dims = set()
         for shape, parts, rows in zip(shapes, members, rows_by_block, strict=False):
             if rows is not None and len(rows):
                 parts.append(memberships(np.asarray(rows), tag))
                 dims.add(DIMENSION[shape])
         names += [(name, dim, tag) for dim in dims]
 
-    blocks, first = [], 0
+    blocks = []
+    first = 0
     for shape, cells, parts in zip(shapes, mesh.cells, members, strict=True):
         nodes = np.asarray(cells.data, np.int64)
         blocks.append(Block(shape, nodes, first + np.arange(len(nodes)), stacked(parts, 2)))

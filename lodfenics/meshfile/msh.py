@@ -83,7 +83,8 @@ def parse_msh(data: bytes) -> Contents:
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
     at = 0
     while opening := _OPENING.search(data, at):
-        name, closing = opening[1].decode(), b"$End" + opening[1]
+        name = opening[1].decode()
+        closing = b"$End" + opening[1]
         end = data.find(closing, opening.end())
         if end < 0:
             raise damaged(f"the file is truncated: ${name} has no $End{name}")
@@ -95,7 +96,8 @@ def _format(body: bytes) -> tuple[float, dict[str, np.dtype] | None]:
     """The version, and the binary types if the file is binary."""
     if not (header := _FORMAT.match(body)):
         raise damaged("$MeshFormat does not give a version, a file type and a data size")
-    version, size = float(header[1]), header[3].decode()
+    version = float(header[1])
+    size = header[3].decode()
     if not (2 <= version < 3 or version in (4, 4.1)):
         raise MeshFileError(f"MSH version {header[1].decode()} is not supported. {_SAVE_AS}")
     if header[2] == b"0":
@@ -114,12 +116,15 @@ def _names(body: bytes, blocks: list[Block], notices: list[str]) -> list[tuple[s
         raise damaged("$PhysicalNames does not start with a count")
     if int(count) > len(lines):
         raise damaged("the header of $PhysicalNames claims more than the file holds")
-    names, guessed = [], []
+    names = []
+    guessed = []
     for line in lines:
         try:
-            text, legacy = line.decode(), False
+            text = line.decode()
+            legacy = False
         except UnicodeDecodeError:
-            text, legacy = line.decode("cp1252", errors="replace"), True
+            text = line.decode("cp1252", errors="replace")
+            legacy = True
         if not (entry := _NAME.fullmatch(text)):
             raise damaged(f"$PhysicalNames holds {text[:60]!r}, not a dimension, tag and name")
         name = unicodedata.normalize("NFC", entry[3].removeprefix('"').removesuffix('"'))

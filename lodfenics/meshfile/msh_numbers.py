@@ -37,7 +37,8 @@ class Numbers:
             raise self.too_short()
         rows = self._data[self._at : end].reshape(count, sum(widths))
         self._at = end
-        parts, start = [], 0
+        parts = []
+        start = 0
         for (kind, _), width in zip(columns, widths, strict=True):
             parts.append(self._convert(rows[:, start : start + width], kind))
             start += width
@@ -63,7 +64,8 @@ class Numbers:
 
     def remaining_integers(self) -> np.ndarray:
         """All that is left, as integers, without moving on."""
-        start, size = self._at, self._dtypes["int"].itemsize if self.binary else 1
+        start = self._at
+        size = self._dtypes["int"].itemsize if self.binary else 1
         values = self.table((len(self._data) - start) // size, ("int", 1))[0].ravel()
         self._at = start
         return values

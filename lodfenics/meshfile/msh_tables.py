@@ -67,9 +67,11 @@ def _runs(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.ndarray,
     A run is the index of its first tag, its length, element type, number of tags and stride. A
     binary file has a header per run, a text file one per element.
     """
-    view, binary = np.ascontiguousarray(values).data, numbers.binary
+    view = np.ascontiguousarray(values).data
+    binary = numbers.binary
     runs: list[list[int]] = []
-    at, size = 0, len(values)
+    at = 0
+    size = len(values)
     while count > 0:
         if at + 3 > size:
             raise numbers.too_short()
@@ -78,7 +80,8 @@ def _runs(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.ndarray,
         if code not in _NODES:
             raise _unknown_type(code)
         width = binary + tags + _NODES[code]
-        start, at = at + 3 + binary, at + 3 + length * width
+        start = at + 3 + binary
+        at = at + 3 + length * width
         if min(tags, length) < 0 or length > count or at > size:
             raise numbers.too_short()
         count -= length
@@ -97,7 +100,8 @@ def entities_4(numbers: Numbers, old: bool) -> Entities:
     entities = {}
     for dim, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
-            tag, parent_dim = numbers.take("int", 1)[0], dim
+            tag = numbers.take("int", 1)[0]
+            parent_dim = dim
             if partitioned:
                 parent_dim = numbers.take("int", 2)[0]
                 numbers.counted()
@@ -120,7 +124,8 @@ def nodes_4(numbers: Numbers, old: bool) -> list[Nodes]:
         if old:
             tags, points = numbers.table(count, ("int", 1), reals)
         else:
-            tags, points = numbers.table(count, ("size", 1))[0], numbers.table(count, reals)[0]
+            tags = numbers.table(count, ("size", 1))[0]
+            points = numbers.table(count, reals)[0]
         nodes.append((tags, points[:, :3]))
     if total > sum(len(tags) for tags, _ in nodes):
         raise numbers.too_short()
@@ -130,7 +135,8 @@ def nodes_4(numbers: Numbers, old: bool) -> list[Nodes]:
 def elements_4(numbers: Numbers, old: bool, entities: Entities, first: int) -> list[Block]:
     """Read $Elements of MSH 4. `first` is the first element's position."""
     block_count, total, *_ = numbers.take("size", 2 if old else 4)
-    blocks, seen = [], 0
+    blocks = []
+    seen = 0
     for _ in range(block_count):
         dim, entity, code, count = _block_header(numbers, old)
         if code not in _NODES:

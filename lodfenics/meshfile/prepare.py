@@ -72,7 +72,8 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     numbers = np.where(used, np.cumsum(used) - 1, -1)
     points, gdim = _coordinates(contents.points[used], tdim)
     parts, cell_members = _first_listings(top)
-    pieces, sources = [], []
+    pieces = []
+    sources = []
     for part_shape, (corners, indices) in parts.items():
         cells = numbers[corners]
         check_cells(points, part_shape, cells)
@@ -81,15 +82,14 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
                 f"it mixes triangles and quadrilaterals, so each quadrilateral ({len(cells):,}) "
                 "is split into two triangles."
             )
-            cells, indices = _split(normalised(points), cells), np.repeat(indices, 2)
+            cells = _split(normalised(points), cells)
+            indices = np.repeat(indices, 2)
         pieces.append(cells)
         sources.append(indices)
     source = np.concatenate(sources)
     order = np.argsort(source, kind="stable")
-    cells, second_halves = (
-        np.concatenate(pieces)[order],
-        np.flatnonzero(np.diff(source[order]) == 0),
-    )
+    cells = np.concatenate(pieces)[order]
+    second_halves = np.flatnonzero(np.diff(source[order]) == 0)
     cell, side = np.nonzero(check_neighbours(points, shape, cells))
     facets = cells[cell[:, None], sub_entities(shape, tdim - 1)[side]]
     notices += slit_notices(points, cells[cell], facets, exact=False)  # Exact ones follow.
@@ -142,7 +142,8 @@ def _coordinates(given: np.ndarray, tdim: int) -> tuple[np.ndarray, int]:
     points[:, : given.shape[1]] = given
     if not np.isfinite(points).all():
         raise damaged("some coordinates are not finite (NaN or infinity)")
-    scaled, gdim = normalised(points), 3
+    scaled = normalised(points)
+    gdim = 3
     while gdim > tdim and abs(scaled[:, gdim - 1]).max() <= 1e-12 * np.ptp(scaled, axis=0).max():
         gdim -= 1
     points[:, gdim:] = 0
@@ -157,7 +158,8 @@ def _first_listings(
     Returns:
         The corners and indices of each shape's cells, and the pairs of index and tag.
     """
-    parts, members = {}, []
+    parts = {}
+    members = []
     for shape in sorted({block.shape for block in top}):
         blocks = [block for block in top if block.shape == shape]
         corners = np.concatenate([block.corners for block in blocks])

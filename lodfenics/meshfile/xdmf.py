@@ -60,10 +60,12 @@ def parse_xdmf(path: Path) -> Contents | None:
     for grid in grids[grids.index(meshes[0]) + 1 : end]:
         if grid.find("Attribute/DataItem") is None:
             continue
-        nodes, tags = _array(path, grid, "Topology"), _array(path, grid, "Attribute").ravel()
+        nodes = _array(path, grid, "Topology")
+        tags = _array(path, grid, "Attribute").ravel()
         if len(tags) != len(nodes):
             raise damaged(f"the grid {grid.get('Name')!r} does not have one tag per element")
-        rows, first = np.arange(len(nodes)), sum(len(block.nodes) for block in blocks)
+        rows = np.arange(len(nodes))
+        first = sum(len(block.nodes) for block in blocks)
         blocks.append(Block(_shape(grid), nodes, first + rows, memberships(rows, tags)))
     notices = [f"only the first of its {len(meshes)} meshes is read."] if len(meshes) > 1 else []
     return Contents(_array(path, meshes[0], "Geometry"), blocks, notices=notices)
@@ -72,7 +74,8 @@ def parse_xdmf(path: Path) -> Contents | None:
 def _mixed_mesh(path: Path, grid: ElementTree.Element) -> meshio.Mesh:
     """A grid that lists each cell as its type, for points and lines a length, and its nodes."""
     values = _array(path, grid, "Topology").ravel()
-    view, at = values.data, 0
+    view = values.data
+    at = 0
     runs: list[tuple[str, list[int]]] = []
     while at < len(view):
         kind = xdmf_idx_to_meshio_type[view[at]]

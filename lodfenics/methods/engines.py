@@ -62,9 +62,14 @@ class Workshop:
             loose: Iterate only as far as `apply` needs.
         """
         if density is None:
-            return self._method(self.problem(cross), localization(cross, loose))
+            return self._method(
+                self.problem(cross), localization(cross, self.equation.grid.kind.dim, loose)
+            )
         weighted = Means(self.equation.grid, cross.level, density)
-        plain = self._method(self.problem(cross, share=0.5), localization(cross, loose=True))
+        plain = self._method(
+            self.problem(cross, share=0.5),
+            localization(cross, self.equation.grid.kind.dim, loose=True),
+        )
         # A distance in the weighted norm would not see how far off the clay is.
         return _Pair(plain, Exact(self.problem(cross, weighted, share=0.5)))
 
@@ -91,14 +96,17 @@ class _Pair:
         self.second.close()
 
 
-def localization(cross: Cross, loose: bool) -> float:
+def localization(cross: Cross, dim: int, loose: bool) -> float:
     """How far from `"exact"` a sample may be, relative to the operator's norm.
 
     For `apply`, that is well below the error of piecewise constants. The error of `solve` is far
     smaller, and follows the cut. The localization's is a bias, which no number of samples removes.
     """
     for_apply = 2.0**-cross.level / 4
-    return for_apply if loose else min(for_apply, 2.0 ** (-cross.cut / 2) / _FOR_SOLVE)
+    for_solve = 2.0 ** (-cross.cut / 2) / _FOR_SOLVE
+    if dim == 1:  # There, each cut halves the error of `solve`.
+        for_solve = min(for_solve, 2.0**-cross.cut / 8)
+    return for_apply if loose else min(for_apply, for_solve)
 
 
 def compute(engine: Engine, values: np.ndarray, name: str) -> tuple[np.ndarray, float]:

@@ -15,7 +15,8 @@ class Exact:
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
         """A realisation's vector (see `Cross`), and its distance from the exact one: none."""
-        problem, cross = self._problem, self._problem.cross
+        problem = self._problem
+        cross = self._problem.cross
         problem.factor(coefficient)
         vector = np.empty(cross.length)
         solutions, cross.response(vector)[:] = problem.solve(self._sources)

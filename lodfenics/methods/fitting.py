@@ -47,7 +47,12 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -
         reference = (
             geometric / softening if softening > 0 else geometric
         )  # Weights may be negative.
-        sample, _ = compute(engine, reference, "The geometric mean")
+        if softening > 0 and workshop.equation.scales_as_a_whole:
+            response = cross.response(sample).copy()
+            sample *= softening
+            cross.response(sample)[:] = response
+        else:
+            sample, _ = compute(engine, reference, "The geometric mean")
     del engine  # Its factors would lie beside those to come.
     with closing(_inverses(workshop, cross, means, reference, sample)) as inverses:
         difference = moments.mean - sample

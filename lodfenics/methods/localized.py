@@ -60,9 +60,12 @@ class Localized:
         nodal: bool = False,
     ) -> None:
         """Without `steps`, iterate to the tolerance. Without `patches`, do not localize at all."""
-        self._problem, self._steps, self._nodal = problem, steps, nodal
+        self._problem = problem
+        self._steps = steps
+        self._nodal = nodal
         self._on_cells: dict[int, dict[Node, tuple[np.ndarray, np.ndarray]]] = {}
-        cross, comm = problem.cross, problem.grid.comm
+        cross = problem.cross
+        comm = problem.grid.comm
         self._tolerance = tolerance
         self.blocks: list[Block] = []
         self.correctors: dict[int, Correctors] = {}
@@ -88,7 +91,9 @@ class Localized:
         self._sources = [problem.sources(*probes) for probes in enumerate(self._probes)]
 
     def _local_levels(self, kind: str) -> dict[int, Patches]:
-        problem, layouts, spare = self._problem, {}, self._problem.spare
+        problem = self._problem
+        layouts = {}
+        spare = self._problem.spare
         for level in range(problem.cross.half, -1, -1):
             layout = find_patches(problem.skeleton.cells(level), problem.boundaries, kind)
             if layout.whole and not 0 < layout.sizes.sum() <= _LARGEST_WHOLE_PATCH:
@@ -136,7 +141,8 @@ class Localized:
                 while correctors.steps < self._steps and not correctors.finished:
                     correctors.step()
                 self.blocks.append(self._local_block(level))
-            vector, distance = self._product(), np.nan
+            vector = self._product()
+            distance = np.nan
         problem.cross.response(vector)[:] = response
         return vector, distance
 
@@ -176,7 +182,8 @@ class Localized:
         The columns of the finer levels mirror rows of these, which adds a factor of at most
         2 / sqrt(3).
         """
-        cross, probes = self._problem.cross, linalg.block_diag(*self._probes)
+        cross = self._problem.cross
+        probes = linalg.block_diag(*self._probes)
         error = cross.multiply(vector, np.pad(probes, ((0, cross.sizes[-1] - len(probes)), (0, 0))))
         column = 0
         for solution in solutions:
@@ -189,13 +196,15 @@ class Localized:
 
     def _global_blocks(self, solutions: list[np.ndarray]) -> list[Block]:
         """The levels without localization: b = A^-1 f, with f such that b projects to phi."""
-        cross, blocks = self._problem.cross, []
+        cross = self._problem.cross
+        blocks = []
         self._global_sources = []
         for level in range(self._first_local):
             columns = np.hstack(
                 [part[: cross.row_length(level)] for part in solutions[: level + 1]]
             )
-            size, start = cross.sizes[level], cross.start(level)
+            size = cross.sizes[level]
+            start = cross.start(level)
             sources = np.linalg.solve(columns[:size], np.eye(size)[:, start:])
             stiffness = (sources[start:] + sources[start:].T) / 2
             blocks.append(Block(columns @ sources, stiffness, self._inverter.invert(stiffness)))
@@ -203,7 +212,8 @@ class Localized:
         return blocks
 
     def _local_block(self, level: int) -> Block:
-        problem, cross = self._problem, self._problem.cross
+        problem = self._problem
+        cross = self._problem.cross
         assert isinstance(problem.top, DenseTop)
         values, stiffness = self.correctors[level].on_cells()
         if self._nodal:
@@ -226,7 +236,8 @@ class Localized:
 
     def values(self, level: int, index: int) -> Values:
         """One basis function of the last realisation on the pieces. Needs `nodal`."""
-        problem, cross = self._problem, self._problem.cross
+        problem = self._problem
+        cross = self._problem.cross
         if level < self._first_local:
             parts = np.split(self._global_sources[level][:, [index]], cross.sizes[:level])
             return problem.values(np.sum([problem.sources(*p) for p in enumerate(parts)], axis=0))

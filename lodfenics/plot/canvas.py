@@ -25,7 +25,8 @@ _MANY = 20_000  # Triangles. Beyond this, one path for each is too slow.
 
 def picture_path(path: PathLike) -> Path:
     """A user's path, if a picture can be written there."""
-    file, formats = as_path(path), FigureCanvasBase.get_supported_filetypes()
+    file = as_path(path)
+    formats = FigureCanvasBase.get_supported_filetypes()
     if file.suffix[1:].lower() not in formats:
         raise ValueError(f"Cannot write {file}: a picture's name ends in .png, .pdf, .svg or such.")
     require_writable(file)
@@ -70,7 +71,8 @@ def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
         ratio = 4 if ratio > 1 else 1 / 3
     widest = 1 if ratio > 3 else 2 if ratio > 1.5 or count == 4 else 3
     columns = min(count, 6 if ratio < 0.4 else widest)
-    rows, area = -(-count // columns), 22 if count == 1 else 11
+    rows = -(-count // columns)
+    area = 22 if count == 1 else 11
     width = min(np.sqrt(area * ratio), 9, 7 * ratio)
     figure = new_figure(columns * (width + 0.4) + 1.5, rows * (width / ratio + 0.5) + 0.6)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -116,7 +118,8 @@ def _triangles(axes: Axes, corners: np.ndarray, values: np.ndarray, style: dict[
     flat = len(values) <= _MANY and (values == values[:, :1]).all()
     # Shading blends colours, not values, which is only right on small triangles.
     while not flat and 4 * len(values) <= _MANY:
-        corners, values = _quarter(corners), _quarter(values)
+        corners = _quarter(corners)
+        values = _quarter(values)
     x, y = corners.reshape(-1, 2).T
     mesh = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
     if flat:

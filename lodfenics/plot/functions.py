@@ -42,7 +42,8 @@ def draw(
     Returns:
         On rank 0 the line, or a collection that `Figure.colorbar` takes.
     """
-    whole, artist = snapshot([function]), None
+    whole = snapshot([function])
+    artist = None
     with together(mesh_of([function]).comm):
         if whole is not None:
             if not isinstance(axes, Axes):
@@ -103,13 +104,15 @@ def coefficient(
     )
 
     def make() -> Figure:
-        view, values = view_of(whole, slice), whole.values[0]
+        view = view_of(whole, slice)
+        values = whole.values[0]
         parts = {"": values}
         if values.size > len(values):
             least, *_, greatest = np.linalg.eigvalsh(values).T
             parts = {"least eigenvalue": least, "greatest eigenvalue": greatest}
         shown = np.array([view.values(part.ravel(), False) for part in parts.values()])
-        low, high = shown.min(), shown.max()
+        low = shown.min()
+        high = shown.max()
         steep = high > _HIGH_CONTRAST * low
         norm = (LogNorm if steep else Normalize)(low, high)
         figure, all_axes = panels(view, len(parts))

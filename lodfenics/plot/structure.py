@@ -56,7 +56,8 @@ def levels(
 
 def _strips(view: View, owners: dict[str, np.ndarray]) -> Figure:
     figure = new_figure(9, 0.45 * len(owners) + 0.9)
-    axes, (left, right) = figure.add_subplot(), view.corners[..., 0].T
+    axes = figure.add_subplot()
+    (left, right) = view.corners[..., 0].T
     for row, cells in enumerate(owners.values()):
         starts = np.flatnonzero(np.append(True, (np.diff(cells) != 0) | (left[1:] > right[:-1])))
         ends = np.append(starts[1:], len(cells)) - 1
@@ -110,7 +111,8 @@ def matrix(operator: ExpectedOperator, path: PathLike | None = None) -> Figure |
     cross = Cross.on(grid.levels, operator.level, operator.cut)
 
     def make() -> Figure:
-        count, image = cross.level + 1, _magnitudes(operator.matrix, cross)
+        count = cross.level + 1
+        image = _magnitudes(operator.matrix, cross)
         top = np.nanmax(image) or 1.0
         floor = top / 10**_DECADES
         figure = new_figure(6.8, 5.8)

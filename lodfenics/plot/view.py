@@ -54,9 +54,11 @@ def view_of(whole: Snapshot, slice: Slice = None) -> View:
         return _section(whole, *_plane(whole, slice))
     if slice is not None:
         raise ValueError(f"Only a 3D mesh can be sliced, and this one has {whole.cell} cells.")
-    pieces, cells = whole.cells, np.arange(len(whole.cells))
+    pieces = whole.cells
+    cells = np.arange(len(whole.cells))
     if whole.cell == "quadrilateral":
-        pieces, cells = pieces[:, [0, 1, 3, 0, 3, 2]].reshape(-1, 3), np.repeat(cells, 2)
+        pieces = pieces[:, [0, 1, 3, 0, 3, 2]].reshape(-1, 3)
+        cells = np.repeat(cells, 2)
     points, labels = _flatten(whole.points, pieces.shape[1] - 1)
     if points.shape[1] == 1:
         pieces = np.take_along_axis(pieces, points[pieces, 0].argsort(axis=1), axis=1)
@@ -64,7 +66,8 @@ def view_of(whole: Snapshot, slice: Slice = None) -> View:
         pieces = pieces[cells]
     elif points.shape[1] == 3:  # The near side is painted last.
         order = points[pieces, 2].sum(axis=1).argsort()
-        pieces, cells = pieces[order], cells[order]
+        pieces = pieces[order]
+        cells = cells[order]
     return View(
         points[:, :2][pieces], cells, np.broadcast_to(pieces, (2, *pieces.shape)), 0, labels
     )
@@ -101,7 +104,8 @@ def _plane(whole: Snapshot, slice: Any) -> tuple[int, float]:
         raise ValueError(f'slice must be like "z" or ("z", 0.5), not {slice!r}.')
     axis = _shortest(np.ptp(whole.points, axis=0)) if name is None else _AXES.index(name)
     heights = whole.points[whole.cells, axis]
-    low, high = heights.min(axis=1), heights.max(axis=1)
+    low = heights.min(axis=1)
+    high = heights.max(axis=1)
     if position is not None:
         place = float(position)
         if not ((low <= place) & (place <= high)).any():
@@ -145,7 +149,8 @@ def _section(whole: Snapshot, axis: int, position: float) -> View:
     seen = areas > 1e-14 * areas.max()
     if not seen.any():
         raise ValueError(f"The slice {_AXES[axis]} = {position:g} only touches the mesh.")
-    row, edge = row[seen], edge[seen]
+    row = row[seen]
+    edge = edge[seen]
     return View(
         points[row, edge],
         cells[row[:, 0]],

@@ -38,7 +38,8 @@ class Average:
     info: dict[str, Any]
 
     def __str__(self) -> str:
-        cross, info = self.cross, self.info
+        cross = self.cross
+        info = self.info
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for heading in ("level", "cells", "functions", "coupled to", "entries", "largest entry"):
             table.add_column(heading, justify="right")

@@ -12,7 +12,7 @@ from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.means import Means
 from lodfenics.support import solvers
 
-_BATCH = 32  # Columns per solve. Each rank holds them on the whole skeleton.
+_BATCH = 64  # Columns per solve. Each rank holds them on the whole skeleton.
 
 
 class Constrained:

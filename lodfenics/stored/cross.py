@@ -138,13 +138,17 @@ class Cross:
 
     def matrix(self, vector: np.ndarray) -> sparse.csr_array:
         """A sample's symmetric matrix. Every entry of a kept block is stored, also a zero."""
-        slabs, levels = self.slabs(vector), range(self.level + 1)
-        data, indices = np.empty(self.entries), np.empty(self.entries, np.int32)
+        slabs = self.slabs(vector)
+        levels = range(self.level + 1)
+        data = np.empty(self.entries)
+        indices = np.empty(self.entries, np.int32)
         lengths = np.repeat([*map(self.row_length, levels)], [*map(self.width, levels)])
         indptr = np.append(0, np.cumsum(lengths))
         for level in levels:
-            start, end = self.start(level), self.sizes[level]
-            span, shape = slice(indptr[start], indptr[end]), (end - start, self.row_length(level))
+            start = self.start(level)
+            end = self.sizes[level]
+            span = slice(indptr[start], indptr[end])
+            shape = (end - start, self.row_length(level))
             rows = data[span].reshape(shape)
             indices[span].reshape(shape)[:] = np.arange(shape[1])
             for k in range(min(level, self.reach(level) + 1)):

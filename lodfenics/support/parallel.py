@@ -300,11 +300,11 @@ def destroy_dropped(comm: Comm) -> None:
 
 def require_communicators(comm: Comm, count: int) -> None:
     """Raise unless MPI can make so many more. DOLFINx aborts the job where it cannot."""
-    if _can_duplicate(comm, count):
+    if has_communicators(comm, count):
         return
     gc.collect()
     destroy_dropped(comm)
-    if not _can_duplicate(comm, count):
+    if not has_communicators(comm, count):
         raise ValueError(
             "MPI has run out of communicators, of which each mesh and each Function in parallel "
             "holds some. Keep fewer of them, about 900 at most with MPICH: of a result, keep a "
@@ -312,7 +312,8 @@ def require_communicators(comm: Comm, count: int) -> None:
         )
 
 
-def _can_duplicate(comm: Comm, count: int) -> bool:
+def has_communicators(comm: Comm, count: int) -> bool:
+    """Whether MPI can make so many more."""
     copies = []
     handler = comm.Get_errhandler()
     comm.Set_errhandler(MPI.ERRORS_RETURN)
