@@ -36,7 +36,7 @@ def source(x: np.ndarray) -> np.ndarray:
 
 
 def mean_inverse(plain: Plain, field: Field, indices: range, seed: int, scramblings: int) -> Any:
-    draws = Draws(plain.hierarchy, field, seed, scramblings)
+    draws = Draws.on(plain.hierarchy, field, seed, scramblings)
     return plain.mean_inverse(draws.grid.coefficient_function(draws.values(i)) for i in indices)
 
 

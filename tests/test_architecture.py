@@ -17,6 +17,7 @@ ORDER = [
     {"methods"},
     {"sampling"},
     {"accuracy"},
+    {"multilevel"},
     {"calls"},
     {"output"},
     {"plot"},

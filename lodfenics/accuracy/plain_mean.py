@@ -1,5 +1,6 @@
 """The mean of plain solves: what the operator's answers are compared with."""
 
+from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -16,6 +17,15 @@ def plain_mean(
     team: Team, equation: Equation, draws: Draws, load: np.ndarray, count: int
 ) -> fem.Function:
     """The weighted mean of the solutions of the first `count` samples. Collective."""
+    whole = plain_total(team, equation, draws, load, range(count))
+    mean = whole / sum(map(draws.weight, range(count)))
+    return equation.grid.nodal_function(mean + equation.lift + equation.datum, "mean")
+
+
+def plain_total(
+    team: Team, equation: Equation, draws: Draws, load: np.ndarray, samples: Sequence[int]
+) -> np.ndarray:
+    """The weighted sum of some samples' solutions, less the lift and the datum. Collective."""
     grid = equation.grid
     driven = equation.driven
     mean = np.zeros(len(grid.points))
@@ -24,7 +34,7 @@ def plain_mean(
         together(team.comm),
         closing(equation.plain_solver()) as solver,
     ):
-        for index in team.share_of(range(count)):
+        for index in team.share_of(samples):
             signals.check(team.group)
             solver.set(draws.values(index))
             whole_load = load + solver.boundary_load() if driven else load
@@ -34,5 +44,4 @@ def plain_mean(
         by_vertex = np.zeros(grid.dof_count)
         by_vertex[grid.vertices[:owned]] = mean[:owned]
         mean = total(team.comm, by_vertex)[grid.vertices]
-    mean /= sum(map(draws.weight, range(count)))
-    return grid.nodal_function(mean + equation.lift + equation.datum, "mean")
+    return mean

@@ -43,16 +43,30 @@ def calibrate(
     workshop: Workshop, pilots: Pilots, cross: Cross, density: np.ndarray | None, mean: np.ndarray
 ) -> Calibration:
     """For the mean of the pilots' vectors, in the means of a density."""
+    with closing(fitted(workshop, pilots, cross, density, mean, with_rim=True)) as solver:
+        rim = _norm(workshop.equation.grid, solver.rim)
+        return Calibration(measure(pilots, solver), rim / pilots.norm)
+
+
+def fitted(
+    workshop: Workshop,
+    pilots: Pilots,
+    cross: Cross,
+    density: np.ndarray | None,
+    mean: np.ndarray,
+    *,
+    with_rim: bool,
+) -> CorrectedSolver:
+    """The `solve` of a run that has the pilots for its samples. The caller closes it."""
     grid = workshop.equation.grid
     logs = np.zeros(len(grid.dofs))
     for index, share in pilots.shares.items():
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
     moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
-    correction = fit(workshop, cross, moments, with_rim=True)
+    correction = fit(workshop, cross, moments, with_rim=with_rim)
     options = workshop.settings.petsc_options
     fits = workshop.factors_fit(cross)
-    with closing(CorrectedSolver(workshop.equation, cross, correction, options, fits)) as solver:
-        return Calibration(measure(pilots, solver), _norm(grid, solver.rim) / pilots.norm)
+    return CorrectedSolver(workshop.equation, cross, correction, options, fits)
 
 
 def is_small(grid: Grid, samples: int) -> bool:

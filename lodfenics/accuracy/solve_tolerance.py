@@ -1,8 +1,10 @@
 """Choose the level and the cut for a tolerance on `solve`."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Protocol
 
-from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, halvings
+from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, Search, halvings
 from lodfenics.stored.cross import Cross
 from lodfenics.support.messages import Argument
 
@@ -14,7 +16,42 @@ _LOWEST_CUT = 3
 _PILOTS_NOISE = 2.0
 
 
-def choose_for_solve(
+class Measurements(Protocol):
+    """Relative errors on some pilot samples. Each should be measured once."""
+
+    def projection_error(self, level: int) -> float:
+        """Of a level's uncut matrix."""
+
+    def apply_error(self, cross: Cross) -> float:
+        """Of `apply`."""
+
+    def solve_error(self, cross: Cross) -> float:
+        """Of `solve`."""
+
+
+def choose_cross(
+    choices: Choices,
+    tolerance: float | None,
+    solve_tolerance: float | None,
+    measured: Measurements,
+    *,
+    least: Cross | None = None,
+    pilots_are_all: bool,
+) -> Cross:
+    """For one tolerance or both. The arguments are those of `_choose_for_solve`."""
+    cross = least
+    if tolerance is not None and least is None:
+        floor = cache(measured.projection_error)
+        cross = Search(choices, tolerance, floor, measured.apply_error).choose()
+    if solve_tolerance is not None:
+        cross = _choose_for_solve(
+            choices, solve_tolerance, measured.solve_error, cross, pilots_are_all=pilots_are_all
+        )
+    assert cross is not None
+    return cross
+
+
+def _choose_for_solve(
     choices: Choices,
     tolerance: float,
     measure: Callable[[Cross], float],

@@ -64,7 +64,7 @@ class AdaptedBasis:
         boundary = boundary_data(grid, dirichlet, None)
         zeros = [replace(lift, values=0 * lift.values) for lift in boundary.lifts]
         equation = Equation(grid, Boundary(grid, zeros, []))
-        values = Draws(hierarchy, Ensemble([coefficient]), 0, 1, boundary.fixed).values(0)
+        values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.fixed).values(0)
         problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches
         self._engine = Localized(

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
 from lodfenics.accuracy.tolerance import Choices
-from lodfenics.calls import run
+from lodfenics.calls import multilevel_run, run
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.calls.request import (
     Request,
@@ -34,12 +34,13 @@ from lodfenics.stored.average import Average
 from lodfenics.stored.cross import cut_of
 from lodfenics.support import signals
 from lodfenics.support.files import PathLike
-from lodfenics.support.messages import Argument, warn
+from lodfenics.support.messages import Argument, Message, warn
 from lodfenics.support.parallel import Comm, together
 
 # Samples, where a tolerance decides when to stop. `solve` can use a far smaller sampling error.
 _CAP = 4096
-_SOLVE_CAP = 65_536
+_SOLVE_CAP = 2**20
+_FEWEST_SAMPLES = 4  # Of a multilevel term: two pairs, for its variance.
 
 
 def compress(
@@ -75,7 +76,7 @@ def compress(
         level: The paper's L. By default the finest that the method can do with at most about
             5 million entries.
         samples: By default all of a sequence, or 2^L of a random field. With a tolerance it is
-            the cap, by default 4096, or 65,536 for `solve_tolerance`.
+            the cap: by default 4096, or for each term of a `solve_tolerance` 1,048,576.
         method: `"localized"` is the paper's algorithm, `"exact"` its limit without localization.
             None is `"localized"`, or leaves the choice to a `solve_tolerance`.
         truncation: Block (l, k) is kept where l + k <= cut. The cut is L for `"standard"`,
@@ -97,6 +98,7 @@ def compress(
         tolerance: For the relative error of `apply` in the L2 operator norm. It chooses the level
             and the cut, unless they are given, and samples until the estimate is met.
         solve_tolerance: The same for `solve`. It also chooses the method, unless that is given.
+            A random field is then sampled in pairs, and mostly on coarser refinements.
         checkpoint: A file from which the same call goes on after an interruption.
         checkpoint_interval: Seconds between checkpoints; 0 writes one after every sample.
         trust_checkpoint: Compare only the first and the last finished sample with the checkpoint,
@@ -127,18 +129,30 @@ def compress(
         choices = Choices(grid, budget, level, truncation, highest_cut(equation, settings.method))
         cross = None if cap else fixed_cross(choices)
         count = sample_count(field, samples, 2**cross.level if cross else cap or 0)
-        draws = Draws(hierarchy, field, seed, scramblings, equation.boundary.fixed)
+        draws = Draws.on(hierarchy, field, seed, scramblings, equation.boundary.fixed)
     workshop = Workshop(equation, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)
     request = Request(
         team, workshop, draws, choices, cross, count, tolerance, solve_tolerance, survey
     )
+    if request.is_multilevel and count < _FEWEST_SAMPLES:
+        raise ValueError(
+            Message(
+                Argument("solve_tolerance"),
+                f" needs at least {_FEWEST_SAMPLES} samples of a random field, not ",
+                Argument("samples", count),
+                ".",
+            )
+        )
 
     # BLAS would start a thread per core in every rank.
     with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
-        state = run.resume_or_start(request, file)
-        outcome = run.sample(request, state, file, progress)
+        if request.is_multilevel:
+            state, outcome = multilevel_run.sample(request, file, progress)
+        else:
+            state = run.resume_or_start(request, file)
+            outcome = run.sample(request, state, file, progress)
         conditions = {"dirichlet": describe(dirichlet), "flux": describe(flux)}
         average = _average(request, state, outcome, conditions)
         operator = ExpectedOperator(hierarchy, equation, average, outcome.resolution)
@@ -153,15 +167,20 @@ def _default_method(solve_tolerance: Any, patches: Any, steps: Any) -> str:
     return "exact" if is_free else "localized"
 
 
+def _samples(state: State, outcome: run.Outcome) -> int:
+    return sum(term["samples"] for term in outcome.terms) or len(state.tallies[0].done)
+
+
 def _average(
     request: Request, state: State, outcome: run.Outcome, conditions: dict[str, Any]
 ) -> Average:
-    records = [record for tally in state.tallies for record in tally.done.values()]
-    distance = max(record.distance for record in records)
+    # The earlier terms' localization cancels.
+    distance = max(record.distance for record in state.tallies[-1].done.values())
     info = {
         **request.recipe(),
-        "samples": len(records),
-        "weighted_means": state.plan.survey > 0,
+        "samples": _samples(state, outcome),
+        "terms": outcome.terms,
+        "weighted_means": state.plan.parts > 1,
         "localization": None if distance == UNMEASURED else distance,
         **conditions,
         "lodfenics": __version__,
@@ -199,9 +218,9 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
     if request.team.comm.rank > 0:
         return
     # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
-    loose = state.plan.loose or state.plan.survey > 0
+    loose = state.plan.loose or state.plan.parts > 1
     bound = localization(state.plan.cross, request.draws.grid.kind.dim, loose)
-    done = state.tallies[0].done
+    done = state.tallies[-1].done
     if missed := sorted(index for index, record in done.items() if record.distance > bound):
         worst = max(record.distance for record in done.values())
         warn(
@@ -219,4 +238,4 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
             remedy = (
                 "More samples would not help: it takes a higher level and cut, or a finer mesh."
             )
-        warn(tolerance, f" is not met with {len(done)} samples: {errors}. {remedy}")
+        warn(tolerance, f" is not met with {_samples(state, outcome)} samples: {errors}. {remedy}")

@@ -47,6 +47,6 @@ def monte_carlo(
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
         equation = Equation(grid, boundary_data(grid, dirichlet, flux))
-        draws = Draws(hierarchy, field, seed, 1, equation.boundary.fixed)
+        draws = Draws.on(hierarchy, field, seed, 1, equation.boundary.fixed)
         load = nodal_load(grid, origin_of(hierarchy), f)
     return plain_mean(team, equation, draws, load, count)

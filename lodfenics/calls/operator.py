@@ -24,6 +24,8 @@ from lodfenics.hierarchy.public import Hierarchy, around, origin_of
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.settings import Settings
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.plain_sum import plain_sum
 from lodfenics.sampling.contrast import contrast
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
@@ -212,6 +214,8 @@ class ExpectedOperator:
     def verify(self, coefficient: Any, f: Any, *, comm: Comm | None = None) -> Verification:
         """Compare `solve(f)` and `apply(f)` with a plain DOLFINx loop over the same samples.
 
+        For a multilevel operator, that is the telescoping sum of such loops on its meshes.
+
         Args:
             coefficient: The one that `compress` had.
             f: A source.
@@ -223,14 +227,19 @@ class ExpectedOperator:
         with together(team.comm):
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
-            count = sample_count(field, info["samples"], 0)
+            terms = info.get("terms")
+            count = 0 if terms else sample_count(field, info["samples"], 0)
             fixed = self._equation.boundary.fixed
-            draws = Draws(self._hierarchy, field, info["seed"], info["scramblings"], fixed)
+            draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], fixed)
             means = self._cell_means([f])[:, 0]
             loads = self._loads([f])
             resolution = self._resolution
             solution = resolution.solve(loads, with_data=True)[:, 0] if resolution else None
-        reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
+        if terms:
+            workshop = _workshop(self._equation, team.comm, None)
+            reference = plain_sum(Ladder(team, workshop, draws), terms, loads[:, 0])
+        else:
+            reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
         return compare(self._equation, self.level, reference, means, solution)
 
     def linear_operator(self, *, of: str = "apply") -> LinearOperator:
@@ -331,6 +340,11 @@ class ExpectedOperator:
         return str(self._average)
 
 
+def _workshop(equation: Equation, comm: Comm, settings: Settings | None) -> Workshop:
+    settings = settings or Settings.checked("exact", "vertex", None, None)
+    return Workshop(equation, settings, Budget.of(equation.grid, comm, 1))
+
+
 def load(
     path: PathLike, comm: Comm = WORLD, *, petsc_options: dict[str, Any] | None = None
 ) -> ExpectedOperator:
@@ -350,6 +364,6 @@ def load(
     settings.petsc_options.warn_of_unused(comm, reference=False)
     resolution = None
     if stored.correction:
-        workshop = Workshop(equation, settings, Budget.of(grid, comm, 1))
+        workshop = _workshop(equation, comm, settings)
         resolution = Resolution(workshop, stored.average.cross, stored.correction.share_of(grid))
     return ExpectedOperator(around(grid), equation, stored.average, resolution)

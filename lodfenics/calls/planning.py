@@ -8,8 +8,7 @@ import numpy as np
 
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
 from lodfenics.accuracy.solve_error import calibrate
-from lodfenics.accuracy.solve_tolerance import choose_for_solve
-from lodfenics.accuracy.tolerance import Search
+from lodfenics.accuracy.solve_tolerance import choose_cross
 from lodfenics.calls.request import Request
 from lodfenics.sampling.plan import Calibration, Plan
 from lodfenics.stored.cross import Cross
@@ -35,10 +34,18 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
     equation = request.workshop.equation
     with together(team.comm), closing(Pilots(equation, request.draws, indices)) as pilots:
         trials = _Trials(request, pilots)
-        plan = plan or _unmeasured(request, _choose(request, trials))
+        if plan is None:
+            cross = choose_cross(
+                request.choices,
+                request.tolerance,
+                request.solve_tolerance,
+                trials,
+                pilots_are_all=len(indices) == request.count,
+            )
+            plan = _unmeasured(request, cross)
         plan = replace(
             plan,
-            compression=trials.apply_error(plan),
+            compression=trials.compression(plan),
             calibration=trials.calibration(plan),
             pilots=indices,
         )
@@ -56,8 +63,17 @@ class _Trials:
         self.pilots = pilots
         self._request = request
         self._mean = lru_cache(1)(self._measure_mean)  # Large, and used twice in a row.
-        self.apply_error = cache(self._measure_apply)
+        self.compression = cache(self._measure_apply)
         self.calibration = cache(self._measure_solve)
+
+    def projection_error(self, level: int) -> float:
+        return self.pilots.projection_error(level)
+
+    def apply_error(self, cross: Cross) -> float:
+        return self.compression(_unmeasured(self._request, cross))
+
+    def solve_error(self, cross: Cross) -> float:
+        return self.calibration(_unmeasured(self._request, cross)).error
 
     def _measure_mean(self, plan: Plan) -> np.ndarray:
         with closing(self._request.engine(plan)) as engine:
@@ -70,28 +86,3 @@ class _Trials:
         request = self._request
         mean = plan.for_solve(self._mean(plan))
         return calibrate(request.workshop, self.pilots, plan.cross, request.density(plan), mean)
-
-
-def _choose(request: Request, trials: _Trials) -> Cross:
-    """The cross for one tolerance or both."""
-
-    def apply_error(cross: Cross) -> float:
-        return trials.apply_error(_unmeasured(request, cross))
-
-    def error_of_solve(cross: Cross) -> float:
-        return trials.calibration(_unmeasured(request, cross)).error
-
-    cross = None
-    if request.tolerance is not None:
-        floor = cache(trials.pilots.projection_error)
-        cross = Search(request.choices, request.tolerance, floor, apply_error).choose()
-    if request.solve_tolerance is not None:
-        cross = choose_for_solve(
-            request.choices,
-            request.solve_tolerance,
-            error_of_solve,
-            cross,
-            pilots_are_all=len(trials.pilots.shares) == request.count,
-        )
-    assert cross is not None
-    return cross

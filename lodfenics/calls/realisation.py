@@ -25,5 +25,5 @@ def realisation(
     field = as_field(coefficient, hierarchy)
     index = sample_index(field, index)
     # Nothing is solved, so no region floats, and a sample of too high a contrast can be seen.
-    draws = Draws(hierarchy, field, seed, scramblings, np.ones(len(grid.points), bool))
+    draws = Draws.on(hierarchy, field, seed, scramblings, np.ones(len(grid.points), bool))
     return draws.grid.coefficient_function(draws.values(index))

@@ -69,6 +69,11 @@ class Request:
         """Whether the errors are estimated."""
         return self.draws.stream.scramblings > 1
 
+    @property
+    def is_multilevel(self) -> bool:
+        """Whether the samples are the run's to choose. An ensemble is used whole."""
+        return self.solve_tolerance is not None and self.draws.field.count is None
+
     def recipe(self) -> dict[str, Any]:
         """How the samples are made, as JSON values."""
         settings = self.workshop.settings
@@ -95,11 +100,14 @@ class Request:
         else:
             level = self.cross.level
             truncation = f"cut {self.cross.cut}"
+        recipe = self.recipe()
+        if self.is_multilevel:  # It can go on to another.
+            recipe["solve_tolerance"] = "given"
         return {
             "refinements": grid.levels.refinements,
             "mesh": grid.fingerprint,
             "estimate_errors": self.estimates,
-            **self.recipe(),
+            **recipe,
             "level": level,
             "truncation": truncation,
             "boundary": boundary_signature(self.workshop.equation),

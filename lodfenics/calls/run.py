@@ -1,10 +1,10 @@
-"""The stages of a run whose arguments are checked. All are collective on the request's team."""
+"""The stages of a run with one term. All are collective on the request's team."""
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.loop import Loop
 from lodfenics.sampling.plan import Plan
+from lodfenics.sampling.progress import Show, progress_bar
 from lodfenics.sampling.tally import Tally
-from lodfenics.sampling.term import Term
+from lodfenics.sampling.term import OnlyTerm
 from lodfenics.stored.errors import Errors
 from lodfenics.support import signals
 from lodfenics.support.messages import Argument
 from lodfenics.support.parallel import broadcast, on_root, together
 
 _FIRST_CHECK = 32  # With fewer samples, the scatter too often looks small by chance.
-_QUIET = 0.3  # Of a tolerance: below this sampling error, more samples barely lower the other.
+QUIET = 0.3  # Of a tolerance: below this sampling error, more samples barely lower the other.
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Outcome:
         errors: The estimates for `apply`.
         solve_errors: Those for `solve`.
         resolution: What `solve` needs, on this rank's group.
+        terms: Those of a multilevel run, as JSON values.
     """
 
     mean: np.ndarray
@@ -45,6 +47,7 @@ class Outcome:
     errors: Errors | None
     solve_errors: Errors | None
     resolution: Resolution
+    terms: list[dict[str, Any]] = field(default_factory=list)
 
 
 class _Averages(NamedTuple):
@@ -113,15 +116,20 @@ def _rounds(
     count = _first_count(request, state)
     with together(team.comm):
         engine = request.engine(state.plan)
-    terms = [Term(request.draws, engine, tally) for tally in state.tallies]
+    (tally,) = state.tallies
+    term = OnlyTerm(request.draws, engine, tally)
     with closing(engine):
         while True:
-            for term in terms:
-                Loop(team, term, saver, progress).run(count)
-            yield count, on_root(team.comm, partial(_average, state.plan, terms))
+            with progress_bar(progress and team.comm.rank == 0) as show:
+                Loop(team, term, saver, partial(_report, show, count)).run(count)
+            yield count, on_root(team.comm, partial(_average, state.plan, term))
             if count == request.count:
                 return
             count = min(2 * count, request.count)
+
+
+def _report(show: Show, count: int, finished: int) -> None:
+    show(finished, count, f"{min(finished, count)}/{count}")
 
 
 def _first_count(request: Request, state: State) -> int:
@@ -142,7 +150,7 @@ def _may_be_enough(request: Request, errors: Errors | None) -> bool:
 
 def is_hopeless(tolerance: Argument, errors: Errors) -> bool:
     """Whether a tolerance is missed by the compression alone, with little noise left in it."""
-    return errors.compression > tolerance.value and errors.interval < _QUIET * tolerance.value
+    return errors.compression > tolerance.value and errors.interval < QUIET * tolerance.value
 
 
 def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Errors]]:
@@ -158,18 +166,14 @@ def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Error
     ]
 
 
-def _average(plan: Plan, terms: list[Term]) -> _Averages:
-    """The terms are independent, so their means add up, and so do their variances."""
-    mean = np.zeros(plan.length)
-    rows = [np.zeros((0, len(mean)))]
-    for term in terms:
-        weights = term.tally.weights()
-        mean += term.tally.sums.sum(axis=0) / weights.sum()
-        if plan.compression is not None and term.draws.field.probabilities is None:
-            rows.append(statistics.deviations(term.tally.sums, weights))
-    scatter = np.concatenate(rows)
+def _average(plan: Plan, term: OnlyTerm) -> _Averages:
+    weights = term.tally.weights()
+    mean = term.tally.sums.sum(axis=0) / weights.sum()
+    scatter = np.zeros((0, len(mean)))
     if plan.compression is None:
         return _Averages(mean, scatter, None)
+    if term.draws.field.probabilities is None:
+        scatter = statistics.deviations(term.tally.sums, weights)
     errors = statistics.assess(
         plan.cross,
         plan.for_apply(mean),

@@ -72,15 +72,16 @@ class TreeCholesky:
             if panel is not None:
                 substitution.forward(panel, pivots.start, others, work, room)
 
+        extras = np.zeros((self._extras, loads.shape[1]))
         for panel, pivots, others in reversed(self._shared):
             if panel is None:
                 work[pivots] = 0.0
             else:
-                substitution.backward(panel, pivots.start, others, work, room)
+                substitution.backward(panel, pivots.start, others, extras, work, room)
             total(self._comm, work[pivots])
         for panel, pivots, others in reversed(self._own):
-            substitution.backward(panel, pivots.start, others, work, room)
-        substitution.sweep_down(self._forest, self._others, self._extras, work, room)
+            substitution.backward(panel, pivots.start, others, extras, work, room)
+        substitution.sweep_down(self._forest, self._others, extras, work, room)
         return work.take(labels, axis=0)
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:

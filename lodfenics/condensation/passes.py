@@ -23,7 +23,7 @@ def condense_units(
     offset = 0
     for root in roots:
         node = forest.nodes[root]
-        _condense_range(forest, elements, ones, node.first, root + 1)
+        condense_range(forest, elements, ones, node.first, root + 1)
         update = update_of(forest.store, node)
         integrals = integrals_of(forest.store, node)
         unit_update, unit_integrals, offset = scaling.unit_at(units, offset, node)
@@ -55,18 +55,18 @@ def condense(
     for root in roots:
         node = forest.nodes[root]
         # Nodes share places in the store, so all that comes before a subtree must be done first.
-        _condense_range(forest, elements, coefficient, done, node.first)
+        condense_range(forest, elements, coefficient, done, node.first)
         unit_update, unit_integrals, offset = scaling.unit_at(units, offset, node)
         update = update_of(forest.store, node)
         integrals = integrals_of(forest.store, node)
         scale = coefficient[node.start]
         scaling.scale_node(update, integrals, unit_update, unit_integrals, scale, loads)
         done = root + 1
-    _condense_range(forest, elements, coefficient, done, len(forest.nodes))
+    condense_range(forest, elements, coefficient, done, len(forest.nodes))
 
 
 @kernel
-def _condense_range(
+def condense_range(
     forest: Forest, elements: Elements, coefficient: np.ndarray, first: int, end: int
 ) -> None:
     """Find the panel, the update and the integrals of each node in [first, end)."""

@@ -140,6 +140,14 @@ class Pieces:
     def _unit_elements(self) -> leaves.Elements:
         return self._elements._replace(stiffness=self._equation.unit_matrices())
 
+    def elements_for(self, coefficient: np.ndarray) -> tuple[leaves.Elements, np.ndarray]:
+        """The cells and their factors. Tensors go into the element matrices."""
+        if coefficient.ndim == 1:
+            # A copy, since numba would compile again for a read-only view.
+            return self._unit_elements, np.array(coefficient)
+        matrices = self._equation.tensor_matrices(coefficient)
+        return self._elements._replace(stiffness=matrices), np.ones(len(coefficient))
+
     def condense(self, coefficient: np.ndarray, *, shortcut: bool = True) -> None:
         """Eliminate inside all pieces, for a number or a matrix on each cell. Local.
 
@@ -147,15 +155,10 @@ class Pieces:
         """
         if len(coefficient) == 0:
             return
+        elements, factors = self.elements_for(coefficient)
         if coefficient.ndim > 1:
-            # Tensors go into the element matrices, and so no node is a multiple of a unit.
-            matrices = self._equation.tensor_matrices(coefficient)
-            elements = self._elements._replace(stiffness=matrices)
-            factors = np.ones(len(coefficient))
-            self._scales[:] = 0
+            self._scales[:] = 0  # No node is a multiple of a unit.
         else:
-            elements = self._unit_elements
-            factors = np.array(coefficient)  # numba would compile again for a read-only view.
             candidates = factors if self._scalable is None else factors * self._scalable
             scaling.constant_roots(
                 self._forest.nodes, candidates if shortcut else 0 * factors, self._scales

@@ -52,9 +52,17 @@ def forward(
 
 @kernel
 def backward(
-    panel: np.ndarray, first: int, others: np.ndarray, work: np.ndarray, room: np.ndarray
+    panel: np.ndarray,
+    first: int,
+    others: np.ndarray,
+    extras: np.ndarray,
+    work: np.ndarray,
+    room: np.ndarray,
 ) -> None:
-    """Replace a node's eliminated loads by the solution, given that on its boundary."""
+    """Replace a node's eliminated loads by the solution, given that on its boundary.
+
+    `extras` has the values of the extra unknowns, shape (extras, columns).
+    """
     pivots, size = panel.shape
     width = work.shape[1]
     if pivots == 0:
@@ -65,7 +73,7 @@ def backward(
         source = np.uintp(others[row])
         for column in range(np.uintp(width)):
             front[np.uintp(pivots + row), column] = work[source, column]
-    front[pivots + len(others) :].fill(0.0)  # The extras
+    _copy_rows(front, pivots + len(others), extras, 0, len(extras), 1.0)
     if width == 1:
         _backward_vector(panel, room[:size])
     else:
@@ -115,10 +123,10 @@ def sweep_up(
 
 @kernel
 def sweep_down(
-    forest: Forest, labels: np.ndarray, extras: int, work: np.ndarray, room: np.ndarray
+    forest: Forest, labels: np.ndarray, extras: np.ndarray, work: np.ndarray, room: np.ndarray
 ) -> None:
     """`backward` in all nodes of all pieces."""
     for index in range(len(forest.nodes) - 1, -1, -1):
         node = forest.nodes[index]
-        others = labels[node.slots : node.slots + node.rest - extras]
-        backward(panel_of(forest.store, node), node.label, others, work, room)
+        others = labels[node.slots : node.slots + node.rest - len(extras)]
+        backward(panel_of(forest.store, node), node.label, others, extras, work, room)

@@ -1,16 +1,17 @@
 """The equation -div(A grad u) = f. No other module knows its forms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
-from lodfenics.equation.boundary import Boundary
+from lodfenics.equation.boundary import Boundary, Flux, Lift
 from lodfenics.equation.plain import PlainSolver
 from lodfenics.hierarchy.elements import Form
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.transfer import Transfer
 from lodfenics.support import solvers
 from lodfenics.support.parallel import anywhere
 
@@ -114,6 +115,26 @@ class Equation:
     def scales_as_a_whole(self) -> bool:
         """Whether a factor in the coefficient divides the operator, and leaves the response."""
         return self.unscaled is None and not self.fluxes
+
+    def coarsened(self, transfer: Transfer) -> "Equation":
+        """The same on a coarser refinement. Collective on the fine mesh's ranks."""
+        boundary = self.boundary
+        owners = np.full(len(boundary.fixed), -1)
+        for index, lift in enumerate(boundary.lifts):
+            owners[lift.dofs] = index
+        owners = transfer.on_dofs(owners)
+        values = transfer.on_dofs(boundary.values)
+        lifts = [
+            Lift(lift.name, np.flatnonzero(owners == index), values[owners == index])
+            for index, lift in enumerate(boundary.lifts)
+        ]
+        fluxes = []
+        for flux in boundary.fluxes:
+            vectors = transfer.restricted(flux.cells, flux.vectors)
+            cells = np.flatnonzero(vectors.any(axis=1))
+            fluxes.append(Flux(flux.name, cells, vectors[cells]))
+        grid = transfer.coarse
+        return replace(self, grid=grid, boundary=Boundary(grid, lifts, fluxes))
 
     def plain_solver(self, family: solvers.Family | None = None) -> PlainSolver:
         """DOLFINx's assembly and a KSP, by default the one that suits the size. Collective."""

@@ -27,6 +27,9 @@ class Sites:
             `Function`, else local.
         file_cells: The number of cells of the mesh file, or 0 if there is none.
         fine_cells: The number of fine cells on all ranks, likewise.
+        extents: In a multilevel run, the median extent of a fine cell along each axis.
+        coarsening: There, the sites may be the midpoints of cells that are so many times wider.
+            All else still describes the fine mesh, so that a field has one law on all meshes.
     """
 
     x: np.ndarray
@@ -40,6 +43,8 @@ class Sites:
     evaluate: Callable[[Any], np.ndarray]
     file_cells: int = 0
     fine_cells: int = 0
+    extents: np.ndarray | None = None
+    coarsening: int = 1
 
 
 @dataclass(frozen=True)
@@ -51,11 +56,17 @@ class Stream:
         scramblings: Number of independent Sobol sequences. Sample i is point i // scramblings
             of sequence i % scramblings.
         branch: Tells apart the independent parts of a composite field.
+        term: Tells apart the terms of a multilevel run, and is None in any other. With a term,
+            samples 2 i and 2 i + 1 are *pair* i, and it is the pairs that take turns among the
+            scramblings. A field may let the two mirror each other.
+        centred: Asks a field that knows its geometric mean for that, in place of each sample.
     """
 
     seed: int
     scramblings: int = 1
     branch: tuple[int, ...] = ()
+    term: int | None = None
+    centred: bool = False
 
     def child(self, part: int) -> "Stream":
         """An independent stream."""
@@ -64,10 +75,18 @@ class Stream:
     def generator(self, index: int) -> np.random.Generator:
         """Pseudo-random numbers for one sample."""
         key = (len(self.branch), *self.branch, index)
+        if self.term is not None:
+            key += (self.term,)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
 type Sampler = Callable[[int], np.ndarray]
+
+
+def constant(sites: Sites, value: float) -> Sampler:
+    """The sampler that has one value everywhere."""
+    values = np.full(sites.x.shape[1], value)
+    return lambda _: values
 
 
 class Field(ABC):

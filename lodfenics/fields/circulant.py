@@ -5,6 +5,7 @@ interpolated to the sites. Lengths in this module are in units of the correlatio
 """
 
 import warnings
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -14,6 +15,8 @@ from lodfenics.fields.arguments import Lengths
 from lodfenics.fields.base import Sampler, Sites, Stream
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.grid import Box, interpolation
+from lodfenics.fields.modes import Modes
+from lodfenics.fields.points import leading_normals, mirrored
 from lodfenics.support.memory import require
 
 _NEGLIGIBLE = 1e-4  # Share of the variance that clipping or wrapping around may change.
@@ -37,23 +40,43 @@ def gaussian_field(
     given = None if cell_size is None else box.per_axis("cell_size", cell_size) / length
     step, spectrum = _embed(correlation, extent, sites.spacing / length, given)
     amplitude = _amplitude(spectrum)
-    shape = tuple(int(count) for count in _nodes(extent, step))
-    period = 2 * (spectrum.shape[-1] - 1)
+    if stream.term is None:
+        to_sites = _transform(box, correlation, length, step, amplitude)
+
+        def sample(index: int) -> np.ndarray:
+            noise = stream.generator(index).standard_normal((*amplitude.shape, 2))
+            return to_sites(noise.view(complex)[..., 0])
+
+        return sample
+
+    modes = Modes(box, amplitude, length * step)
+    count, from_noise = modes.resolved() or (
+        amplitude.size,
+        modes.in_order(_transform(box, correlation, length, step, amplitude)),
+    )
+    normals = leading_normals(2 * count, 2 * amplitude.size, stream)
+    return mirrored(lambda pair: from_noise(normals(pair).view(complex)), stream)
+
+
+def _transform(
+    box: Box, correlation: Correlation, length: np.ndarray, step: np.ndarray, amplitude: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from white noise, which it overwrites, to the field at the sites."""
+    shape = tuple(int(count) for count in _nodes(box.extent / length, step))
+    period = 2 * (amplitude.shape[-1] - 1)
 
     # The nodes are the grid cells' midpoints, which on a matching mesh are the sites.
     to_sites = interpolation(box.offsets() / (length * step)[:, None] + 0.5, shape)
     _restore_variance(to_sites, correlation, step)
 
-    def sample(index: int) -> np.ndarray:
-        values = stream.generator(index).standard_normal((*amplitude.shape, 2)).view(complex)
-        values = values[..., 0]
+    def transform(values: np.ndarray) -> np.ndarray:
         values *= amplitude
         for axis, count in enumerate(shape[:-1]):
             values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
             values = values[(slice(None),) * axis + (slice(count),)]
         return to_sites @ fft.irfft(values, period, norm="forward")[..., : shape[-1]].ravel()
 
-    return sample
+    return transform
 
 
 def _embed(

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant
 from lodfenics.fields.circulant import gaussian_field
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
 from lodfenics.fields.grid import Box, interpolation
-from lodfenics.fields.points import SAMPLINGS, unit_points
+from lodfenics.fields.points import SAMPLINGS, mirrored, unit_points
 from lodfenics.support.arguments import choice, positive
 
 
@@ -47,6 +47,8 @@ class LogNormal(Field):
         _check_grid(self)
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        if stream.centred:
+            return constant(sites, self.median)
         correlation = Correlation.named(self.covariance, self.smoothness)
         normal = gaussian_field(sites, stream, correlation, self.correlation_length, self.cell_size)
         return lambda index: self.median * np.exp(self.sigma * normal(index))
@@ -88,6 +90,8 @@ class TwoPhase(Field):
         _check_grid(self)
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        if stream.centred:
+            return constant(sites, self.first**self.fraction * self.second ** (1 - self.fraction))
         correlation = Correlation.named(self.covariance, self.smoothness)
         normal = gaussian_field(sites, stream, correlation, self.correlation_length, self.cell_size)
         threshold = special.ndtri(self.fraction)
@@ -139,17 +143,19 @@ class KarhunenLoeve(Field):
         return min(1.0, float(self._expansion(Box.around(sites)).eigenvalues.sum()))
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        if stream.centred:
+            return constant(sites, self.median)
         box = Box.around(sites)
         expansion = self._expansion(box)
         position = box.offsets() * (expansion.cells / box.extent)[:, None] + 0.5
         to_sites = interpolation(position, tuple(expansion.cells + 2))
         point = unit_points(self.terms, stream, self.sampling)
 
-        def sample(index: int) -> np.ndarray:
-            normal = to_sites @ expansion.on_grid(special.ndtri(point(index))).ravel()
-            return self.median * np.exp(self.sigma * normal)
+        def draw(index: int) -> np.ndarray:
+            return to_sites @ expansion.on_grid(special.ndtri(point(index))).ravel()
 
-        return sample
+        normal = mirrored(draw, stream)
+        return lambda index: self.median * np.exp(self.sigma * normal(index))
 
     def _expansion(self, box: Box) -> Expansion:
         shares = box.per_axis("correlation_length", self.correlation_length) / box.extent

@@ -2,10 +2,12 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
+
 from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant
 from lodfenics.fields.grid import Box, cell_index, rounding
-from lodfenics.fields.points import SAMPLINGS, unit_points
+from lodfenics.fields.points import SAMPLINGS, paired_points, unit_points
 from lodfenics.support.arguments import choice
 from lodfenics.support.memory import require
 
@@ -43,6 +45,8 @@ class Uniform(Field):
         choice("sampling", self.sampling, SAMPLINGS)
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        if stream.centred:
+            return constant(sites, self._geometric_mean())
         box = Box.around(sites)
         width = box.per_axis("cell_size", self.cell_size)
         shape = box.cover(width)
@@ -52,5 +56,12 @@ class Uniform(Field):
             "Use a larger cell_size; it is in the units of the mesh.",
         )
         cells = cell_index(box.offsets() + rounding(sites), width, shape)
-        point = unit_points(int(shape.prod()), stream, self.sampling)
+        points = unit_points if stream.term is None else paired_points
+        point = points(int(shape.prod()), stream, self.sampling)
         return lambda index: (self.low + (self.high - self.low) * point(index))[cells]
+
+    def _geometric_mean(self) -> float:
+        spread = self.high / self.low - 1
+        if spread == 0:
+            return self.low
+        return self.high * np.exp(np.log1p(spread) / spread - 1)

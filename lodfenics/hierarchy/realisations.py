@@ -54,6 +54,11 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
     )
 
 
+def lives_on_a_mesh(given: Any) -> bool:
+    """Whether evaluating a realisation takes the fine mesh and all its ranks."""
+    return isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Constant)
+
+
 def real(given: Any) -> np.ndarray:
     """Real numbers, of which none is masked, as an array of floats."""
     if is_masked(given):

@@ -1,5 +1,6 @@
 """Set up a method, and compute a sample with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,6 +9,7 @@ import numpy as np
 from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.plain import factor_bytes
 from lodfenics.hierarchy.means import Means
+from lodfenics.methods.batched import Batched
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.exact import Exact
 from lodfenics.methods.localized import Localized
@@ -73,6 +75,14 @@ class Workshop:
         # A distance in the weighted norm would not see how far off the clay is.
         return _Pair(plain, Exact(self.problem(cross, weighted, share=0.5)))
 
+    def batched_engine(self, cross: Cross, density: np.ndarray | None) -> Engine:
+        """The same as `engine` for `"exact"`, on a small mesh that one rank holds."""
+        grid = self.equation.grid
+        plain = Batched(self.equation, cross, Means(grid, cross.level))
+        if density is None:
+            return plain
+        return _Pair(plain, Batched(self.equation, cross, Means(grid, cross.level, density)))
+
     def _method(self, problem: Problem, tolerance: float) -> Engine:
         if self.settings.method == "exact":
             return Exact(problem)
@@ -87,9 +97,7 @@ class _Pair:
     second: Engine
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
-        first, distance = self.first.sample(coefficient)
-        second, _ = self.second.sample(coefficient)
-        return np.concatenate([first, second]), distance
+        return _mean(self, [coefficient])
 
     def close(self) -> None:
         self.first.close()
@@ -109,10 +117,32 @@ def localization(cross: Cross, dim: int, loose: bool) -> float:
     return for_apply if loose else min(for_apply, for_solve)
 
 
+def _mean(engine: Engine, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    if isinstance(engine, Batched):
+        return engine.mean(samples)
+    if isinstance(engine, _Pair):
+        first, distance = _mean(engine.first, samples)
+        second, _ = _mean(engine.second, samples)
+        return np.concatenate([first, second]), distance
+    vector, distance = engine.sample(samples[0])
+    for values in samples[1:]:
+        other, further = engine.sample(values)
+        vector += other
+        distance = max(distance, further)
+    return vector / len(samples) if len(samples) > 1 else vector, distance
+
+
 def compute(engine: Engine, values: np.ndarray, name: str) -> tuple[np.ndarray, float]:
     """One sample's vector and its distance from `"exact"`, or an error that has its `name`."""
+    return compute_mean(engine, [values], name)
+
+
+def compute_mean(
+    engine: Engine, samples: Sequence[np.ndarray], name: str
+) -> tuple[np.ndarray, float]:
+    """The same for the mean of some samples, with the greatest of their distances."""
     with np.errstate(all="ignore"):
-        vector, distance = engine.sample(values)
+        vector, distance = _mean(engine, samples)
     if not np.isfinite(vector).all():
         raise ValueError(
             f"{name} cannot be solved in double precision: its stiffness matrix is "

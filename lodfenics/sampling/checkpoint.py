@@ -1,7 +1,8 @@
 """Going on from a checkpoint that belongs to the run at hand, and writing one in good time."""
 
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -45,17 +46,25 @@ class Checkpoint:
     interval: float
     trusted: bool
 
-    def resume(self, team: Team, identity: Identity, draws: Draws, count: int) -> State | None:
-        """The state of an earlier run of at most `count` samples, if there is one. Collective."""
+    def contents(self, team: Team, identity: Identity) -> Contents | None:
+        """What an earlier call with the same arguments has left, if anything. Collective."""
         if not on_root(team.comm, self.path.exists):
             return None
         contents = self._read(team)
         found = differences(identity, _as_asked(contents.identity, identity))
         if found := broadcast(team.comm, found):
             raise self._foreign("; ".join(found))
-        if (reached := max(contents.done, default=-1) + 1) > count:
+        return contents
+
+    def resume(self, team: Team, identity: Identity, draws: Draws, count: int) -> State | None:
+        """The state of an earlier run with one term, and at most `count` samples. Collective."""
+        contents = self.contents(team, identity)
+        if contents is None:
+            return None
+        (tally,) = contents.tallies
+        if (reached := max(tally.done, default=-1) + 1) > count:
             raise self._foreign(f"it has reached {reached} samples, more than {count}")
-        tally = Tally(contents.sums, np.zeros(len(draws.grid.dofs)), contents.done)
+        tally.logs = np.zeros(len(draws.grid.dofs))
         with together(team.comm):
             self._compare(team, draws, tally, contents)
         with together(team.comm):
@@ -70,9 +79,24 @@ class Checkpoint:
                 contents = checkpoint_file.read(self.path)
                 logs = contents.logs if self.trusted else None
                 contents = replace(contents, logs=logs)
-                outline = replace(contents, sums=contents.sums[:, :0])
-        outline = broadcast(team.comm, outline)
-        return contents or replace(outline, sums=np.zeros((len(outline.sums), outline.plan.length)))
+                bare = [(tally.done, tally.goal, tally.seconds) for tally in contents.tallies]
+                outline = replace(contents, tallies=[]), bare
+        shell, bare = broadcast(team.comm, outline)
+        if contents is not None:
+            return contents
+        for length, entry in zip(shell.plan.term_lengths, bare, strict=True):
+            sums = np.zeros((shell.identity["scramblings"], length))
+            shell.tallies.append(Tally(sums, np.zeros(0), *entry))
+        return shell
+
+    def compare_term(self, team: Team, tally: Tally, signature: Callable[[int], float]) -> None:
+        """Refuse a multilevel term whose finished samples are drawn otherwise now. Collective."""
+        indices = sorted(tally.done)
+        with together(team.comm):
+            for index in team.share_of(indices[:1] + indices[-1:] if self.trusted else indices):
+                signals.check(team.group)
+                if abs(signature(index) - tally.done[index].signature) > _SAME_SIGNATURE:
+                    raise self._foreign("the field's values differ")
 
     def _compare(self, team: Team, draws: Draws, tally: Tally, contents: Contents) -> None:
         """Draw the finished samples again, since the same `repr` may hide other code or data.
@@ -139,8 +163,10 @@ class Saver:
         self._team = team
         self._path = checkpoint.path
         self._state = state
-        (self._tally,) = state.tallies  # The file has room for one term.
-        ahead = sorted({*range(state.plan.survey), *state.plan.pilots} - self._tally.done.keys())
+        self._tallies = state.tallies
+        ahead = sorted(
+            {*range(state.plan.survey), *state.plan.pilots} - state.tallies[0].done.keys()
+        )
         with together(team.comm):
             self._consulted = {index: draws.signature(draws.values(index)) for index in ahead}
         self._writing = False
@@ -148,8 +174,19 @@ class Saver:
         self._mark()
 
     def _mark(self) -> None:
-        self._saved = len(self._tally.done)
+        self._saved = self._finished
         self._saved_at = time.monotonic()
+
+    @property
+    def _finished(self) -> int:
+        return sum(len(tally.done) for tally in self._tallies)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for tally in self._tallies:
+                stack.enter_context(tally.lock)
+            yield
 
     @property
     def due(self) -> bool:
@@ -158,23 +195,22 @@ class Saver:
 
     def save(self) -> None:
         """Write the collected sums, if they have grown. Collective."""
-        if len(self._tally.done) > self._saved:
-            logs = self._tally.all_logs(self._team, self._grid)
+        if self._finished > self._saved:
+            is_multilevel = self._state.plan.steps  # Its reference does not come from the samples.
+            logs = None if is_multilevel else self._tallies[0].all_logs(self._team, self._grid)
             on_root(self._team.comm, lambda: self._write(logs))
         self._mark()
 
     def _write(self, logs: np.ndarray | None) -> None:
         state = self._state
-        with self._tally.lock:
+        with self._locked():
             self._writing = True
             try:
-                held = self._tally.held()
-                consulted = {i: each for i, each in self._consulted.items() if i not in held}
-                contents = Contents(
-                    state.identity, state.plan, held, self._tally.sums, logs, consulted
-                )
+                held = [replace(tally, done=tally.held()) for tally in self._tallies]
+                consulted = {i: x for i, x in self._consulted.items() if i not in held[0].done}
+                contents = Contents(state.identity, state.plan, held, logs, consulted)
                 checkpoint_file.write(self._path, contents)
-                self._written = len(held)
+                self._written = sum(len(tally.done) for tally in held)
             finally:
                 self._writing = False
 
@@ -185,9 +221,9 @@ class Saver:
         """
         if self._team.comm.rank > 0:
             return
-        with self._tally.lock:
-            if self._writing or self._tally.changing:  # The handler has interrupted just that.
-                return
-            if len(self._tally.held()) > max(self._saved, self._written):
+        with self._locked():
+            if self._writing or any(tally.changing for tally in self._tallies):
+                return  # The handler has interrupted just that.
+            if sum(len(tally.held()) for tally in self._tallies) > max(self._saved, self._written):
                 with suppress(OSError):  # `save` will meet it again, and tell all ranks.
                     self._write(None)  # The logarithms are spread over the ranks.

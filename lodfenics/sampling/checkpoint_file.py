@@ -5,16 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
+from lodfenics.sampling.contrast import Weighting
 from lodfenics.sampling.identity import Identity
-from lodfenics.sampling.plan import Calibration, Plan
-from lodfenics.sampling.tally import Record
+from lodfenics.sampling.plan import Calibration, Plan, Stage, Step
+from lodfenics.sampling.tally import Record, Tally
 from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
+from lodfenics.support.archive import Archive, Damaged
 
 VERSION = 2
 _RECORD_LENGTH = len(Record.__annotations__)
 REMEDY = "Delete it, or choose another path, to start again."
-_RECORD_LENGTH = 3
 
 
 @dataclass(frozen=True)
@@ -24,16 +25,14 @@ class Contents:
     Attributes:
         identity: What a later call must match.
         plan: What was settled.
-        done: The finished samples.
-        sums: Of their vectors.
+        tallies: For each term, the finished samples and the sums of their vectors.
         logs: The weighted sum of their log A on all fine cells, or None if it was not at hand.
         consulted: The signature of each unfinished sample that the plan rests on.
     """
 
     identity: Identity
     plan: Plan
-    done: dict[int, Record]
-    sums: np.ndarray
+    tallies: list[Tally]
     logs: np.ndarray | None
     consulted: dict[int, float]
 
@@ -51,12 +50,27 @@ def write(path: Path, contents: Contents) -> None:
         "survey": plan.survey,
         "loose": plan.loose,
         "consulted": list(contents.consulted.items()),
+        "steps": [
+            {
+                "refinements": step.stage.refinements,
+                "level": step.stage.cross.level,
+                "cut": step.stage.cross.cut,
+                "stream": step.stream,
+                "batch": step.batch,
+                "goal": tally.goal,
+                "seconds": tally.seconds,
+            }
+            for step, tally in zip(plan.steps, contents.tallies, strict=False)
+        ],
+        "weighting": plan.weighting,
+        "trial": plan.trial,
     }
-    arrays = {
-        "sums": contents.sums,
-        "samples": np.array(list(contents.done), int),
-        "records": np.array(list(contents.done.values())).reshape(-1, _RECORD_LENGTH),
-    }
+    arrays = {}
+    for term, tally in enumerate(contents.tallies):
+        records = np.array(list(tally.done.values())).reshape(-1, _RECORD_LENGTH)
+        arrays[_name("sums", term)] = tally.sums
+        arrays[_name("samples", term)] = np.array(list(tally.done), int)
+        arrays[_name("records", term)] = records
     if contents.logs is not None:
         arrays["logs"] = contents.logs
     archive.write(path, "checkpoint", VERSION, metadata, arrays)
@@ -68,20 +82,46 @@ def read(path: Path) -> Contents:
         metadata = file.metadata
         if file.version == 1:
             metadata |= {"calibration": None, "survey": 0, "loose": True}
+            metadata |= {"steps": [], "weighting": None, "trial": 0}
         identity = dict(metadata["identity"])
+        cross = Cross(tuple(metadata["sizes"]), metadata["cut"])
         plan = Plan(
-            cross=Cross(tuple(metadata["sizes"]), metadata["cut"]),
+            cross=cross,
             compression=metadata["compression"],
             calibration=metadata["calibration"]
             and Calibration(*map(float, metadata["calibration"])),
             pilots=tuple(metadata["pilots"]),
             survey=int(metadata["survey"]),
             loose=bool(metadata["loose"]),
+            steps=tuple(_step(cross, entry) for entry in metadata["steps"]),
+            weighting=metadata["weighting"] and Weighting(*map(float, metadata["weighting"])),
+            trial=int(metadata["trial"]),
         )
-        samples = file.array("samples", "i", None).tolist()
-        records = file.array("records", "f", len(samples), _RECORD_LENGTH).tolist()
-        done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
-        sums = file.array("sums", "f", int(identity["scramblings"]), plan.length)
+        tallies = [
+            _tally(file, term, int(identity["scramblings"]), length)
+            for term, length in enumerate(plan.term_lengths)
+        ]
+        for tally, entry in zip(tallies, metadata["steps"], strict=False):
+            tally.goal = int(entry["goal"])
+            tally.seconds = float(entry["seconds"])
         logs = file.coefficient("logs", None) if "logs" in file else None
         consulted = {int(index): float(each) for index, each in metadata.get("consulted", [])}
-        return Contents(identity, plan, done, sums, logs, consulted)
+        return Contents(identity, plan, tallies, logs, consulted)
+
+
+def _name(array: str, term: int) -> str:
+    return f"{array}_{term}" if term else array
+
+
+def _step(whole: Cross, entry: dict[str, int]) -> Step:
+    if not (0 <= entry["level"] <= whole.level and entry["batch"] > 0):
+        raise Damaged("its terms do not fit its levels")
+    cross = Cross(whole.sizes[: entry["level"] + 1], int(entry["cut"]))
+    return Step(Stage(int(entry["refinements"]), cross), int(entry["stream"]), int(entry["batch"]))
+
+
+def _tally(file: Archive, term: int, scramblings: int, length: int) -> Tally:
+    samples = file.array(_name("samples", term), "i", None).tolist()
+    records = file.array(_name("records", term), "f", len(samples), _RECORD_LENGTH).tolist()
+    done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
+    return Tally(file.array(_name("sums", term), "f", scramblings, length), np.zeros(0), done)

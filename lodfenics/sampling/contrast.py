@@ -4,6 +4,8 @@ Where a cell holds sand and clay, the clay decides its plain mean, and a correct
 to this mean is far off in the sand. Means that are weighted by the coefficient follow the sand.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lodfenics.equation import logarithms
@@ -32,6 +34,30 @@ _SURVEYED = 16
 def contrast(grid: Grid, level: int, logs: np.ndarray) -> float:
     """The highest inside any cell of a level, from a coefficient's logarithm. Collective."""
     return float(np.exp(grid.range_over(level, logarithms.log_size(logs)).max()))
+
+
+class Weighting(NamedTuple):
+    """The density of weighted means is (coefficient / exp(highest))^power, and so at most 1."""
+
+    power: float
+    highest: float
+
+    @classmethod
+    def of(cls, grid: Grid, cross: Cross, logs: np.ndarray) -> "Weighting":
+        """For a coefficient's logarithm. Collective."""
+        found = np.log(contrast(grid, cross.half, logs))
+        power = np.interp(found, np.log(list(_POWERS)), list(_POWERS.values()))
+        highest = largest(grid.comm, float(logarithms.log_size(logs).max(initial=-np.inf)))
+        return cls(float(power), highest)
+
+    @classmethod
+    def if_needed(cls, grid: Grid, cross: Cross, logs: np.ndarray) -> "Weighting | None":
+        """The same, or None if plain means will do."""
+        return None if contrast(grid, cross.half, logs) < _HIGH else cls.of(grid, cross, logs)
+
+    def density(self, logs: np.ndarray) -> np.ndarray:
+        """On any mesh, from the coefficient's logarithm there."""
+        return np.maximum(np.exp(self.power * (logarithms.log_size(logs) - self.highest)), _FLOOR)
 
 
 class Survey:
@@ -74,9 +100,5 @@ class Survey:
         """A power of the geometric mean of so many samples, at most 1. None for no samples."""
         if size == 0:
             return None
-        grid = self._draws.grid
         logs = self._logs(size)
-        found = np.log(contrast(grid, cross.half, logs))
-        power = np.interp(found, np.log(list(_POWERS)), list(_POWERS.values()))
-        highest = largest(grid.comm, float(logs.max(initial=-np.inf)))
-        return np.maximum(np.exp(power * (logs - highest)), _FLOOR)
+        return Weighting.of(self._draws.grid, cross, logs).density(logs)

@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from lodfenics.equation.coefficient import check
 from lodfenics.fields import Ensemble, Field
-from lodfenics.fields.base import Stream
+from lodfenics.fields.base import Sites, Stream
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.support.arguments import integer
 from lodfenics.support.messages import Argument, Message, message_of
@@ -78,20 +79,29 @@ class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
     def __init__(
-        self,
-        hierarchy: Hierarchy,
-        field: Field,
-        seed: Any,
-        scramblings: int,
-        fixed: np.ndarray | None = None,
+        self, grid: Grid, sites: Sites, field: Field, stream: Stream, fixed: np.ndarray | None
     ) -> None:
         """`fixed` marks the local Dirichlet dofs, on which the allowed contrast depends."""
         self._fixed = fixed
-        self.grid = grid_of(hierarchy)
+        self.grid = grid
+        self.sites = sites
         self.field = field
-        self.stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
-        with together(self.grid.comm):
-            self._sampler = field.bind(hierarchy.sites, self.stream)
+        self.stream = stream
+        with together(grid.comm):
+            self._sampler = field.bind(sites, stream)
+
+    @classmethod
+    def on(
+        cls,
+        hierarchy: Hierarchy,
+        field: Field,
+        seed: Any,
+        scramblings: Any,
+        fixed: np.ndarray | None = None,
+    ) -> "Draws":
+        """On a user's fine mesh, for a user's seed."""
+        stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
+        return cls(grid_of(hierarchy), hierarchy.sites, field, stream, fixed)
 
     def values(self, index: int) -> np.ndarray:
         """A positive number, or a symmetric positive definite matrix, for each cell."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import islice
 
 from lodfenics.sampling.checkpoint import Saver
-from lodfenics.sampling.progress import progress_bar
 from lodfenics.sampling.team import Team
 from lodfenics.sampling.term import Term
 from lodfenics.support import signals
@@ -22,13 +21,13 @@ class Loop:
 
     Attributes:
         saver: Is called when it is due, at the end, and before an error or a signal ends the run.
-        progress: Whether to show a bar.
+        show: Is told the number of finished samples.
     """
 
     team: Team
     term: Term
     saver: Saver | None
-    progress: bool
+    show: Callable[[int], None]
 
     def run(self, count: int) -> None:
         """Add the missing ones of the first `count` samples, and collect the sums on rank 0."""
@@ -37,18 +36,15 @@ class Loop:
         mine = iter(self.team.share_of(missing))
         signals.check(self.team.comm)  # One that came during the set-up need not wait for a sample.
         batch = 1
-        shown = self.progress and self.team.comm.rank == 0
-        with (
-            signals.rescued_by(self.saver.rescue) if self.saver else nullcontext(),
-            progress_bar(shown, len(tally.done), count) as show,
-        ):
+        self.show(len(tally.done))
+        with signals.rescued_by(self.saver.rescue) if self.saver else nullcontext():
             while len(tally.done) < count:
-                seconds = self._work(islice(mine, batch), show)
+                seconds = self._work(islice(mine, batch))
                 self._meet()
                 batch = self._next_batch(batch, seconds)
         self._store()
 
-    def _work(self, indices: Iterator[int], show: Callable[[int], None]) -> float:
+    def _work(self, indices: Iterator[int]) -> float:
         """Take this group's samples of one round. Returns the seconds for each."""
         team = self.team
         tally = self.term.tally
@@ -57,7 +53,7 @@ class Loop:
             with together(team.comm):
                 for index in indices:
                     self.term.take(team, index, signed=self.saver is not None)
-                    show(len(tally.done) + len(tally.fresh) * team.groups)
+                    self.show(len(tally.done) + len(tally.fresh) * team.groups)
                     if signals.pending(team.group) or anywhere(team.group, self._due()):
                         break
         except BaseException:

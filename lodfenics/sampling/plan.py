@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodfenics.sampling.contrast import Weighting
 from lodfenics.stored.cross import Cross
 
 
@@ -13,6 +14,27 @@ class Calibration(NamedTuple):
 
     error: float
     rim: float
+
+
+class Stage(NamedTuple):
+    """An approximation of the operator: a mesh, by its refinements, and a cross."""
+
+    refinements: int
+    cross: Cross
+
+
+class Step(NamedTuple):
+    """A term of a multilevel run: its stage, less that of the step before.
+
+    Attributes:
+        stage: The finer of the two.
+        stream: The `term` of its `Stream`.
+        batch: How many pairs of samples are computed and counted as one.
+    """
+
+    stage: Stage
+    stream: int
+    batch: int
 
 
 @dataclass(frozen=True)
@@ -26,6 +48,9 @@ class Plan:
         pilots: The samples that these rest on.
         survey: The number of samples in the density of the weighted means, or 0 for none.
         loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
+        steps: The terms of a multilevel run, which has no pilots and no survey among its samples.
+        weighting: Of that run's weighted means, if it has such.
+        trial: The refinements of the mesh on which it measured its compression errors.
     """
 
     cross: Cross
@@ -34,11 +59,25 @@ class Plan:
     pilots: tuple[int, ...] = ()
     survey: int = 0
     loose: bool = False
+    steps: tuple[Step, ...] = ()
+    weighting: Weighting | None = None
+    trial: int = 0
+
+    @property
+    def parts(self) -> int:
+        """The number of a sample's vectors: the plain one, and perhaps a weighted one."""
+        return 2 if self.survey or self.weighting else 1
 
     @property
     def length(self) -> int:
-        """Of a sample's vectors: the plain one, and then the weighted one if there is one."""
-        return self.cross.length * (2 if self.survey else 1)
+        """Of all of a sample's vectors."""
+        return self.cross.length * self.parts
+
+    @property
+    def term_lengths(self) -> list[int]:
+        """Of what each term sums: the vectors of its stage, and then those of the stage before."""
+        own = [step.stage.cross.length * self.parts for step in self.steps] or [self.length]
+        return [length + before for length, before in zip(own, [0, *own], strict=False)]
 
     def for_apply(self, vectors: np.ndarray) -> np.ndarray:
         """The plain part of each of a sample's vectors, along the last axis."""

@@ -8,26 +8,34 @@ from contextlib import contextmanager
 
 import psutil
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import Progress
+
+# Takes the work that is done, all of the work, and a text that stands after the bar.
+type Show = Callable[[float, float, str], None]
 
 
 @contextmanager
-def progress_bar(shown: bool, done: int, count: int) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the number of finished samples."""
+def progress_bar(shown: bool) -> Iterator[Show]:
+    """The time left follows from the speed so far, which the first call does not count toward."""
     if not shown or not _at_terminal():
-        yield lambda _: None
+        yield lambda *_: None
         return
     with Progress(
         *Progress.get_default_columns(),
-        MofNCompleteColumn(),
+        "{task.fields[text]}",
         console=Console(stderr=True, force_terminal=True),
         speed_estimate_period=3600,
         refresh_per_second=2,
         redirect_stdout=False,
         transient=True,
     ) as bar:
-        task = bar.add_task("Sampling", total=count, completed=done)
-        yield lambda finished: bar.update(task, completed=min(finished, count))
+
+        def show(done: float, whole: float, text: str) -> None:
+            if not bar.task_ids:
+                bar.add_task("Sampling", total=whole, completed=int(done), text=text)
+            bar.update(bar.task_ids[0], total=whole, completed=min(done, whole), text=text)
+
+        yield show
 
 
 def _at_terminal() -> bool:

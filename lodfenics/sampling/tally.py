@@ -33,6 +33,8 @@ class Tally:
             leaders. After `collect`, rank 0 has all.
         logs: The weighted sum of log A over this group's samples, on this rank's cells.
         done: The finished samples. The same on all ranks after `share`.
+        goal: In a multilevel run, how many must be done before the error is next estimated.
+        seconds: The time that they took there.
         fresh: This group's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other groups' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
@@ -42,6 +44,8 @@ class Tally:
     sums: np.ndarray
     logs: np.ndarray
     done: dict[int, Record] = field(default_factory=dict)
+    goal: int = 0
+    seconds: float = 0.0
     fresh: dict[int, Record] = field(default_factory=dict)
     elsewhere: set[int] = field(default_factory=set)
     changing: bool = False

@@ -1,6 +1,7 @@
 """A run is a list of terms, whose means add up to the operator."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -10,8 +11,19 @@ from lodfenics.sampling.tally import UNMEASURED, Record, Tally
 from lodfenics.sampling.team import Team
 
 
+class Term(Protocol):
+    """What the loop over samples needs."""
+
+    @property
+    def tally(self) -> Tally:
+        """Its sums."""
+
+    def take(self, team: Team, index: int, *, signed: bool) -> None:
+        """Compute and count one sample, with its signature if `signed`. Collective on the group."""
+
+
 @dataclass(frozen=True)
-class Term:
+class OnlyTerm:
     """A stream of realisations, the engine that turns each into a vector, and their sums."""
 
     draws: Draws
@@ -19,7 +31,7 @@ class Term:
     tally: Tally
 
     def take(self, team: Team, index: int, *, signed: bool) -> None:
-        """Compute and count one sample, with its signature if `signed`. Collective on the group."""
+        """As in `Term`."""
         values = self.draws.values(index)
         vector, distance = compute(self.engine, values, f"Sample {index}")
         record = Record(

@@ -40,9 +40,7 @@ class Average:
     def __str__(self) -> str:
         cross = self.cross
         info = self.info
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for heading in ("level", "cells", "functions", "coupled to", "entries", "largest entry"):
-            table.add_column(heading, justify="right")
+        table = _table("level", "cells", "functions", "coupled to", "entries", "largest entry")
         for level, size in enumerate(cross.sizes):
             first, last = self.matrix.indptr[[cross.start(level), size]]
             table.add_row(
@@ -54,16 +52,43 @@ class Average:
                 f"{np.abs(self.matrix.data[first:last]).max(initial=0):.2e}",
             )
         estimates = {"solve": self.solve_errors, "apply": self.errors}
-        console = Console(width=100, color_system=None, force_jupyter=False)
-        with console.capture() as text:
-            console.print(table)
         return "\n".join(
             [
                 f"Expected operator of level {cross.level} and cut {cross.cut}: "
                 f"{cross.entries:,} entries from {info['samples']:,} samples, "
                 f'method "{info["method"]}"',
-                *(line.rstrip() for line in text.get().replace("─", "-").splitlines()),
+                *_lines(table),
+                *_term_lines(info.get("terms", [])),
                 f"Relative errors in the operator norm:{'' if self.errors else ' not estimated'}",
                 *(f"  {name}: {errors}" for name, errors in estimates.items() if errors),
             ]
         )
+
+
+def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
+    if not terms:
+        return []
+    table = _table("term", "mesh cells", "level", "cut", "samples", "variance", "time")
+    seconds = sum(term["seconds"] for term in terms) or 1.0
+    for index, term in enumerate(terms):
+        table.add_row(
+            str(index),
+            *(f"{term[key]:,}" for key in ("cells", "level", "cut", "samples")),
+            f"{term['variance']:.1e}",
+            f"{term['seconds'] / seconds:.0%}",
+        )
+    return ["Terms, each less the mesh and the cut of the one before:", *_lines(table)]
+
+
+def _table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def _lines(table: Table) -> list[str]:
+    console = Console(width=100, color_system=None, force_jupyter=False)
+    with console.capture() as text:
+        console.print(table)
+    return [line.rstrip() for line in text.get().replace("─", "-").splitlines()]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
@@ -75,6 +76,10 @@ class Cross:
             return None
         return Cross(self.sizes[:-1], min(self.cut - 1, 2 * (self.level - 1)))
 
+    def within(self, other: "Cross") -> bool:
+        """Whether the other keeps all of this one's blocks."""
+        return self.level <= other.level and self.cut <= other.cut
+
     def reach(self, level: int) -> int:
         """The finest level that is coupled to this one; negative if none is."""
         return min(self.level, self.cut - level)
@@ -100,15 +105,30 @@ class Cross:
     def _shapes(self) -> list[tuple[int, int]]:
         return [(self.row_length(k) - self.start(k), self.width(k)) for k in range(self.half + 1)]
 
-    @property
+    @cached_property
     def length(self) -> int:
         """Of a sample's vector."""
         return sum(rows * columns for rows, columns in self._shapes) + self.sizes[-1]
 
     def slabs(self, vector: np.ndarray) -> list[np.ndarray]:
         """Views of the slabs in a sample's vector."""
-        parts = np.split(vector, np.cumsum([rows * columns for rows, columns in self._shapes]))
-        return [part.reshape(shape) for part, shape in zip(parts[:-1], self._shapes, strict=True)]
+        return [vector[span].reshape(shape) for span, shape in self._spans]
+
+    @cached_property
+    def _spans(self) -> list[tuple[slice, tuple[int, int]]]:
+        ends = accumulate(rows * columns for rows, columns in self._shapes)
+        return [
+            (slice(end - shape[0] * shape[1], end), shape)
+            for end, shape in zip(ends, self._shapes, strict=True)
+        ]
+
+    def narrowed(self, vector: np.ndarray, narrow: "Cross") -> np.ndarray:
+        """A sample's vector for a cross `within` this one."""
+        result = np.empty(narrow.length)
+        for slab, whole in zip(narrow.slabs(result), self.slabs(vector), strict=False):
+            slab[:] = whole[: len(slab)]
+        narrow.response(result)[:] = self.response(vector)[: narrow.sizes[-1]]
+        return result
 
     def response(self, vector: np.ndarray) -> np.ndarray:
         """A view of the response to the boundary data in a sample's vector."""

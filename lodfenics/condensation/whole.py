@@ -1,0 +1,85 @@
+"""A small mesh on one rank as a single piece, so that one compiled call takes many samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lodfenics.condensation import passes, substitution
+from lodfenics.condensation.forest import Forest
+from lodfenics.condensation.leaves import Elements
+from lodfenics.condensation.pieces import Pieces
+from lodfenics.condensation.skeleton import Skeleton
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy.means import Means
+from lodfenics.support.kernels import kernel
+
+
+class WholeMesh:
+    """Solves for fixed loads at all dofs, and sums over the samples."""
+
+    def __init__(self, equation: Equation, loads: np.ndarray) -> None:
+        """`loads` has shape (dofs, n). A driven equation gets one more column, for its data."""
+        grid = equation.grid
+        # No level, and so no cut, comes above the piece.
+        skeleton = Skeleton(grid, equation.boundary.fixed, -1, grid.levels.cells)
+        self._pieces = Pieces(equation, skeleton, Means(grid, 0), 0, nodal=True)
+        self._forest, self._labels, count = self._pieces.numbering()
+        layout = self._pieces.layout
+        self._others = np.zeros(len(self._forest.slots), np.int32)
+        substitution.boundary_labels(self._forest, layout.size, self._others)
+
+        width = loads.shape[1] + equation.driven
+        self._loads = np.zeros((count + 1, width))  # The last row is for the label -1.
+        self._loads[self._labels, : loads.shape[1]] = loads
+        self._loads[-1] = 0.0
+        self._extras = np.zeros((layout.size, width))
+        if equation.driven:
+            self._extras[:, -1] = layout.boundary_data()
+        nodes = self._forest.nodes
+        self._room = np.empty((nodes["pivots"] + nodes["rest"]).max() * width)
+        self._work = np.empty_like(self._loads)
+
+    def total(self, samples: Sequence[np.ndarray]) -> np.ndarray:
+        """The sum of the samples' solutions, shape (dofs, columns), with 0 on Dirichlet dofs."""
+        result = np.zeros_like(self._loads)
+        batches = [self._pieces.elements_for(coefficient) for coefficient in samples]
+        if all(coefficient.ndim == 1 for coefficient in samples):  # They share their elements.
+            batches = [(batches[0][0], np.array(samples))]
+        for elements, factors in batches:
+            _add_solutions(
+                self._forest,
+                elements,
+                np.atleast_2d(factors),
+                self._others,
+                self._extras,
+                self._loads,
+                self._work,
+                self._room,
+                result,
+            )
+        return result.take(self._labels, axis=0)
+
+
+@kernel
+def _add_solutions(
+    forest: Forest,
+    elements: Elements,
+    coefficients: np.ndarray,
+    others: np.ndarray,
+    extras: np.ndarray,
+    loads: np.ndarray,
+    work: np.ndarray,
+    room: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    given = loads.ravel()
+    found = work.ravel()
+    sums = result.ravel()
+    for coefficient in coefficients:
+        passes.condense_range(forest, elements, coefficient, 0, len(forest.nodes))
+        for entry in range(np.uintp(len(found))):
+            found[entry] = given[entry]
+        substitution.sweep_up(forest, others, len(extras), work, room)
+        substitution.sweep_down(forest, others, extras, work, room)
+        for entry in range(np.uintp(len(found))):
+            sums[entry] += found[entry]

@@ -1,0 +1,97 @@
+"""One realisation of a Gaussian field on the meshes of a multilevel run.
+
+Its Fourier modes take their random numbers in the order of their frequency. A coarse mesh draws
+only those that it resolves: that is far cheaper, and closer to the fine mesh's solution than the
+whole field at a few midpoints would be.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from lodfenics.fields.grid import Box, interpolation
+
+# From the complex noise of the first modes to the field at the sites.
+type Synthesis = Callable[[np.ndarray], np.ndarray]
+
+_CYCLES_PER_CELL = 0.6  # Just above the 0.5 at which modes alias, since the kept ones form a ball.
+_MOST_NODES = 600  # Along an axis. Beyond, products with dense matrices are slower than the FFT.
+
+
+class Modes:
+    """Those of a real FFT on a periodic grid, whose first node is half a step before the box."""
+
+    def __init__(self, box: Box, amplitude: np.ndarray, step: np.ndarray) -> None:
+        """`amplitude` is laid out as the FFT's input, and `step` is in the mesh's units."""
+        sites = box.sites
+        self._box = box
+        self._amplitude = amplitude
+        self._step = step
+        *whole, half = amplitude.shape
+        self._periods = [*whole, 2 * (half - 1)]
+        self._waves: list[np.ndarray] = [
+            np.fft.fftfreq(size, 1 / size).round().astype(int) for size in whole
+        ]
+        self._waves.append(np.arange(half))
+        extents = np.full(3, sites.spacing) if sites.extents is None else sites.extents
+        # A surface may have most of its cells flat along an axis that it spans.
+        extents = np.where(extents > 0, extents, sites.spacing)[box.axes]
+        self._cell = extents * sites.coarsening
+        cycles = [
+            waves * extent / (period * width)
+            for waves, extent, period, width in zip(
+                self._waves, extents, self._periods, step, strict=True
+            )
+        ]
+        # Per fine cell. Single precision gives a scaled or shifted domain the same order.
+        squares = reduce(np.add.outer, [each**2 for each in cycles])
+        self._cycles = np.sqrt(squares.ravel(), dtype=np.float32)
+
+    def _first(self, cycles: float) -> np.ndarray:
+        """The flat indices of the modes up to so many cycles per fine cell, in their order."""
+        kept = np.flatnonzero(self._cycles <= cycles)
+        return kept[np.argsort(self._cycles[kept], kind="stable")]
+
+    def in_order(self, transform: Callable[[np.ndarray], np.ndarray]) -> Synthesis:
+        """For all modes, from a `transform` that takes them as the FFT does."""
+        places = np.empty(self._amplitude.size, np.intp)
+        places[self._first(np.inf)] = np.arange(len(places))
+        places = places.reshape(self._amplitude.shape)
+        return lambda noise: transform(noise.take(places))
+
+    def resolved(self) -> tuple[int, Synthesis] | None:
+        """The number of a coarse mesh's modes and their synthesis, or None if it takes all."""
+        box = self._box
+        # Half a cell apart, the nodes include the midpoints of a regular mesh.
+        step = self._cell / 2
+        nodes = box.cover(step).astype(int) + 1
+        is_coarser = box.sites.coarsening > 1 and np.prod(step / self._step) >= 1
+        if not is_coarser or nodes.max() > _MOST_NODES:
+            return None
+        kept = self._first(_CYCLES_PER_CELL / box.sites.coarsening)
+        amplitude = self._amplitude.ravel()[kept]
+        positions = []
+        matrices = []
+        for axis, indices in enumerate(np.unravel_index(kept, self._amplitude.shape)):
+            used, position = np.unique(indices, return_inverse=True)
+            positions.append(position)
+            in_steps = np.arange(nodes[axis]) * step[axis] / self._step[axis] + 0.5
+            turns = np.outer(in_steps, self._waves[axis][used]) / self._periods[axis]
+            matrices.append(np.exp(2j * np.pi * turns))
+        shape = tuple(matrix.shape[1] for matrix in matrices)
+        slots = np.ravel_multi_index(positions, shape)
+        *complex_axes, last = matrices
+        # A real FFT counts the last axis's inner waves twice, for their missing conjugates.
+        last *= np.where(used % (self._periods[-1] // 2) == 0, 1, 2)
+        real_part = np.ascontiguousarray(last.conj().view(float).T)
+        to_sites = interpolation(box.offsets() / step[:, None], tuple(nodes))
+
+        def synthesise(noise: np.ndarray) -> np.ndarray:
+            values = np.zeros(shape, complex)
+            values.ravel()[slots] = noise * amplitude
+            for axis, matrix in enumerate(complex_axes):
+                values = matrix @ values.reshape(*nodes[:axis], shape[axis], -1)
+            return to_sites @ (values.reshape(-1, shape[-1]).view(float) @ real_part).ravel()
+
+        return len(kept), synthesise

@@ -1,0 +1,46 @@
+"""`method="exact"` for many samples on a small mesh, where Python's overhead would decide."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lodfenics.condensation.whole import WholeMesh
+from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy.means import Means
+from lodfenics.stored.cross import Cross
+
+
+class Batched:
+    """Sums the nodal solutions, and takes their Haar coefficients once. The mesh has one rank."""
+
+    def __init__(self, equation: Equation, cross: Cross, means: Means) -> None:
+        self._equation = equation
+        self._cross = cross
+        self._means = means
+        sources = np.eye(cross.sizes[-1], cross.sizes[cross.half])
+        self._solver = WholeMesh(equation, means.as_loads(sources))
+
+    def mean(self, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+        """The mean of the samples' vectors, and their distance from the exact ones: none."""
+        equation = self._equation
+        cross = self._cross
+        solutions = self._solver.total(samples) / len(samples)
+        if equation.driven:
+            solutions[:, -1] += equation.lift
+        coefficients = self._means.of(solutions)
+        vector = np.empty(cross.length)
+        for level, slab in enumerate(cross.slabs(vector)):
+            start = cross.start(level)
+            slab[:] = coefficients[start : cross.row_length(level), start : cross.sizes[level]]
+        response = cross.response(vector)
+        response[:] = equation.datum * self._means.of_one
+        if equation.driven:
+            response += coefficients[:, -1]
+        return vector, 0.0
+
+    def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
+        """The same for one."""
+        return self.mean([coefficient])
+
+    def close(self) -> None:
+        """Nothing to release."""
