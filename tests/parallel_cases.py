@@ -8,6 +8,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -16,6 +17,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
+from test_boundaries import with_ends
 
 import lodfenics as lod
 
@@ -138,6 +140,36 @@ def dealt_samples():
         lod.compress(h, FIELD, tolerance=0.5, comm=c) for h, c in ((uneven, WORLD), (alone, None))
     )
     assert_agree(dealt, whole)
+
+
+@mock.patch("lodfenics.multilevel.design._TERM_COST", 0)  # So that a short run has several terms
+def multilevel_runs():
+    """With private and with shared meshes, in each layout, and resumed in another."""
+
+    def run(comm, **options):
+        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=comm)), refinements=5)
+        ends = {"dirichlet": {"left": 3.0}, "flux": {"right": 1e-6}}
+        field = lod.fields.LogNormal(1e-6, 0.5, correlation_length=0.3)
+        return lod.compress(hierarchy, field, solve_tolerance=0.05, **ends, **options), field
+
+    def assert_same(parallel, serial):
+        counts = [[(t["cells"], t["samples"]) for t in o.info["terms"]] for o in (parallel, serial)]
+        assert counts[0] == counts[1]
+        assert len(counts[0]) > 1
+        assert_agree(parallel, serial)
+
+    # The finest mesh stays shared, and the others are private.
+    with mock.patch("lodfenics.multilevel.ladder._PRIVATE_CELLS", 2048):
+        serial, field = run(SELF, samples=64)
+        uneven, _ = run(WORLD.Split(WORLD.rank % 2), comm=WORLD, samples=64)
+        assert_same(uneven, serial)
+        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spread", lambda _: 1 / 0)
+        with failing, pytest.raises(ZeroDivisionError):
+            run(SELF, comm=WORLD, checkpoint="multilevel.npz", samples=64)
+        shared, _ = run(WORLD, checkpoint="multilevel.npz", samples=64)
+        assert_same(shared, serial)
+        errors = [operator.verify(field, 1.0).solve_error for operator in (shared, serial)]
+        assert errors[0] == pytest.approx(errors[1], rel=1e-6)
 
 
 def the_sparse_route():

@@ -22,7 +22,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import lodfenics as lod
 from lodfenics import fields
@@ -133,17 +134,27 @@ def scrambled_realisation():
     return {"sample": by_position(lod.realisation(warped("interval"), UNIFORM, 9, scramblings=8))}
 
 
+def over_the_datum(hierarchy, head):
+    """The norm of the head less its lowest value on the hole, over that of the head."""
+    hole = hierarchy.facet_tags.find(hierarchy.physical_groups["hole"].tag)
+    datum = head.x.array[fem.locate_dofs_topological(head.function_space, 1, hole)].min()
+    squares = [fem.assemble_scalar(fem.form(u**2 * ufl.dx)) for u in (head - datum, head)]
+    return np.sqrt(squares[0] / squares[1])
+
+
 def plain_loops():
     hierarchy = from_file("plate")
     options = {"samples": 3, "seed": 2, **HOLE_AND_INFLOW}
     wells = lod.Wells([[0.11, 0.13]], [-2.0], background=source)
     operator = lod.compress(hierarchy, UNIFORM, level=2, method="exact", **options)
     check = operator.verify(UNIFORM, wells)
+    # The release's errors were relative to the head, and so fell with a higher datum.
+    above_datum = over_the_datum(hierarchy, check.reference) if hasattr(check, "solve_error") else 1
     return {
         "monte_carlo": by_position(lod.monte_carlo(hierarchy, UNIFORM, source, **options)),
         "cell_means": operator.cell_means([wells]),
         "verify.reference": by_position(check.reference),
-        "verify.error, verify.cell_error": [check.error, check.cell_error],
+        "verify.error, verify.cell_error": above_datum * np.array([check.error, check.cell_error]),
     }
 
 

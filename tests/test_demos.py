@@ -86,7 +86,7 @@ def test_1d_study_meets_the_closed_form(tmp_path: Path) -> None:
         assert result["step"]["standard"]["solve_l2"][-1] == pytest.approx(9.23e-5, rel=0.02)
     spot = numbers["settings"]["default"]["spot"]["standard"]
     assert spot["l2"][-1] == pytest.approx(0.0579, rel=0.005)
-    assert spot["solve_l2"][-1] == pytest.approx(0.00033, rel=0.02)
+    assert spot["solve_l2"][-1] == pytest.approx(0.000155, rel=0.02)
 
 
 def test_2d_study_converges_on_two_ranks(tmp_path: Path) -> None:

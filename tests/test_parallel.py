@@ -13,6 +13,7 @@ CASES = [
     "boundaries_zones_wells_and_files",
     "functions_on_other_meshes",
     "dealt_samples",
+    "multilevel_runs",
     "the_sparse_route",
     "the_adapted_basis",
     "errors_reach_every_rank",

@@ -80,9 +80,16 @@ def finished(folder):
     return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
 
-def test_twenty_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path):
+@pytest.mark.parametrize(
+    "moments",
+    [
+        pytest.param([MOMENTS[i] for i in (1, 6, 8, 9, 10, 12, 16)], id="seven"),
+        pytest.param(MOMENTS, id="twenty", marks=pytest.mark.long),
+    ],
+)
+def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments):
     counts = []
-    for moment, (stage, delay) in enumerate(MOMENTS):
+    for moment, (stage, delay) in enumerate(moments):
         before = finished(tmp_path)
         (tmp_path / stage).unlink(missing_ok=True)
         if stage == "pilots":  # A checkpoint would spare them.

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
@@ -39,9 +40,14 @@ def plain_total(
             solver.set(draws.values(index))
             whole_load = load + solver.boundary_load() if driven else load
             mean += draws.weight(index) * solver.solve(whole_load[:, None])[:, 0]
-    if team.groups > 1:
-        owned = grid.space.dofmap.index_map.size_local
-        by_vertex = np.zeros(grid.dof_count)
-        by_vertex[grid.vertices[:owned]] = mean[:owned]
-        mean = total(team.comm, by_vertex)[grid.vertices]
-    return mean
+    return over_groups(team, grid, mean)
+
+
+def over_groups(team: Team, grid: Grid, values: np.ndarray) -> np.ndarray:
+    """The sum of all groups' values at the dofs, which they may number otherwise. Collective."""
+    if team.groups == 1:
+        return values
+    owned = grid.space.dofmap.index_map.size_local
+    by_vertex = np.zeros((grid.dof_count, *values.shape[1:]))
+    by_vertex[grid.vertices[:owned]] = values[:owned]
+    return total(team.comm, by_vertex)[grid.vertices]

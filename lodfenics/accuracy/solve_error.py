@@ -43,30 +43,16 @@ def calibrate(
     workshop: Workshop, pilots: Pilots, cross: Cross, density: np.ndarray | None, mean: np.ndarray
 ) -> Calibration:
     """For the mean of the pilots' vectors, in the means of a density."""
-    with closing(fitted(workshop, pilots, cross, density, mean, with_rim=True)) as solver:
-        rim = _norm(workshop.equation.grid, solver.rim)
-        return Calibration(measure(pilots, solver), rim / pilots.norm)
-
-
-def fitted(
-    workshop: Workshop,
-    pilots: Pilots,
-    cross: Cross,
-    density: np.ndarray | None,
-    mean: np.ndarray,
-    *,
-    with_rim: bool,
-) -> CorrectedSolver:
-    """The `solve` of a run that has the pilots for its samples. The caller closes it."""
     grid = workshop.equation.grid
     logs = np.zeros(len(grid.dofs))
     for index, share in pilots.shares.items():
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
     moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
-    correction = fit(workshop, cross, moments, with_rim=with_rim)
+    correction = fit(workshop, cross, moments, with_rim=True)
     options = workshop.settings.petsc_options
     fits = workshop.factors_fit(cross)
-    return CorrectedSolver(workshop.equation, cross, correction, options, fits)
+    with closing(CorrectedSolver(workshop.equation, cross, correction, options, fits)) as solver:
+        return Calibration(measure(pilots, solver), operator_norm(grid, solver.rim) / pilots.norm)
 
 
 def is_small(grid: Grid, samples: int) -> bool:
@@ -82,13 +68,13 @@ def measure(pilots: Pilots, solver: CorrectedSolver) -> float:
     def error(loads: np.ndarray) -> np.ndarray:
         return pilots.mean_solutions(loads) - solver.solve(loads, with_data=False)
 
-    return _norm(pilots.draws.grid, error) / pilots.norm
+    return operator_norm(pilots.draws.grid, error) / pilots.norm
 
 
 def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration, fraction: float) -> float:
     """The same distance for all samples, of which the pilots are a `fraction`."""
-    size = _norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
-    rim = _norm(grid, solver.rim) / size
+    size = operator_norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
+    rim = operator_norm(grid, solver.rim) / size
     if pilots.rim < _ROUNDING:
         return max(pilots.error, rim)
     by_rim = rim / pilots.rim
@@ -96,7 +82,7 @@ def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration, fraction:
     return float(_CAUTION * pilots.error * by_rim**_RIM_WEIGHT * by_share ** (1 - _RIM_WEIGHT))
 
 
-def _norm(
+def operator_norm(
     grid: Grid, solve: Callable[[np.ndarray], np.ndarray], *, is_positive: bool = False
 ) -> float:
     """Of a symmetric map from loads to nodal values, as one from L2 to L2."""

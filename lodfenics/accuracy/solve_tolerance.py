@@ -36,7 +36,7 @@ def choose_cross(
     measured: Measurements,
     *,
     least: Cross | None = None,
-    pilots_are_all: bool,
+    is_noisy: bool,
 ) -> Cross:
     """For one tolerance or both. The arguments are those of `_choose_for_solve`."""
     cross = least
@@ -45,7 +45,7 @@ def choose_cross(
         cross = Search(choices, tolerance, floor, measured.apply_error).choose()
     if solve_tolerance is not None:
         cross = _choose_for_solve(
-            choices, solve_tolerance, measured.solve_error, cross, pilots_are_all=pilots_are_all
+            choices, solve_tolerance, measured.solve_error, cross, is_noisy=is_noisy
         )
     assert cross is not None
     return cross
@@ -57,7 +57,7 @@ def _choose_for_solve(
     measure: Callable[[Cross], float],
     least: Cross | None,
     *,
-    pilots_are_all: bool,
+    is_noisy: bool,
 ) -> Cross:
     """The first cross that leaves room for the sampling error. Raises if there is none.
 
@@ -66,7 +66,7 @@ def _choose_for_solve(
         tolerance: For the total error.
         measure: The error of `solve` on the pilots, for a cross.
         least: A cross that the result must contain.
-        pilots_are_all: Whether the run has no other samples.
+        is_noisy: Whether the measured error holds noise that further samples will lower.
     """
     candidates = list(dict.fromkeys(_candidates(choices, least)))
     fitting = [cross for cross in candidates if choices.budget.fits(cross)]
@@ -76,8 +76,9 @@ def _choose_for_solve(
         if position == len(fitting) - 1:
             break
         # A cut at best halves the error, so those that this skips would not do.
-        position = min(position + max(1, halvings(error, SHARES[0] * tolerance)), len(fitting) - 1)
-    if error <= (1 if pilots_are_all else _PILOTS_NOISE) * tolerance:
+        skipped = halvings(error, SHARES[0] * tolerance) // choices.cut_step
+        position = min(position + max(1, skipped), len(fitting) - 1)
+    if error <= (_PILOTS_NOISE if is_noisy else 1) * tolerance:
         return fitting[position]
     asked = Argument("solve_tolerance", tolerance)
     if len(fitting) < len(candidates):
@@ -91,4 +92,5 @@ def _candidates(choices: Choices, least: Cross | None) -> Iterator[Cross]:
     lowest_level = least.level if least else choices.level or 0
     lowest_cut = max(least.cut if least else _LOWEST_CUT, lowest_level)
     for cut in range(lowest_cut, max(2 * choices.finest, lowest_cut) + 1):
-        yield choices.cross(min(max(cut // 2 + 1, lowest_level), choices.finest), cut)
+        if cut == lowest_cut or cut % choices.cut_step == 0:
+            yield choices.cross(min(max(cut // 2 + 1, lowest_level), choices.finest), cut)

@@ -30,6 +30,7 @@ class Choices:
         level: The user's, or None for any.
         truncation: Likewise.
         highest_cut: The highest for which the method has its bubble functions.
+        cut_step: 2 leaves the odd cuts out for `solve`. They lower its noise, but hardly its bias.
     """
 
     grid: Grid
@@ -37,6 +38,7 @@ class Choices:
     level: int | None
     truncation: str | int | None
     highest_cut: int
+    cut_step: int = 1
 
     @property
     def finest(self) -> int:

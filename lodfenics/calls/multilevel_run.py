@@ -105,7 +105,7 @@ def _settle(
         assert plan is not None
         telescope = Telescope(ladder[plan.trial], plan.cross, plan.weighting)
         if earlier and plan.cross == earlier.cross:
-            return earlier, telescope, {}
+            return replace(plan, steps=earlier.steps), telescope, {}
         scouting = design.scout(ladder, telescope, plan.cross, plan.weighting, stream)
         resolved = [mesh for mesh, offset in scouting.offsets.items() if offset < _RESOLVED]
         if plan.trial in resolved:
@@ -122,14 +122,16 @@ def _suffices(request: Request, plan: Plan | None) -> bool:
 
 def _try(request: Request, ladder: Ladder, coarsest: int, earlier: Plan | None) -> Plan:
     """A plan without steps: the cross for the tolerances, and its errors."""
-    with closing(Trials(ladder, coarsest, earlier)) as trials:
+    assert request.solve_tolerance is not None
+    goal = SHARES[0] * request.solve_tolerance
+    with closing(Trials(ladder, goal, coarsest, earlier)) as trials:
         cross = choose_cross(
-            request.choices,
+            replace(request.choices, cut_step=2),
             request.tolerance,
             request.solve_tolerance,
             trials,
             least=earlier.cross if earlier else None,
-            pilots_are_all=False,
+            is_noisy=False,
         )
         return Plan(
             cross,

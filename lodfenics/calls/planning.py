@@ -40,7 +40,7 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
                 request.tolerance,
                 request.solve_tolerance,
                 trials,
-                pilots_are_all=len(indices) == request.count,
+                is_noisy=len(indices) < request.count,
             )
             plan = _unmeasured(request, cross)
         plan = replace(

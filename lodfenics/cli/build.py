@@ -59,6 +59,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
             data = data if size == world.size else lod.read_mesh(options.mesh, group)
             hierarchy = _hierarchy(options, data, refinements)
             field = field.on(hierarchy.sites)
+            if options.plot_terms and (options.solve_tolerance is None or field.count):
+                raise ValueError("--plot-terms needs --solve-tolerance and a random field.")
         samples = _samples(options, field)
         level = options.level
         levels = grid_of(hierarchy).levels
@@ -96,6 +98,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
         with together(world):
             if options.plot_matrix and world.rank < size:
                 lod.plot.matrix(operator, options.plot_matrix)
+            if options.plot_terms and world.rank < size:
+                lod.plot.terms(operator, options.plot_terms)
 
     seconds = time.monotonic() - began
     say(f"\n{operator}\n\nWrote {options.output} after {seconds:.1f} s.")
@@ -106,7 +110,12 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
 
 
 def _check_files(options: Namespace, samples: list[Any]) -> None:
-    pictures = options.plot_coefficient, options.plot_levels, options.plot_matrix
+    pictures = (
+        options.plot_coefficient,
+        options.plot_levels,
+        options.plot_matrix,
+        options.plot_terms,
+    )
     check_outputs([options.mesh, *samples], [options.output, options.checkpoint], pictures)
     if options.output.suffix.lower() != ".npz":
         raise ValueError(f"Cannot write {options.output}: an operator's name ends in .npz.")

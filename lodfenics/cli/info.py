@@ -29,7 +29,8 @@ def _describe(path: Path) -> tuple[dict[str, Any], str]:
         return report, "\n".join(_mesh_lines(report))
     stored = operator_file.read(path)
     report = operator_report(stored)
-    made = [f"  {key}: {value}" for key, value in report["info"].items() if value not in (None, {})]
+    info = report["info"] | {"terms": None}  # They have a table of their own.
+    made = [f"  {key}: {value}" for key, value in info.items() if value not in (None, {})]
     lines = [str(stored.average), "", *_mesh_lines(report["mesh"]), "", "Made with:", *made]
     return report, "\n".join(lines)
 

@@ -175,6 +175,7 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     add("--plot-coefficient", type=_path, metavar="FILE", help="the first sample of A")
     add("--plot-levels", type=_path, metavar="FILE", help="the cells of the levels")
     add("--plot-matrix", type=_path, metavar="FILE", help="the blocks of the matrix")
+    add("--plot-terms", type=_path, metavar="FILE", help="the terms of --solve-tolerance")
     add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
 
 

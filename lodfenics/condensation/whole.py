@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lodfenics.condensation import passes, substitution
-from lodfenics.condensation.forest import Forest
+from lodfenics.condensation import fronts, passes, substitution
+from lodfenics.condensation.forest import Forest, matrix_at, panel_of
 from lodfenics.condensation.leaves import Elements
 from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
@@ -18,7 +18,10 @@ class WholeMesh:
     """Solves for fixed loads at all dofs, and sums over the samples."""
 
     def __init__(self, equation: Equation, loads: np.ndarray) -> None:
-        """`loads` has shape (dofs, n). A driven equation gets one more column, for its data."""
+        """`loads` has shape (dofs, n). A driven equation gets one more column, for its data.
+
+        It is fastest where each part of the mesh has loads in a few neighbouring columns only.
+        """
         grid = equation.grid
         # No level, and so no cut, comes above the piece.
         skeleton = Skeleton(grid, equation.boundary.fixed, -1, grid.levels.cells)
@@ -38,6 +41,7 @@ class WholeMesh:
         nodes = self._forest.nodes
         self._room = np.empty((nodes["pivots"] + nodes["rest"]).max() * width)
         self._work = np.empty_like(self._loads)
+        self._spans = _loaded_columns(self._forest, self._loads)
 
     def total(self, samples: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of the samples' solutions, shape (dofs, columns), with 0 on Dirichlet dofs."""
@@ -53,11 +57,61 @@ class WholeMesh:
                 self._others,
                 self._extras,
                 self._loads,
+                self._spans,
                 self._work,
                 self._room,
                 result,
             )
         return result.take(self._labels, axis=0)
+
+
+@kernel
+def _loaded_columns(forest: Forest, loads: np.ndarray) -> np.ndarray:
+    """For each node, the range of the columns that have a load on a pivot of its subtree."""
+    spans = np.zeros((len(forest.nodes), 2), np.intp)
+    spans[:, 0] = loads.shape[1]
+    for index, node in enumerate(forest.nodes):
+        for label in range(node.label, node.label + node.pivots):
+            for column in np.flatnonzero(loads[label]):
+                spans[index, 0] = min(spans[index, 0], column)
+                spans[index, 1] = max(spans[index, 1], column + 1)
+        if node.parent >= 0:
+            spans[node.parent, 0] = min(spans[node.parent, 0], spans[index, 0])
+            spans[node.parent, 1] = max(spans[node.parent, 1], spans[index, 1])
+    return spans
+
+
+@kernel
+def _sweep_up(
+    forest: Forest,
+    labels: np.ndarray,
+    extras: int,
+    spans: np.ndarray,
+    work: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """As `substitution.sweep_up`, but each node skips the columns that are 0 on its pivots."""
+    for index, node in enumerate(forest.nodes):
+        width = spans[index, 1] - spans[index, 0]
+        if node.pivots == 0 or width <= 0:
+            continue
+        first = np.uintp(spans[index, 0])
+        pivots = work[node.label : node.label + node.pivots]
+        others = labels[node.slots : node.slots + node.rest - extras]
+        front = matrix_at(room, 0, node.pivots + len(others), width)
+        front.fill(0.0)
+        for row in range(np.uintp(node.pivots)):
+            for column in range(np.uintp(width)):
+                front[row, column] = pivots[row, first + column]
+        fronts.forward(panel_of(forest.store, node), front)
+        for row in range(np.uintp(node.pivots)):
+            for column in range(np.uintp(width)):
+                pivots[row, first + column] = front[row, column]
+        rest = front[node.pivots :]
+        for row in range(np.uintp(len(others))):
+            into = np.uintp(others[row])
+            for column in range(np.uintp(width)):
+                work[into, first + column] += rest[row, column]
 
 
 @kernel
@@ -68,6 +122,7 @@ def _add_solutions(
     others: np.ndarray,
     extras: np.ndarray,
     loads: np.ndarray,
+    spans: np.ndarray,
     work: np.ndarray,
     room: np.ndarray,
     result: np.ndarray,
@@ -79,7 +134,7 @@ def _add_solutions(
         passes.condense_range(forest, elements, coefficient, 0, len(forest.nodes))
         for entry in range(np.uintp(len(found))):
             found[entry] = given[entry]
-        substitution.sweep_up(forest, others, len(extras), work, room)
+        _sweep_up(forest, others, len(extras), spans, work, room)
         substitution.sweep_down(forest, others, extras, work, room)
         for entry in range(np.uintp(len(found))):
             sums[entry] += found[entry]

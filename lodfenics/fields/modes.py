@@ -30,13 +30,11 @@ class Modes:
         self._step = step
         *whole, half = amplitude.shape
         self._periods = [*whole, 2 * (half - 1)]
-        self._waves: list[np.ndarray] = [
-            np.fft.fftfreq(size, 1 / size).round().astype(int) for size in whole
-        ]
-        self._waves.append(np.arange(half))
-        extents = np.full(3, sites.spacing) if sites.extents is None else sites.extents
+        signed = [np.fft.ifftshift(np.arange(size) - size // 2) for size in whole]
+        self._waves = [*signed, np.arange(half)]
+        given = np.zeros(3) if sites.extents is None else sites.extents
         # A surface may have most of its cells flat along an axis that it spans.
-        extents = np.where(extents > 0, extents, sites.spacing)[box.axes]
+        extents = np.where(given > 0, given, sites.spacing)[box.axes]
         self._cell = extents * sites.coarsening
         cycles = [
             waves * extent / (period * width)
@@ -55,9 +53,7 @@ class Modes:
 
     def in_order(self, transform: Callable[[np.ndarray], np.ndarray]) -> Synthesis:
         """For all modes, from a `transform` that takes them as the FFT does."""
-        places = np.empty(self._amplitude.size, np.intp)
-        places[self._first(np.inf)] = np.arange(len(places))
-        places = places.reshape(self._amplitude.shape)
+        places = np.argsort(self._first(np.inf)).reshape(self._amplitude.shape)
         return lambda noise: transform(noise.take(places))
 
     def resolved(self) -> tuple[int, Synthesis] | None:

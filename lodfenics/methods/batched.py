@@ -6,6 +6,7 @@ import numpy as np
 
 from lodfenics.condensation.whole import WholeMesh
 from lodfenics.equation.diffusion import Equation
+from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
 
@@ -17,8 +18,12 @@ class Batched:
         self._equation = equation
         self._cross = cross
         self._means = means
-        sources = np.eye(cross.sizes[-1], cross.sizes[cross.half])
-        self._solver = WholeMesh(equation, means.as_loads(sources))
+        # Indicator functions, whose small supports save most of the forward substitution.
+        grid = equation.grid
+        loads = np.zeros((len(grid.points), cross.sizes[cross.half]))
+        np.add.at(loads, (grid.dofs, grid.ancestors(cross.half)[:, None]), means.loads)
+        self._solver = WholeMesh(equation, loads)
+        self._basis = haar.matrix(means.haar[: cross.half + 1])
 
     def mean(self, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
         """The mean of the samples' vectors, and their distance from the exact ones: none."""
@@ -28,10 +33,11 @@ class Batched:
         if equation.driven:
             solutions[:, -1] += equation.lift
         coefficients = self._means.of(solutions)
+        columns = self._basis @ coefficients[:, : self._basis.shape[1]].T
         vector = np.empty(cross.length)
         for level, slab in enumerate(cross.slabs(vector)):
             start = cross.start(level)
-            slab[:] = coefficients[start : cross.row_length(level), start : cross.sizes[level]]
+            slab[:] = columns[start : cross.sizes[level], start : cross.row_length(level)].T
         response = cross.response(vector)
         response[:] = equation.datum * self._means.of_one
         if equation.driven:

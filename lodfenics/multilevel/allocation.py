@@ -8,7 +8,7 @@ import numpy as np
 from lodfenics.sampling.draws import SCRAMBLINGS
 
 FEWEST_PAIRS = 4  # Of a dear term. Fewer would say too little about its variance.
-_BATCH_COST = 4000.0  # In the unit of `costs`. Counting a batch then costs a few percent of it.
+_BATCH_COST = 10_000.0  # In the unit of `costs`. Counting a batch then costs a few percent of it.
 _MOST_BATCH = 64
 
 # Until the next estimate. Sobol points may need fewer samples than the variance so far suggests.
@@ -26,7 +26,7 @@ def first_count(cost: float, is_first_term: bool) -> int:
     """The batches before the first estimate, for a batch of this cost."""
     if is_first_term:  # It has the heaviest tails, which few samples would miss.
         return 2 * SCRAMBLINGS
-    return SCRAMBLINGS if cost < 2 * _BATCH_COST else FEWEST_PAIRS
+    return SCRAMBLINGS if cost < _BATCH_COST else FEWEST_PAIRS
 
 
 def _next_count(count: int) -> int:

@@ -10,12 +10,11 @@ from lodfenics.hierarchy.grid import Grid
 from lodfenics.stored.cross import Cross
 
 _DRAW = 40.0  # Python's part in drawing and checking a coefficient.
-_DRAW_PER_CELL = 0.04
-_PER_ELEMENT_ENTRY = 0.012  # Assembly, and the small fronts.
+_PER_CELL = 0.4  # The rest of that, assembly, and the small fronts.
 _PER_FLOP = 1e-4  # In the large fronts.
-_PER_NODAL_ENTRY = 3e-4  # Of the factors, for each column that is substituted at all dofs.
-_PER_SKELETON_ENTRY = 2e-4
-_PER_PIECE = 45.0  # Python's part in `"exact"`, beside a fixed one.
+_PER_NODAL_ENTRY = 1.8e-4  # Of the factors, for each column that is substituted at all dofs.
+_PER_SKELETON_ENTRY = 0.7e-4
+_PER_PIECE = 35.0  # Python's part in `"exact"`, beside a fixed one.
 _PER_SAMPLE = 400.0
 _LOCALIZED = 3.0  # Over `"exact"`.
 
@@ -34,16 +33,15 @@ def of_sample(grid: Grid, cross: Cross, method: str) -> float:
     dofs = grid.dof_count
     cells = grid.levels.cells
     columns = cross.sizes[cross.half]
-    flops = {1: 0.0, 2: 20 * dofs**1.5, 3: 10.0 * dofs**2}[dim]
-    factor = _PER_ELEMENT_ENTRY * cells * grid.dofs.shape[1] ** 2 + _PER_FLOP * flops
-    draw = _DRAW + _DRAW_PER_CELL * cells
+    flops = {1: 0.0, 2: 7 * dofs**1.5, 3: 1.8 * dofs**2}[dim]
+    factor = _PER_CELL * cells + _PER_FLOP * flops
     entries = _factor_entries(dofs, dim)
     if method == "batched":
-        return draw + factor + _PER_NODAL_ENTRY * entries * columns
+        return _DRAW + factor + _PER_NODAL_ENTRY * entries * columns
     on_skeleton = max(entries - columns * _factor_entries(dofs / columns, dim), 0)
     solve = _PER_SKELETON_ENTRY * (on_skeleton + 10 * cross.sizes[-1]) * columns
     exact = factor + solve + _PER_PIECE * columns + _PER_SAMPLE
-    return draw + exact * (_LOCALIZED if method == "localized" else 1.0)
+    return _DRAW + exact * (_LOCALIZED if method == "localized" else 1.0)
 
 
 def batching_pays(grid: Grid, cross: Cross) -> bool:

@@ -109,11 +109,16 @@ class Rung:
         """Whether a sample of this cross can be computed here."""
         return self.deepest(cross) == cross.level and cross.cut <= self.highest_cut
 
+    @property
+    def is_private(self) -> bool:
+        """Whether the mesh is small, and every rank has a copy of its own. Local."""
+        return self.grid.levels.cells <= _PRIVATE_CELLS and self.team.groups == self.team.comm.size
+
     def _is_batched(self, cross: Cross) -> bool:
         settings = self.workshop.settings
         is_free = settings.method == "exact" and settings.memory_limit is None
-        is_private = self.grid.levels.cells <= _PRIVATE_CELLS
-        return is_free and is_private and costs.batching_pays(self.grid, cross)
+        is_small = self.grid.levels.cells <= _PRIVATE_CELLS
+        return is_free and is_small and costs.batching_pays(self.grid, cross)
 
     def cost(self, cross: Cross) -> float:
         """Of a sample, in the unit of `costs`. Local."""
@@ -124,7 +129,7 @@ class Rung:
         """It is kept until `release`. The first call for it is collective on all ranks."""
         if (cross, weighting) not in self._engines:
             workshop = self.workshop
-            is_batched = self._is_batched(cross) and self.grid.comm.size == 1
+            is_batched = self._is_batched(cross) and self.is_private
             make = workshop.batched_engine if is_batched else workshop.engine
             density = self.density(weighting)
             with together(self.team.comm):

@@ -4,36 +4,38 @@ What a cross leaves out lies on the scales just below its own, so a finer mesh w
 more, at many times the cost.
 """
 
-from contextlib import closing
-from functools import cache, lru_cache
+from functools import cache
 
-import numpy as np
-
-from lodfenics.accuracy import solve_error
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.methods.engines import compute_mean
+from lodfenics.multilevel.bias import bias
 from lodfenics.multilevel.ladder import TRIAL_STREAM, Ladder, Rung
 from lodfenics.sampling.contrast import Weighting
 from lodfenics.sampling.plan import Plan
 from lodfenics.stored.cross import Cross
-from lodfenics.support.parallel import broadcast, together, total
+from lodfenics.support.parallel import broadcast, together
 
 _CELLS_PER_CELL = 8  # Of the trial mesh in a cell of level L: two refinements in 2D, one in 3D.
 _FEWEST_CELLS = {1: 128, 2: 1000, 3: 4000}  # By dimension. Fewer would resolve few fields.
-PILOTS = 16
-_BIAS = 1.0
+PILOTS = 4  # For `apply`, whose error is that of piecewise constants in any sample.
 
 
 class Trials:
     """The `Measurements` of a multilevel run. All is collective on all ranks."""
 
-    def __init__(self, ladder: Ladder, coarsest: int, earlier: Plan | None) -> None:
-        """No mesh has fewer refinements than `coarsest`. An `earlier` plan keeps its means."""
+    def __init__(self, ladder: Ladder, goal: float, coarsest: int, earlier: Plan | None) -> None:
+        """Set up.
+
+        Args:
+            ladder: The meshes.
+            goal: The error of `solve` that would do, and so need not be measured more closely.
+            coarsest: No mesh has fewer refinements.
+            earlier: A plan whose means must stay.
+        """
+        self._goal = goal
         self._ladder = ladder
         self._coarsest = coarsest
         self._earlier = earlier
         self._open: tuple[Rung, Pilots] | None = None
-        self._mean = lru_cache(1)(self._measure_mean)  # Large, and used twice in a row.
         self.apply_error = cache(self._measure_apply)
         self.solve_error = cache(self._measure_solve)
 
@@ -65,21 +67,6 @@ class Trials:
                 self._open = rung, Pilots(rung.workshop.equation, draws, indices)
         return self._open[1]
 
-    def _measure_mean(self, cross: Cross) -> list[np.ndarray]:
-        """The pilots' plain vector, and then the weighted one if there is one."""
-        rung = self.rung(cross)
-        team = rung.team
-        pilots = self._pilots(rung)
-        weighting = self.weighting(cross)
-        engine = rung.engine(cross, weighting)
-        mean = np.zeros((2 if weighting else 1) * cross.length)
-        with together(team.comm):
-            if mine := team.share_of(list(pilots.shares)):
-                samples = [pilots.draws.values(index) for index in mine]
-                vector, _ = compute_mean(engine, samples, "A pilot sample")
-                mean += team.leads * len(mine) / len(pilots.shares) * vector
-        return list(total(team.comm, mean).reshape(-1, cross.length))
-
     def projection_error(self, level: int) -> float:
         """As in `Measurements`."""
         rung = self.rung(Cross.on(self._ladder.fine.grid.levels, level, 0))
@@ -90,22 +77,15 @@ class Trials:
 
     def _measure_apply(self, cross: Cross) -> float:
         rung = self.rung(cross)
-        mean = self._mean(cross)[0]
         pilots = self._pilots(rung)
+        engine = rung.engine(cross, self.weighting(cross))
         with together(rung.team.comm):
-            error = pilots.compression_error(cross, mean)
+            error = pilots.compression_error(cross, pilots.mean_vector(engine)[: cross.length])
         return broadcast(rung.team.comm, error)
 
     def _measure_solve(self, cross: Cross) -> float:
-        rung = self.rung(cross)
-        mean = self._mean(cross)[-1]
-        pilots = self._pilots(rung)
-        density = rung.density(self.weighting(cross))
-        with together(rung.team.comm):
-            solver = solve_error.fitted(rung.workshop, pilots, cross, density, mean, with_rim=False)
-            with closing(solver):
-                error = solve_error.measure(pilots, solver)
-        return broadcast(rung.team.comm, error * _BIAS)
+        self._ladder.release()  # The engines of the crosses that were tried before
+        return bias(self.rung(cross), cross, self.weighting(cross), self._goal)
 
     def close(self) -> None:
         """Release the pilots' solvers."""

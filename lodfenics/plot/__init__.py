@@ -7,6 +7,7 @@ default the plane halves the shortest side of the bounding box.
 """
 
 from lodfenics.plot.functions import coefficient, draw, solution
+from lodfenics.plot.sampling import terms
 from lodfenics.plot.structure import levels, matrix
 
-__all__ = ["coefficient", "draw", "levels", "matrix", "solution"]
+__all__ = ["coefficient", "draw", "levels", "matrix", "solution", "terms"]
