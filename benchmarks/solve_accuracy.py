@@ -2,7 +2,8 @@
 
     mpirun -n 2 python benchmarks/solve_accuracy.py [--seeds 100] [--dims 2 3]
 
-The ranks divide the seeds. The true mean operator is that of many plain DOLFINx matrices.
+The ranks divide the seeds. The true mean operator is that of many plain DOLFINx matrices. The bias
+is that of the integral of `solve(1)`, averaged over the seeds, against single-level runs.
 """
 
 import argparse
@@ -19,8 +20,8 @@ from lodfenics.fields import Field
 
 WORLD = MPI.COMM_WORLD
 UNIFORM = lod.fields.Uniform(0.5, 10, cell_size=1 / 8)
-RATIO_SEEDS = 6
-TRUTH_SAMPLES = 16_384  # Their own error is a tenth of the tolerances.
+RATIO_SEEDS = 4
+TRUTH_SAMPLES = 8192  # Their own error is up to a quarter of the tolerances, and counts against us.
 
 
 def log_normal(sigma: float) -> Field:
@@ -31,7 +32,7 @@ def ratios(plain: Plain, field: Field, crosses: list[tuple[int, int]]) -> list[f
     """The compression estimate over the truth, for more samples than are measured whole."""
     found = []
     for seed in range(WORLD.rank, RATIO_SEEDS, WORLD.size):
-        for samples in (160, 512):
+        for samples in (160, 320):
             same = mean_inverse(plain, field, range(samples), seed, 8)
             for level, cut in crosses:
                 options = {"level": level, "truncation": cut, "samples": samples, "seed": seed}
@@ -48,19 +49,22 @@ def ratios(plain: Plain, field: Field, crosses: list[tuple[int, int]]) -> list[f
 
 
 def runs(plain: Plain, field: Field, tolerance: float, seeds: int) -> list[list[float]]:
-    """For each seed: the true error, the samples, and where the interval covers the true mean."""
+    """For each seed: the true error, the terms, the interval's coverage, and two integrals."""
     share = range(TRUTH_SAMPLES // WORLD.size)
     truth = WORLD.allreduce(mean_inverse(plain, field, share, 10**6 + WORLD.rank, 1)) / WORLD.size
-    expected = truth @ plain.load(1.0)[plain.free]
+    load = plain.load(1.0)
+    expected = truth @ load[plain.free]
     found = []
     for seed in range(WORLD.rank, seeds, WORLD.size):
-        operator = lod.compress(
-            plain.hierarchy, field, solve_tolerance=tolerance, seed=seed, progress=False
-        )
-        miss = operator.solve(1.0).x.array[plain.free] - expected
+        options = {"seed": seed, "progress": False, "method": "exact"}
+        operator = lod.compress(plain.hierarchy, field, solve_tolerance=tolerance, **options)
+        options |= {"level": operator.level, "truncation": operator.cut, "samples": 128}
+        single = lod.compress(plain.hierarchy, field, **options)
+        means = [each.solve(1.0).x.array.copy() for each in (operator, single)]
         error = operator.standard_error(1.0, of="solve").x.array[plain.free]
-        covered = np.abs(miss) <= operator.solve_errors.quantile * error
-        found.append([plain.solve_error(operator, truth), operator.info["samples"], covered.mean()])
+        covered = np.abs(means[0][plain.free] - expected) <= operator.solve_errors.quantile * error
+        row = [plain.solve_error(operator, truth), len(operator.info["terms"]), covered.mean()]
+        found.append([*row, *(load @ mean for mean in means)])
     return found
 
 
@@ -71,13 +75,13 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("always", lod.LodWarning)
     problems = {
-        2: ("2D, 256 squares", "quadrilateral", 4, [(2, 3), (3, 5)], 0.02, 0.5),
+        2: ("2D, 1,024 squares", "quadrilateral", 5, [(2, 3), (3, 5)], 0.02, 1.0),
         3: ("3D, 512 cubes", "hexahedron", 3, [(2, 3), (2, 4)], 0.05, 0.8),
     }
     if WORLD.rank == 0:
         print(
             "| Mesh | Field | Compression estimate / truth | Tolerance | Met | Median error "
-            "| Median samples | Interval covers |\n" + "|---" * 8 + "|"
+            "| Terms | Interval covers | Bias |\n" + "|---" * 9 + "|"
         )
     for name, cell, refinements, crosses, tolerance, sigma in map(problems.get, options.dims):
         plain = Plain(lod.Hierarchy(box(cell, 1), refinements=refinements))
@@ -88,12 +92,14 @@ def main() -> None:
             with threadpool_limits(1):
                 found = np.concatenate(WORLD.allgather(ratios(plain, field, crosses)))
                 rows = np.concatenate(WORLD.allgather(runs(plain, field, tolerance, options.seeds)))
-            errors, samples, covered = rows.T
+            errors, terms, covered, multilevel, single = rows.T
+            bias = (multilevel - single) / single.mean()
             if WORLD.rank == 0:
                 print(
                     f"| {name} | {kind} | {found.min():.2f} to {found.max():.2f} | {tolerance} | "
                     f"{np.mean(errors <= tolerance):.0%} | {np.median(errors):.4f} | "
-                    f"{np.median(samples):.0f} | {covered.mean():.0%} |",
+                    f"{terms.min():.0f} to {terms.max():.0f} | {covered.mean():.0%} | "
+                    f"{bias.mean():.2%} ± {bias.std(ddof=1) / np.sqrt(len(bias)):.2%} |",
                     flush=True,
                 )
 

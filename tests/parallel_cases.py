@@ -146,8 +146,8 @@ def dealt_samples():
 def multilevel_runs():
     """With private and with shared meshes, in each layout, and resumed in another."""
 
-    def run(comm, **options):
-        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=comm)), refinements=5)
+    def run(group, **options):
+        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=group)), refinements=5)
         ends = {"dirichlet": {"left": 3.0}, "flux": {"right": 1e-6}}
         field = lod.fields.LogNormal(1e-6, 0.5, correlation_length=0.3)
         return lod.compress(hierarchy, field, solve_tolerance=0.05, **ends, **options), field

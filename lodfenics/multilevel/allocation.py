@@ -7,9 +7,9 @@ import numpy as np
 
 from lodfenics.sampling.draws import SCRAMBLINGS
 
-FEWEST_PAIRS = 4  # Of a dear term. Fewer would say too little about its variance.
 _BATCH_COST = 10_000.0  # In the unit of `costs`. Counting a batch then costs a few percent of it.
 _MOST_BATCH = 64
+_VERY_DEAR = 4e6  # A pair that takes seconds. So fine a mesh adds next to no variance.
 
 # Until the next estimate. Sobol points may need fewer samples than the variance so far suggests.
 _GROWTH = 4
@@ -22,15 +22,22 @@ def batch_for(cost: float, most_samples: int) -> int:
     return 2 ** max(math.floor(math.log2(most)), 0)
 
 
+def fewest_pairs(cost: float) -> int:
+    """Of a term whose pairs have this cost, so that they say something about its variance."""
+    return 4 if cost < _VERY_DEAR else 2
+
+
 def first_count(cost: float, is_first_term: bool) -> int:
     """The batches before the first estimate, for a batch of this cost."""
     if is_first_term:  # It has the heaviest tails, which few samples would miss.
         return 2 * SCRAMBLINGS
-    return SCRAMBLINGS if cost < _BATCH_COST else FEWEST_PAIRS
+    return SCRAMBLINGS if cost < _BATCH_COST else fewest_pairs(cost)
 
 
 def _next_count(count: int) -> int:
     """Equally many in all scramblings: a power of 2, or one and a half times such."""
+    if count < SCRAMBLINGS // 2:
+        return SCRAMBLINGS // 2
     if count < 2 * SCRAMBLINGS:
         return SCRAMBLINGS * (count // SCRAMBLINGS + 1)
     power = 2 ** (count.bit_length() - 1)

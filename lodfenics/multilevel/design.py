@@ -58,7 +58,7 @@ def scout(
     """Take the first pairs of a stream on every mesh."""
     comm = ladder.fine.team.comm
     finest = ladder.refinements[-1]
-    pairs = range(allocation.FEWEST_PAIRS)
+    pairs = range(allocation.fewest_pairs(cost_of_pair(ladder, Stage(finest, last), None)))
     vectors: dict[Stage, np.ndarray] = {}
     widest = {}
     for refinements in ladder.refinements:
@@ -66,7 +66,7 @@ def scout(
         crosses = list(_crosses(rung, last))
         if not crosses:
             continue
-        results = _take(rung, crosses[0], weighting, stream)
+        results = _take(rung, crosses[0], weighting, stream, pairs)
         widest[refinements] = Stage(refinements, crosses[0])
         for cross in crosses:
             rows = [narrowed(results[pair][0], crosses[0], cross) for pair in pairs]
@@ -97,7 +97,7 @@ def scout(
 
 
 def _take(
-    rung: Rung, cross: Cross, weighting: Weighting | None, stream: int
+    rung: Rung, cross: Cross, weighting: Weighting | None, stream: int, pairs: range
 ) -> dict[int, tuple[np.ndarray, float]]:
     """The first pairs' vectors and distances, on all ranks."""
     team = rung.team
@@ -105,7 +105,7 @@ def _take(
     engine = rung.engine(cross, weighting)
     results = {}
     with together(team.comm):
-        for pair in team.share_of(range(allocation.FEWEST_PAIRS)):
+        for pair in team.share_of(pairs):
             signals.check(team.group)
             samples = [draws.values(sample) for sample in samples_of(pair, 1)]
             results[pair] = compute_mean(engine, samples, f"One of the samples from {2 * pair} on")
