@@ -12,10 +12,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from lodfenics.condensation import tiles
 from lodfenics.support.kernels import kernel, typed
 
 # BLAS's flags: the lower triangle, a matrix as it is, and its transpose.
 L, N, T = (ord(letter) for letter in "LNT")
+
+_LARGEST_TILED = 2048  # Rows or columns. Beyond, the copies that BLAS makes pay for themselves.
 
 
 def _routine(name: str, arguments: int) -> Any:
@@ -54,12 +57,21 @@ def at(array: np.ndarray) -> int:
 def gemm(ta: int, tb: int, m: int, n: int, k: int, alpha: float, a: int, lda: int,
          b: int, ldb: int, beta: float, c: int, ldc: int) -> None:
     """C = alpha op(A) op(B) + beta C."""
+    if tiles.available() and ta == N and max(m, n) <= _LARGEST_TILED:
+        # The tiles take C's order, in which this is op(B)^T A^T.
+        row = ldb if tb == N else 1
+        term = 1 if tb == N else ldb
+        tiles.product(n, m, k, alpha, b, row, term, a, lda, beta, c, ldc, False)
+        return
     _gemm(_ref(ta), _ref(tb), _ref(m), _ref(n), _ref(k), _ref(alpha), a, _ref(lda),
           b, _ref(ldb), _ref(beta), c, _ref(ldc))
 
 
 @typed("void(i8, i8, i8, i8, i8)")
 def syrk(n: int, k: int, a: int, lda: int, c: int) -> None:
-    """C = -A A^T, for a contiguous C."""
+    """C = -A A^T, for a contiguous C. Its other triangle may be overwritten too."""
+    if tiles.available() and n <= _LARGEST_TILED:
+        tiles.product(n, n, k, -1.0, a, 1, lda, a, lda, 0.0, c, n, True)
+        return
     _syrk(_ref(L), _ref(N), _ref(n), _ref(k), _ref(-1.0), a, _ref(lda), _ref(0.0), c, _ref(n))
 # fmt: on

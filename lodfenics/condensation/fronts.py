@@ -9,13 +9,15 @@ and the comment above a call says what it does to the arrays here.
 
 import numpy as np
 
-from lodfenics.condensation import blas
+from lodfenics.condensation import blas, tiles
 from lodfenics.condensation.blas import N, T, at
 from lodfenics.support.kernels import inlined, kernel
 
-_BLOCK = 4  # Rows that plain loops handle; gemm does the rest.
+_BLOCK = 4  # Rows that plain loops handle, as `_factor_block` is written. gemm does the rest.
 _STRIP = 16  # Rows of a thin update per gemm.
 _MANY_PIVOTS = 100  # From here on, syrk beats the strips.
+_LONG_RUN = 12  # From this mean length on, runs of consecutive slots are added as vectors.
+_MANY_RUNS = 8  # A child with room for fewer such runs is not worth the search.
 _FLOAT = 8  # Bytes, to reckon addresses.
 
 
@@ -40,7 +42,7 @@ def merge(
     coupling = _entry(panel, 0, pivots)
     if pivots == 0:
         update.fill(0.0)
-    elif pivots >= _MANY_PIVOTS:
+    elif pivots >= _MANY_PIVOTS or tiles.available():
         blas.syrk(rest, pivots, coupling, size, at(update))
     else:
         for row in range(0, rest, _STRIP):
@@ -62,11 +64,43 @@ def _add_rows(
     The target starts at row and column `shift` of the front.
     """
     count = np.uintp(len(slots))
+    if len(slots) - row > _LONG_RUN * _MANY_RUNS:
+        breaks = 0
+        for column in range(np.uintp(row + 1), count):
+            breaks += slots[column] != slots[column - np.uintp(1)] + 1
+        if len(slots) - row > _LONG_RUN * breaks:
+            return _add_runs(target, shift, child, slots, row)
     while row < len(slots) and slots[row] - shift < len(target):
         source = np.uintp(row)
         into = np.uintp(slots[row] - shift)
         for column in range(source, count):
             target[into, np.uintp(slots[column] - shift)] += child[source, column]
+        row += 1
+    return row
+
+
+@kernel
+def _add_runs(
+    target: np.ndarray, shift: int, child: np.ndarray, slots: np.ndarray, row: int
+) -> int:
+    """As `_add_rows`, a run of consecutive slots at a time."""
+    count = len(slots)
+    ends = np.empty(count, np.intp)  # Of the run that each column lies in.
+    end = count
+    for column in range(count - 1, -1, -1):
+        if column + 1 < count and slots[column + 1] != slots[column] + 1:
+            end = column + 1
+        ends[column] = end
+    while row < count and slots[row] - shift < len(target):
+        source = np.uintp(row)
+        into = np.uintp(slots[row] - shift)
+        column = row
+        while column < count:
+            first = np.uintp(column)
+            place = np.uintp(slots[column] - shift)
+            for i in range(np.uintp(ends[column] - column)):
+                target[into, place + i] += child[source, first + i]
+            column = ends[column]
         row += 1
     return row
 
@@ -104,7 +138,10 @@ def _factor(panel: np.ndarray) -> None:
                 N, T, size - done, rows, span, -1.0, above, size, above, size, 1.0, into, size
             )
         # The block's rows now lack only each other's terms.
-        for row in range(np.uintp(done), np.uintp(min(pivots, done + _BLOCK))):
+        if done + _BLOCK <= pivots:
+            _factor_block(panel, done)
+            continue
+        for row in range(np.uintp(done), np.uintp(pivots)):
             for earlier in range(np.uintp(done), row):
                 factor = panel[earlier, row]
                 for column in range(row, np.uintp(size)):
@@ -112,6 +149,39 @@ def _factor(panel: np.ndarray) -> None:
             scale = 1.0 / np.sqrt(panel[row, row])
             for column in range(row, np.uintp(size)):
                 panel[row, column] *= scale
+
+
+@inlined
+def four_from(first: int) -> tuple[np.uintp, np.uintp, np.uintp, np.uintp]:
+    """Four consecutive indices, for loops that take as many rows in one pass."""
+    return np.uintp(first), np.uintp(first + 1), np.uintp(first + 2), np.uintp(first + 3)
+
+
+@inlined
+def _factor_block(panel: np.ndarray, first: int) -> None:
+    """Cholesky's method for a full block of rows a, b, c and d, in one pass over their columns."""
+    a, b, c, d = four_from(first)
+    # The block's own triangle: the reciprocals of its diagonal, and the entries above it.
+    over_a = 1.0 / np.sqrt(panel[a, a])
+    ab = panel[a, b] * over_a
+    ac = panel[a, c] * over_a
+    ad = panel[a, d] * over_a
+    over_b = 1.0 / np.sqrt(panel[b, b] - ab * ab)
+    bc = (panel[b, c] - ab * ac) * over_b
+    bd = (panel[b, d] - ab * ad) * over_b
+    over_c = 1.0 / np.sqrt(panel[c, c] - ac * ac - bc * bc)
+    cd = (panel[c, d] - ac * ad - bc * bd) * over_c
+    over_d = 1.0 / np.sqrt(panel[d, d] - ad * ad - bd * bd - cd * cd)
+    # The same formulas give the triangle itself. What they leave below it is not valid.
+    for column in range(a, np.uintp(panel.shape[1])):
+        in_a = panel[a, column] * over_a
+        in_b = (panel[b, column] - ab * in_a) * over_b
+        in_c = (panel[c, column] - ac * in_a - bc * in_b) * over_c
+        in_d = (panel[d, column] - ad * in_a - bd * in_b - cd * in_c) * over_d
+        panel[a, column] = in_a
+        panel[b, column] = in_b
+        panel[c, column] = in_c
+        panel[d, column] = in_d
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 
 from lodfenics.condensation import fronts
 from lodfenics.condensation.forest import Forest, matrix_at, panel_of
-from lodfenics.support.kernels import kernel
+from lodfenics.support.kernels import inlined, kernel
 
 
 @kernel
@@ -36,18 +36,17 @@ def forward(
     width = work.shape[1]
     if pivots == 0:
         return
-    front = matrix_at(room, 0, pivots + len(others), width)
-    _copy_rows(front, 0, work, first, pivots, 1.0)
-    front[pivots:].fill(0.0)
+    flat = work.reshape(work.size)
+    size = pivots + len(others)
+    _copy(room, 0, flat, first * width, pivots * width, 1.0)
+    _gather(room, pivots, flat, others, width)
     if width == 1:
-        _forward_vector(panel, room[: len(front)])
+        _forward_vector(panel, room, size)
     else:
-        fronts.forward(panel, front)
-    _copy_rows(work, first, front, 0, pivots, 1.0)
+        fronts.forward(panel, matrix_at(room, 0, size, width))
+    _copy(flat, first * width, room, 0, pivots * width, 1.0)
     for row in range(len(others)):
-        into = np.uintp(others[row])
-        for column in range(np.uintp(width)):
-            work[into, column] += front[np.uintp(pivots + row), column]
+        _copy_row(flat, others[row], room, pivots + row, width)
 
 
 @kernel
@@ -67,48 +66,118 @@ def backward(
     width = work.shape[1]
     if pivots == 0:
         return
-    front = matrix_at(room, 0, size, width)
-    _copy_rows(front, 0, work, first, pivots, -1.0)  # A front's loads stand on the left side.
-    for row in range(len(others)):
-        source = np.uintp(others[row])
-        for column in range(np.uintp(width)):
-            front[np.uintp(pivots + row), column] = work[source, column]
-    _copy_rows(front, pivots + len(others), extras, 0, len(extras), 1.0)
+    flat = work.reshape(work.size)
+    _copy(room, 0, flat, first * width, pivots * width, -1.0)  # A front's loads stand on the left.
+    _gather(room, pivots, flat, others, width)
+    _copy(room, size * width - extras.size, extras.reshape(extras.size), 0, extras.size, 1.0)
     if width == 1:
-        _backward_vector(panel, room[:size])
+        _backward_vector(panel, room)
     else:
-        fronts.backward(panel, front)
-    _copy_rows(work, first, front, 0, pivots, 1.0)
+        fronts.backward(panel, matrix_at(room, 0, size, width))
+    _copy(flat, first * width, room, 0, pivots * width, 1.0)
 
 
-@kernel
-def _copy_rows(
-    target: np.ndarray, into: int, source: np.ndarray, start: int, rows: int, factor: float
+@inlined
+def _copy(
+    target: np.ndarray, into: int, source: np.ndarray, start: int, count: int, factor: float
 ) -> None:
-    for row in range(rows):
-        for column in range(np.uintp(source.shape[1])):
-            target[np.uintp(into + row), column] = factor * source[np.uintp(start + row), column]
+    for i in range(np.uintp(count)):
+        target[np.uintp(into) + i] = factor * source[np.uintp(start) + i]
+
+
+@inlined
+def _copy_row(target: np.ndarray, into: int, source: np.ndarray, row: int, width: int) -> None:
+    """Between flat arrays with rows of this width. A loop over one column would be all overhead."""
+    if width == 1:
+        target[np.uintp(into)] = source[np.uintp(row)]
+    else:
+        _copy(target, into * width, source, row * width, width, 1.0)
+
+
+@inlined
+def _gather(room: np.ndarray, first: int, flat: np.ndarray, labels: np.ndarray, width: int) -> None:
+    """Copy the rows of some labels to those of a front from `first` on."""
+    for row in range(len(labels)):
+        _copy_row(room, first + row, flat, labels[row], width)
 
 
 @kernel
-def _forward_vector(panel: np.ndarray, loads: np.ndarray) -> None:
-    """As `fronts.forward`. For one column, gemm would spend its time on copying the panel."""
-    for row in range(np.uintp(len(panel))):
+def _forward_vector(panel: np.ndarray, loads: np.ndarray, size: int) -> None:
+    """As `fronts.forward`, for `size` loads. gemm would spend its time on copying the panel.
+
+    Four rows go in one pass, since most rows are so short that starting a loop costs most.
+    """
+    end = np.uintp(size)
+    blocked = len(panel) - len(panel) % 4
+    for first in range(0, blocked, 4):
+        a, b, c, d = fronts.four_from(first)
+        at_a = loads[a] / panel[a, a]
+        at_b = (loads[b] - at_a * panel[a, b]) / panel[b, b]
+        at_c = (loads[c] - at_a * panel[a, c] - at_b * panel[b, c]) / panel[c, c]
+        at_d = loads[d] - at_a * panel[a, d] - at_b * panel[b, d] - at_c * panel[c, d]
+        at_d /= panel[d, d]
+        loads[a] = at_a
+        loads[b] = at_b
+        loads[c] = at_c
+        loads[d] = at_d
+        for j in range(np.uintp(first + 4), end):
+            upper = at_a * panel[a, j] + at_b * panel[b, j]
+            loads[j] -= upper + at_c * panel[c, j] + at_d * panel[d, j]
+    for row in range(np.uintp(blocked), np.uintp(len(panel))):
         loads[row] /= panel[row, row]
         value = loads[row]
-        for column in range(row + np.uintp(1), np.uintp(len(loads))):
-            loads[column] -= value * panel[row, column]
+        for j in range(row + np.uintp(1), end):
+            loads[j] -= value * panel[row, j]
 
 
 @kernel
 def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
     """As `fronts.backward`, likewise."""
-    for index in range(len(panel) - 1, -1, -1):
+    end = np.uintp(panel.shape[1])
+    blocked = len(panel) - len(panel) % 4
+    for index in range(len(panel) - 1, blocked - 1, -1):
         row = np.uintp(index)
         known = values[row]
-        for column in range(row + np.uintp(1), np.uintp(len(values))):
-            known += panel[row, column] * values[column]
+        for j in range(row + np.uintp(1), end):
+            known += panel[row, j] * values[j]
         values[row] = -known / panel[row, row]
+    for first in range(blocked - 4, -1, -4):
+        a, b, c, d = fronts.four_from(first)
+        at_a = values[a]
+        at_b = values[b]
+        at_c = values[c]
+        at_d = values[d]
+        for j in range(np.uintp(first + 4), end):
+            at_a += panel[a, j] * values[j]
+            at_b += panel[b, j] * values[j]
+            at_c += panel[c, j] * values[j]
+            at_d += panel[d, j] * values[j]
+        at_d = -at_d / panel[d, d]
+        at_c = -(at_c + panel[c, d] * at_d) / panel[c, c]
+        at_b = -(at_b + panel[b, c] * at_c + panel[b, d] * at_d) / panel[b, b]
+        at_a = -(at_a + panel[a, b] * at_b + panel[a, c] * at_c + panel[a, d] * at_d) / panel[a, a]
+        values[a] = at_a
+        values[b] = at_b
+        values[c] = at_c
+        values[d] = at_d
+
+
+@kernel
+def to_labels(columns: np.ndarray, labels: np.ndarray, work: np.ndarray) -> None:
+    """Copy `columns`, shape (n, dofs), to the rows of `work`. The label -1 is skipped."""
+    for dof in range(np.uintp(columns.shape[1])):
+        if labels[dof] >= 0:
+            for column in range(np.uintp(len(columns))):
+                work[np.uintp(labels[dof]), column] = columns[column, dof]
+
+
+@kernel
+def from_labels(columns: np.ndarray, labels: np.ndarray, work: np.ndarray) -> None:
+    """The way back, with 0 for the label -1."""
+    for dof in range(np.uintp(columns.shape[1])):
+        label = labels[dof]
+        for column in range(np.uintp(len(columns))):
+            columns[column, dof] = work[np.uintp(label), column] if label >= 0 else 0.0
 
 
 @kernel
