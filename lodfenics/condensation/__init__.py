@@ -15,4 +15,7 @@ are the *skeleton*, and the nodes above the pieces are the *top*.
 Once for a mesh, `skeleton` cuts it into pieces and `subtrees` analyses each. For every sample,
 `pieces` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top` or
 `sparse_top` does the rest. All dense elimination is in `fronts`.
+
+With the panels kept, `sweeps` solves for any loads: `direct` on the whole mesh, and `constraints`
+with the integrals over a level's cells given.
 """

@@ -1,6 +1,6 @@
 """Dense elimination above the pieces. Only updates and boundary values travel between ranks."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
@@ -112,8 +112,11 @@ class DenseTop:
         for node, rest in rests.items():
             self.updates[node] = room[: rest**2].reshape(rest, rest)
 
-    def factor(self) -> None:
-        """Eliminate up to the root, once the pieces are condensed. Collective."""
+    def factor(self, amend: Callable[[Node, np.ndarray], None] | None = None) -> None:
+        """Eliminate up to the root, once the pieces are condensed. Collective.
+
+        `amend` may change a node's update, on its owner, before the parent takes it.
+        """
         for node in self._order:
             left, right = node.children
             if node.owner != self._comm.rank:
@@ -129,6 +132,8 @@ class DenseTop:
                 self.updates[right],
                 self._slots[right],
             )
+            if amend:
+                amend(node, self.updates[node])
 
     def solve(self, extras: np.ndarray) -> Values:
         """Solve on the whole domain. Collective, and the result must be used up.

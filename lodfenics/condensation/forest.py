@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lodfenics.condensation.views import matrix_at
 from lodfenics.support.kernels import kernel
 
 
@@ -22,12 +23,6 @@ class Forest(NamedTuple):
     nodes: np.ndarray
     slots: np.ndarray
     store: np.ndarray
-
-
-@kernel
-def matrix_at(store: np.ndarray, offset: int, rows: int, columns: int) -> np.ndarray:
-    """A part of a flat array, viewed as a matrix."""
-    return store[offset : offset + rows * columns].reshape(rows, columns)
 
 
 @kernel

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from lodfenics.condensation import fronts, leaves, scaling
-from lodfenics.condensation.forest import Forest, integrals_of, matrix_at, panel_of, update_of
+from lodfenics.condensation.forest import Forest, integrals_of, panel_of, update_of
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.leaves import Elements
+from lodfenics.condensation.views import matrix_at, vector_at
 from lodfenics.support.kernels import inlined, kernel
 
 
@@ -89,8 +90,9 @@ def condense_range(
                     in_place[row] = row
             front = matrix_at(scratch, 0, size, size)
             leaves.assemble(front, elements, coefficient, node)
+            rows = vector_at(in_place, 0, size)
             # The front stands in for a left child, and the right one has no rows.
-            fronts.merge(panel, update, front, in_place[:size], front, in_place[:0])
+            fronts.merge(panel, update, front, rows, front, rows[:0])
         else:
             left = nodes[node.left]
             right = nodes[index - 1]
@@ -98,9 +100,9 @@ def condense_range(
                 panel,
                 update,
                 update_of(store, left),
-                slots[left.slots : left.slots + left.rest],
+                vector_at(slots, left.slots, left.rest),
                 update_of(store, right),
-                slots[right.slots : right.slots + right.rest],
+                vector_at(slots, right.slots, right.rest),
             )
         if node.cells == 1:
             # As on every leaf: the one integral is that over the node, the source's column.

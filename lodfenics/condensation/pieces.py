@@ -44,8 +44,13 @@ class Pieces:
         level: int,
         *,
         nodal: bool = False,
+        constrained: bool = False,
     ) -> None:
-        """Collective. Sources and integrals have the density of `means`."""
+        """Collective. Sources and integrals have the density of `means`.
+
+        If the level's cells are to be `constrained`, the nodes above them keep their panels, and
+        carry no integrals.
+        """
         self._equation = equation
         self._grid = grid = equation.grid
         self._skeleton = skeleton
@@ -63,7 +68,10 @@ class Pieces:
         self._labels = self._label(nodes, roots)
         corner_slots = np.empty(grid.dofs.shape, np.int16)  # A leaf has a few hundred dofs at most.
         slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.layout.size, corner_slots)
-        store = np.zeros(subtrees.allot(nodes, keep_panels=nodal))
+        keep_panels = nodes["cells"] > 1 if constrained else np.full(len(nodes), nodal)
+        if constrained:
+            nodes["cells"] = 1
+        store = np.zeros(subtrees.allot(nodes, keep_panels))
         self._forest = Forest(nodes, slots, store)
         self._integrals = {piece: self._integrals_of(piece) for piece in skeleton.local}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.condensation.forest import matrix_at
+from lodfenics.condensation.views import matrix_at
 from lodfenics.support.kernels import kernel
 
 

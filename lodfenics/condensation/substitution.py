@@ -7,8 +7,13 @@
 import numpy as np
 
 from lodfenics.condensation import fronts
-from lodfenics.condensation.forest import Forest, matrix_at, panel_of
+from lodfenics.condensation.forest import Forest, panel_of
+from lodfenics.condensation.views import matrix_at, prefetch, vector_at
 from lodfenics.support.kernels import inlined, kernel
+
+# Doubles. A sweep is so far ahead with asking for the panels. They come from main memory, and the
+# processor does not foresee rows that are short, or read from last to first.
+_AHEAD = 1024
 
 
 @kernel
@@ -36,7 +41,7 @@ def forward(
     width = work.shape[1]
     if pivots == 0:
         return
-    flat = work.reshape(work.size)
+    flat = vector_at(work, 0, work.size)
     size = pivots + len(others)
     _copy(room, 0, flat, first * width, pivots * width, 1.0)
     _gather(room, pivots, flat, others, width)
@@ -66,10 +71,10 @@ def backward(
     width = work.shape[1]
     if pivots == 0:
         return
-    flat = work.reshape(work.size)
+    flat = vector_at(work, 0, work.size)
     _copy(room, 0, flat, first * width, pivots * width, -1.0)  # A front's loads stand on the left.
     _gather(room, pivots, flat, others, width)
-    _copy(room, size * width - extras.size, extras.reshape(extras.size), 0, extras.size, 1.0)
+    _copy(room, size * width - extras.size, vector_at(extras, 0, extras.size), 0, extras.size, 1.0)
     if width == 1:
         _backward_vector(panel, room)
     else:
@@ -111,6 +116,7 @@ def _forward_vector(panel: np.ndarray, loads: np.ndarray, size: int) -> None:
     blocked = len(panel) - len(panel) % 4
     for first in range(0, blocked, 4):
         a, b, c, d = fronts.four_from(first)
+        prefetch(panel, first * panel.shape[1] + _AHEAD, min(4 * panel.shape[1], _AHEAD))
         at_a = loads[a] / panel[a, a]
         at_b = (loads[b] - at_a * panel[a, b]) / panel[b, b]
         at_c = (loads[c] - at_a * panel[a, c] - at_b * panel[b, c]) / panel[c, c]
@@ -124,6 +130,7 @@ def _forward_vector(panel: np.ndarray, loads: np.ndarray, size: int) -> None:
             upper = at_a * panel[a, j] + at_b * panel[b, j]
             loads[j] -= upper + at_c * panel[c, j] + at_d * panel[d, j]
     for row in range(np.uintp(blocked), np.uintp(len(panel))):
+        prefetch(panel, np.intp(row) * panel.shape[1] + _AHEAD, panel.shape[1])
         loads[row] /= panel[row, row]
         value = loads[row]
         for j in range(row + np.uintp(1), end):
@@ -137,12 +144,14 @@ def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
     blocked = len(panel) - len(panel) % 4
     for index in range(len(panel) - 1, blocked - 1, -1):
         row = np.uintp(index)
+        prefetch(panel, index * panel.shape[1] - _AHEAD, panel.shape[1])
         known = values[row]
         for j in range(row + np.uintp(1), end):
             known += panel[row, j] * values[j]
         values[row] = -known / panel[row, row]
     for first in range(blocked - 4, -1, -4):
         a, b, c, d = fronts.four_from(first)
+        prefetch(panel, (first - 4) * panel.shape[1] - _AHEAD, 4 * panel.shape[1])
         at_a = values[a]
         at_b = values[b]
         at_c = values[c]
@@ -185,8 +194,10 @@ def sweep_up(
     forest: Forest, labels: np.ndarray, extras: int, work: np.ndarray, room: np.ndarray
 ) -> None:
     """`forward` in all nodes of all pieces."""
+    work = matrix_at(work, 0, work.shape[0], work.shape[1])
+    room = vector_at(room, 0, len(room))
     for node in forest.nodes:
-        others = labels[node.slots : node.slots + node.rest - extras]
+        others = vector_at(labels, node.slots, node.rest - extras)
         forward(panel_of(forest.store, node), node.label, others, work, room)
 
 
@@ -195,7 +206,10 @@ def sweep_down(
     forest: Forest, labels: np.ndarray, extras: np.ndarray, work: np.ndarray, room: np.ndarray
 ) -> None:
     """`backward` in all nodes of all pieces."""
+    work = matrix_at(work, 0, work.shape[0], work.shape[1])
+    room = vector_at(room, 0, len(room))
+    extras = matrix_at(extras, 0, extras.shape[0], extras.shape[1])
     for index in range(len(forest.nodes) - 1, -1, -1):
         node = forest.nodes[index]
-        others = labels[node.slots : node.slots + node.rest - len(extras)]
+        others = vector_at(labels, node.slots, node.rest - len(extras))
         backward(panel_of(forest.store, node), node.label, others, extras, work, room)

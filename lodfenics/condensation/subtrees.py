@@ -169,12 +169,12 @@ def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
     return front[:size]
 
 
-def allot(nodes: np.ndarray, keep_panels: bool) -> int:
+def allot(nodes: np.ndarray, keep_panels: np.ndarray) -> int:
     """Set the nodes' offsets in one array of floats, and return its length.
 
     The roots keep their updates and integrals. Other nodes share a place by depth and side: a
     parent has used up its children before the next node of their depth and side is condensed.
-    Unless they are kept for the way down, all panels share one place.
+    So do all panels but those that are marked to be kept for the way down.
     """
     index = np.arange(len(nodes))
     sizes = nodes["pivots"] + nodes["rest"]
@@ -183,7 +183,7 @@ def allot(nodes: np.ndarray, keep_panels: bool) -> int:
     place = np.where(nodes["parent"] < 0, place.max(initial=0) + 1 + index, place)
     used = 0
     for name, lengths, places in (
-        ("panel", nodes["pivots"] * sizes, index * keep_panels),
+        ("panel", nodes["pivots"] * sizes, (index + 1) * keep_panels),
         ("update", nodes["rest"] ** 2, place),
         ("integrals", nodes["cells"] * sizes, place),
     ):

@@ -62,30 +62,50 @@ class PlainSolver:
         self._fixed = np.flatnonzero(boundary.fixed).astype(np.int32)
         self._conditions = [fem.dirichletbc(0.0, self._fixed, grid.space)]
         self._coefficient: fem.Function | None = None
+        self._form: fem.Form | None = None
+        self._lifting: fem.Form | None = None
 
     def set(self, values: np.ndarray) -> None:
         """Assemble for a realisation."""
-        space = self._grid.space
-        coefficient = self._grid.coefficient_function(values)
-        if self._coefficient is None or coefficient.ufl_shape != self._coefficient.ufl_shape:
-            self._coefficient = coefficient
-            trial = ufl.TrialFunction(space)
-            self._bilinear = self._symbolic(coefficient, trial, ufl.TestFunction(space))
+        self._take(values)
+        if self._form is None:
             self._form = compiled(self._bilinear)
             self._matrix = self._family.own(petsc.create_matrix(self._form))
-            self._lifting = None
-        self._coefficient.x.array[:] = coefficient.x.array
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form, bcs=self._conditions)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
 
-    def precondition(self, context: Any) -> None:
-        """Have the KSP use an object with petsc4py's methods of a preconditioner."""
+    def _take(self, values: np.ndarray) -> None:
+        """Put a realisation into the bilinear form, which is made anew for another shape."""
+        space = self._grid.space
+        coefficient = self._grid.coefficient_function(values)
+        if self._coefficient is None or coefficient.ufl_shape != self._coefficient.ufl_shape:
+            self._coefficient = coefficient
+            trial = ufl.TrialFunction(space)
+            self._bilinear = self._symbolic(coefficient, trial, ufl.TestFunction(space))
+            self._form = None
+            self._lifting = None
+        self._coefficient.x.array[:] = coefficient.x.array
+
+    def set_factored(self, values: np.ndarray, factors: Any) -> None:
+        """As `set`, with exact `factors` that have petsc4py's methods of a preconditioner.
+
+        The KSP only applies these, and so gets no more of the matrix than its size, unless a
+        user's options may ask for more.
+        """
+        if self._family.given:
+            self.set(values)
+        else:
+            self._take(values)
+            sizes = self._grid.space.dofmap.index_map.size_local, self._grid.dof_count
+            shell = PETSc.Mat().createPython((sizes, sizes), object(), comm=self._grid.comm)
+            shell.setUp()
+            self._ksp.setOperators(self._family.own(shell))
         preconditioner = self._ksp.getPC()
         preconditioner.setType(PETSc.PC.Type.PYTHON)
-        preconditioner.setPythonContext(context)
+        preconditioner.setPythonContext(factors)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """The solutions that vanish on the Dirichlet dofs, for loads of shape (local dofs, n)."""
@@ -94,7 +114,10 @@ class PlainSolver:
         values = np.array(loads, order="F")  # PETSc's order
         values[self._fixed] = 0.0
         grid.combine(values, np.add)
-        values[:owned] = self._family.solve_rows(self._ksp, grid.comm, values[:owned])
+        solutions = self._family.solve_rows(self._ksp, grid.comm, values[:owned])
+        if grid.comm.size == 1:  # There are no ghosts.
+            return solutions
+        values[:owned] = solutions
         values[owned:] = 0.0
         return grid.combine(values, np.add)
 

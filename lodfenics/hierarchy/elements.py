@@ -141,11 +141,19 @@ def _call_kernel(
 ) -> None:
     # The caller owns all arrays: numba would free one of its own once only its address is in use.
     for cell in range(len(cells)):
+        # On a uniform grid, most cells give the kernel the same input as the one before.
+        repeats = cell > 0 and constants.shape[1] == 0 and facets[cell] == facets[cell - 1]
         # A cell is moved to the origin if it may be, so that coordinates near 1e6 cost no digits.
         for corner in range(cells.shape[1]):
             for axis in range(points.shape[1]):
                 origin = points[cells[cell, 0], axis] if movable else 0.0
-                corners[corner, axis] = points[cells[cell, corner], axis] - origin
+                coordinate = points[cells[cell, corner], axis] - origin
+                repeats &= coordinate == corners[corner, axis]
+                corners[corner, axis] = coordinate
+        if repeats:
+            for entry in range(result.shape[1]):
+                result[cell, entry] = result[cell - 1, entry]
+            continue
         # The addresses of this cell's rows: a double has 8 bytes, and a facet's index 4.
         kernel(
             np.intp(result.ctypes.data) + 8 * cell * result.shape[1],

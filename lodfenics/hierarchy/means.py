@@ -42,12 +42,24 @@ class Means:
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """P: the Haar coefficients, on all ranks, of values of shape (local dofs, n)."""
-        integrals = np.ascontiguousarray(self._integrals @ values)
+        if values.flags.f_contiguous and values.size:
+            # As PETSc returns them. SciPy would first transpose them, which takes longer.
+            integrals = np.column_stack([self._integrals @ column for column in values.T])
+        else:
+            integrals = np.ascontiguousarray(self._integrals @ values)
         return haar.analyse(self.haar, total(self._grid.comm, integrals))
 
     def as_loads(self, coefficients: np.ndarray) -> np.ndarray:
         """P^T: this rank's loads, shape (local dofs, n), of sources with Haar coefficients."""
         return self._integrals.T @ haar.synthesise(self.haar, coefficients)
+
+    def added_to(self, loads: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """`loads + as_loads(coefficients)`, column by column, which is the order PETSc wants."""
+        sources = haar.synthesise(self.haar, coefficients)
+        result = np.empty(loads.shape, order="F")
+        for load, source, column in zip(loads.T, sources.T, result.T, strict=True):
+            np.add(load, self._integrals.T @ source, out=column)
+        return result
 
     @cached_property
     def of_one(self) -> np.ndarray:

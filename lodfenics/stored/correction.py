@@ -65,9 +65,11 @@ class CorrectedSolver:
         defaults = solvers.GAMG if not factors_fit else solvers.MUMPS if is_chosen else _PREONLY
         family = solvers.Family("reference", defaults, options)
         self._solver = equation.plain_solver(family)
-        self._solver.set(correction.reference)
         if defaults is _PREONLY:
-            self._solver.precondition(TreeCholesky(equation, correction.reference))
+            factors = TreeCholesky(equation, correction.reference)
+            self._solver.set_factored(correction.reference, factors)
+        else:
+            self._solver.set(correction.reference)
         if family.given:  # PETSc reads some options only in a first solve.
             self._solver.solve(np.ones((len(equation.lift), 1)))
             family.note_use()
@@ -85,11 +87,11 @@ class CorrectedSolver:
         """G times loads, and if `with_data` plus the mean response to the boundary data."""
         sources = self._cross.multiply(self._vector, self.coefficients(loads))
         if not with_data:
-            return self._solver.solve(loads + self.means.as_loads(sources))
+            return self._solver.solve(self.means.added_to(loads, sources))
         sources += self._cross.response(self._vector)[:, None]
-        corrected = self.means.as_loads(sources)
-        corrected += loads
-        corrected += self._boundary_load
+        corrected = self.means.added_to(loads, sources)
+        if self._equation.driven:
+            corrected += self._boundary_load
         solutions = self._solver.solve(corrected)
         solutions += (self._equation.lift + self._equation.datum)[:, None]
         return solutions

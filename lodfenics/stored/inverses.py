@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
+from lodfenics.condensation.constraints import TreeConstraints
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
@@ -55,7 +56,8 @@ class Inverses:
         self._reference = reference
         ordering = _PLANAR if equation.grid.kind.dim < 3 else {}
         self._defaults = solvers.MUMPS | ordering | ({} if factors_fit else _ON_DISK)
-        self._systems: dict[int, Constrained] = {}
+        self._systems: dict[int, TreeConstraints | Constrained] = {}
+        self._factors_fit = factors_fit
         grid = equation.grid
         sizes = reference if reference.ndim == 1 else np.trace(reference, axis1=1, axis2=2)
         stiffness = sizes * grid.measures ** (1 - 2 / grid.kind.dim)
@@ -86,22 +88,26 @@ class Inverses:
             root = self._root[:size, :size]
             return root.T @ (root @ coefficients[:size])
         if level not in self._systems:
-            grid = self._equation.grid
-            signals.check(grid.comm)
-            self._systems[level] = Constrained(
-                self._equation,
-                self._means,
-                level,
-                self._reference,
-                slack=grid.sum_over(level, self._slack),
-                defaults=self._defaults,
-            )
+            self._systems[level] = self._factor(level)
         basis = self._means.haar[: level + 1]
         measures = basis[-1].measures[:, None]
         sources = self._systems[level].sources(
             measures * haar.synthesise(basis, coefficients[:size])
         )
         return haar.analyse(basis, measures * sources)
+
+    def _factor(self, level: int) -> TreeConstraints | Constrained:
+        """The condensation where it will do. MUMPS is slower, but can pivot and use the disk."""
+        grid = self._equation.grid
+        signals.check(grid.comm)
+        problem = self._equation, self._means, level, self._reference
+        slack = grid.sum_over(level, self._slack)
+        if self._factors_fit:
+            tree = TreeConstraints(*problem, slack)
+            if tree.accurate:
+                return tree
+            del tree  # Its factors would lie beside those to come.
+        return Constrained(*problem, slack=slack, defaults=self._defaults)
 
     def correction(self, difference: np.ndarray) -> np.ndarray:
         """K as a sample vector, with W_L times the difference of the responses as its response."""

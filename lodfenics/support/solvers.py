@@ -156,14 +156,18 @@ class Family:
 
     def solve_rows(self, ksp: PETSc.KSP, comm: Comm, rows: np.ndarray) -> np.ndarray:
         """`solve` for this rank's rows of the right sides, shape (n, columns). Collective."""
-        given = PETSc.Mat().createDense(((len(rows), None), (None, rows.shape[1])), comm=comm)
-        given.setUp()
-        given.getDenseArray()[:] = rows
-        given.assemble()
-        found = given.duplicate()
+        sizes = (len(rows), None), (None, rows.shape[1])
+        solutions = np.zeros(rows.shape, order="F")
+        # PETSc works in these arrays' memory, and does not write to the right sides.
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=array, comm=comm)
+            for array in (np.asfortranarray(rows, float), solutions)
+        )
         try:
+            given.assemble()
+            found.assemble()
             self.solve(ksp, given, found)
-            return np.array(found.getDenseArray(), order="F")
+            return solutions
         finally:
             given.destroy()
             found.destroy()

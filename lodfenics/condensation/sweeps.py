@@ -1,0 +1,91 @@
+"""Substitution through the whole tree, or through its part above some nodes, on all ranks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lodfenics.condensation import substitution
+from lodfenics.condensation.dense_top import DenseTop
+from lodfenics.condensation.pieces import Pieces
+from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.support.parallel import Comm, total
+
+
+class Sweeps:
+    """Solves with the kept panels. The *work* array has a row for each pivot of the chosen nodes.
+
+    Attributes:
+        size: The number of these rows.
+        rows: The row of each label of `Pieces.numbering`. The last entry, for the label -1, is -1.
+        others: The rows of each node's boundary, laid out like `Forest.slots`.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        skeleton: Skeleton,
+        boundaries: dict[Node, np.ndarray],
+        pieces: Pieces,
+        top: DenseTop,
+        chosen: tuple[np.ndarray, Sequence[Node]] | None = None,
+    ) -> None:
+        """`chosen` marks nodes in the pieces and lists some of the top, each with its ancestors."""
+        self._comm = comm
+        self._extras = pieces.layout.size
+        forest, _, inner = pieces.numbering()
+        inside, above = chosen or (np.ones(len(forest.nodes), bool), skeleton.top)
+
+        # Labels ascend with the nodes, so each node's pivots stay a range.
+        has_row = np.append(np.repeat(inside, forest.nodes["pivots"]), np.ones(skeleton.size, bool))
+        self.size = int(has_row.sum())
+        self.rows = np.append(np.cumsum(has_row) - 1, -1).astype(np.int32)
+        nodes = forest.nodes[inside]
+        nodes["label"] = self.rows[nodes["label"]]
+        self._forest = forest._replace(nodes=nodes)
+
+        labels = np.zeros(len(forest.slots), np.int32)
+        starts = forest.nodes["slots"][forest.nodes["parent"] < 0]
+        for piece, start in zip(skeleton.local, starts, strict=True):
+            labels[start : start + len(boundaries[piece])] = inner + boundaries[piece]
+        substitution.boundary_labels(forest, self._extras, labels)
+        self.others = self.rows.take(labels)
+
+        # Every rank goes through the shared nodes, and has a panel for those that it owns.
+        own = [node for node in above if node in top.panels and not node.shared]
+        shared = [node for node in above if node.shared]
+        first = self.size - skeleton.size
+        self._own, self._shared = (
+            [
+                (
+                    top.panels.get(node),
+                    slice(first + node.pivots.start, first + node.pivots.stop),
+                    (first + boundaries[node]).astype(np.int32),
+                )
+                for node in group
+            ]
+            for group in (own, shared)
+        )
+        sizes = [panel.shape[1] for panel in top.panels.values()]
+        self._largest_front = max([*sizes, (nodes["pivots"] + nodes["rest"]).max(initial=0)])
+
+    def solve(self, work: np.ndarray) -> None:
+        """Replace this rank's part of the loads, shape (size, n), by the solutions. Collective."""
+        room = np.empty(self._largest_front * work.shape[1])
+        substitution.sweep_up(self._forest, self.others, self._extras, work, room)
+        for panel, pivots, others in self._own:
+            substitution.forward(panel, pivots.start, others, work, room)
+        for panel, pivots, others in self._shared:
+            total(self._comm, work[pivots])
+            if panel is not None:
+                substitution.forward(panel, pivots.start, others, work, room)
+
+        extras = np.zeros((self._extras, work.shape[1]))
+        for panel, pivots, others in reversed(self._shared):
+            if panel is None:
+                work[pivots] = 0.0
+            else:
+                substitution.backward(panel, pivots.start, others, extras, work, room)
+            total(self._comm, work[pivots])
+        for panel, pivots, others in reversed(self._own):
+            substitution.backward(panel, pivots.start, others, extras, work, room)
+        substitution.sweep_down(self._forest, self.others, extras, work, room)

@@ -1,0 +1,70 @@
+"""Views of arrays that cost a kernel nothing, and a hint for the cache.
+
+numba counts the references to an array with atomic instructions, whenever a view is made or passed
+on. On a small node that takes as long as the arithmetic. These views are not counted, so their
+array must stay alive while they are in use, as an argument from Python does.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from lodfenics.support.kernels import inlined
+
+_LINE = 8  # Doubles in a line of the cache.
+
+
+@intrinsic
+def _view(_: Any, array: Any, offset: Any, shape: Any) -> Any:
+    """The entries of a contiguous array from `offset` on, in a shape, and without an owner."""
+    kind = types.Array(array.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        given = context.make_array(array)(context, builder, arguments[0])
+        lengths = cgutils.unpack_tuple(builder, arguments[2])
+        strides = [given.itemsize]
+        for length in reversed(lengths[1:]):
+            strides.insert(0, builder.mul(strides[0], length))
+        view = context.make_array(kind)(context, builder)
+        data = builder.gep(given.data, [arguments[1]])
+        populate_array(view, data, lengths, strides, given.itemsize, meminfo=None)
+        return view._getvalue()
+
+    return kind(array, types.intp, types.UniTuple(types.intp, len(shape))), generate
+
+
+@inlined
+def vector_at(array: np.ndarray, offset: int, length: int) -> np.ndarray:
+    """A part of a contiguous array, viewed as a vector."""
+    return _view(array, offset, (length,))
+
+
+@inlined
+def matrix_at(array: np.ndarray, offset: int, rows: int, columns: int) -> np.ndarray:
+    """A part of a contiguous array, viewed as a matrix."""
+    return _view(array, offset, (rows, columns))
+
+
+@intrinsic
+def _fetch_line(_: Any, array: Any, offset: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        # LLVM's flags: for reading, into all caches, and data rather than code.
+        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]
+        kind = ir.FunctionType(ir.VoidType(), [data.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.gep(data, [arguments[1]]), *flags])
+
+    return types.void(array, types.intp), generate
+
+
+@inlined
+def prefetch(array: np.ndarray, offset: int, length: int) -> None:
+    """Start loading some doubles into the cache. They may lie outside the array."""
+    for line in range(offset, offset + length, _LINE):
+        _fetch_line(array, line)
