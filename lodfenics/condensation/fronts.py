@@ -15,6 +15,7 @@ from lodfenics.support.kernels import inlined, kernel
 
 _BLOCK = 4  # Rows that plain loops handle, as `_factor_block` is written. gemm does the rest.
 _STRIP = 16  # Rows of a thin update per gemm.
+_BAND = 96  # Rows of an update that `multiply` uses twice while they are in the cache.
 _MANY_PIVOTS = 100  # From here on, syrk beats the strips.
 _LONG_RUN = 12  # From this mean length on, runs of consecutive slots are added as vectors.
 _MANY_RUNS = 8  # A child with room for fewer such runs is not worth the search.
@@ -37,7 +38,7 @@ def merge(
     panel.fill(0.0)
     left_done = _add_rows(panel, 0, left, left_slots, 0)
     right_done = _add_rows(panel, 0, right, right_slots, 0)
-    _factor(panel)
+    factor(panel)
     # update = -W^T W. It comes before the children's rows, since overwriting saves a clearing.
     coupling = _entry(panel, 0, pivots)
     if pivots == 0:
@@ -124,7 +125,7 @@ def _span(done: int) -> int:
 
 
 @kernel
-def _factor(panel: np.ndarray) -> None:
+def factor(panel: np.ndarray) -> None:
     """Turn [F_II, F_IB] into [U, W] by Cholesky's method, a block of rows at a time."""
     pivots, size = panel.shape
     for done in range(0, pivots, _BLOCK):
@@ -143,9 +144,9 @@ def _factor(panel: np.ndarray) -> None:
             continue
         for row in range(np.uintp(done), np.uintp(pivots)):
             for earlier in range(np.uintp(done), row):
-                factor = panel[earlier, row]
+                weight = panel[earlier, row]
                 for column in range(row, np.uintp(size)):
-                    panel[row, column] -= factor * panel[earlier, column]
+                    panel[row, column] -= weight * panel[earlier, column]
             scale = 1.0 / np.sqrt(panel[row, row])
             for column in range(row, np.uintp(size)):
                 panel[row, column] *= scale
@@ -202,7 +203,10 @@ def forward(panel: np.ndarray, loads: np.ndarray) -> None:
             into = _entry(loads, done, 0)
             # The next rows -= (a block of U)^T times the last `span` rows of y.
             blas.gemm(N, T, width, rows, span, -1.0, known, width, part, size, 1.0, into, width)
-        for row in range(done, min(pivots, done + _BLOCK)):
+        if done + _BLOCK <= pivots:
+            _solve_block(panel, loads, done, transposed=True)
+            continue
+        for row in range(done, pivots):
             for earlier in range(done, row):
                 _subtract(loads, row, panel[earlier, row], earlier)
             _scale(loads, row, 1.0 / panel[row, row])
@@ -234,41 +238,83 @@ def backward(panel: np.ndarray, values: np.ndarray) -> None:
         part = _entry(panel, first, end)
         into = _entry(values, first, 0)
         blas.gemm(N, N, width, end - first, span, -1.0, known, width, part, size, keep, into, width)
-        for row in range(end - 1, max(end - _BLOCK, 0) - 1, -1):
+        if end >= _BLOCK:
+            _solve_block(panel, values, end - _BLOCK, transposed=False)
+            continue
+        for row in range(end - 1, -1, -1):
             for later in range(row + 1, end):
                 _subtract(values, row, panel[row, later], later)
             _scale(values, row, 1.0 / panel[row, row])
 
 
-@kernel
-def multiply(update: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """rows @ update. In strips that are used twice while in cache, this beats BLAS's symm.
+@inlined
+def _solve_block(panel: np.ndarray, values: np.ndarray, first: int, transposed: bool) -> None:
+    """Solve with a full block of U's diagonal, for the rows a, b, c and d in this order."""
+    if transposed:
+        a, b, c, d = four_from(first)
+    else:
+        d, c, b, a = four_from(first)
+    ab = panel[min(a, b), max(a, b)]
+    ac = panel[min(a, c), max(a, c)]
+    ad = panel[min(a, d), max(a, d)]
+    bc = panel[min(b, c), max(b, c)]
+    bd = panel[min(b, d), max(b, d)]
+    cd = panel[min(c, d), max(c, d)]
+    over_a = 1.0 / panel[a, a]
+    over_b = 1.0 / panel[b, b]
+    over_c = 1.0 / panel[c, c]
+    over_d = 1.0 / panel[d, d]
+    for column in range(np.uintp(values.shape[1])):
+        in_a = values[a, column] * over_a
+        in_b = (values[b, column] - ab * in_a) * over_b
+        in_c = (values[c, column] - ac * in_a - bc * in_b) * over_c
+        in_d = (values[d, column] - ad * in_a - bd * in_b - cd * in_c) * over_d
+        values[a, column] = in_a
+        values[b, column] = in_b
+        values[c, column] = in_c
+        values[d, column] = in_d
 
-    It writes to the update's lower triangle, which holds nothing valid.
-    """
-    size = len(update)
-    width = len(rows)
-    image = np.zeros(rows.shape)
-    if width == 0:
-        return image
-    for start in range(0, size, _STRIP):
-        end = min(start + _STRIP, size)
-        # Complete the strip's diagonal block, so that gemm can take the strip whole.
-        for row in range(start, end):
-            for column in range(start, row):
+
+@kernel
+def complete(update: np.ndarray) -> None:
+    """Mirror the blocks on the diagonal that `multiply` takes whole."""
+    for start in range(0, len(update), _BAND):
+        for row in range(np.uintp(start), np.uintp(min(start + _BAND, len(update)))):
+            for column in range(np.uintp(start), row):
                 update[row, column] = update[column, row]
-        part = _entry(update, start, start)
-        given = _entry(rows, 0, start)
+
+
+@kernel
+def multiply(update: np.ndarray, columns: np.ndarray, image: np.ndarray) -> None:
+    """image = update @ columns, after `complete`. By bands, this beats BLAS's symm."""
+    size, width = columns.shape
+    for start in range(0, size, _BAND):
+        end = min(start + _BAND, size)
         count = end - start
-        into = _entry(image, 0, start)
-        # image[:, start:] += rows[:, start:end] @ update[start:end, start:]
-        blas.gemm(N, N, size - start, width, count, 1.0, part, size, given, size, 1.0, into, size)
+        keep = 0.0 if start == 0 else 1.0  # The first band reaches all rows of the image.
+        given = _entry(columns, start, 0)
+        part = _entry(update, start, start)
+        into = _entry(image, start, 0)
+        # image[start:end] += update[start:end, start:] @ columns[start:]
+        blas.gemm(N, N, width, count, size - start, 1.0, given, width, part, size, keep, into, width)
         if end < size:
+            rest = size - end
             part = _entry(update, start, end)
-            given = _entry(rows, 0, end)
-            # Its mirror image: image[:, start:end] += rows[:, end:] @ update[start:end, end:].T
-            blas.gemm(T, N, count, width, size - end, 1.0, part, size, given, size, 1.0, into, size)
-    return image
+            into = _entry(image, end, 0)
+            # Its mirror image: image[end:] += update[start:end, end:].T @ columns[start:end]
+            blas.gemm(N, T, width, rest, count, 1.0, given, width, part, size, keep, into, width)
+
+
+@kernel
+def upper_products(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> None:
+    """The upper triangle of left.T @ right. All three have the same number of columns."""
+    terms, size = left.shape
+    for start in range(0, size, _BAND):
+        rows = min(_BAND, size - start)
+        first = _entry(left, 0, start)
+        second = _entry(right, 0, start)
+        into = _entry(result, start, start)
+        blas.gemm(N, T, size - start, rows, terms, 1.0, second, size, first, size, 0.0, into, size)
 
 
 @inlined

@@ -13,19 +13,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from lodfenics.condensation.lanes import LANES, VECTOR, spread
 from lodfenics.support.kernels import typed
 
-_LANES = 8  # Doubles in a register.
 _FLOAT = 8  # Bytes, to reckon addresses.
 _ROWS = 8  # With three registers a row, a tile takes 24 of the 32, and leaves some for the factors.
-_COLUMNS = 3 * _LANES
+_COLUMNS = 3 * LANES
 _DEPTH = 128  # Terms of a sum at a time. So many rows of a strip of B stay in the first cache.
 _HEIGHT = 64  # Rows of A at a time, which stay in the second cache.
 
 _INDEX = ir.IntType(64)
 _WORD = ir.IntType(32)
 _DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, _LANES)
 
 
 @intrinsic
@@ -57,21 +56,15 @@ class _Writer:
             pointer = self._builder.gep(pointer, [offset])
         return pointer
 
-    def spread(self, value: Any) -> Any:
-        """A register with the value in every lane."""
-        empty = ir.VectorType(value.type, _LANES)(None)
-        first = self._builder.insert_element(empty, value, _WORD(0))
-        return self._builder.shuffle_vector(first, empty, ir.VectorType(_WORD, _LANES)(None))
-
     def mask(self, start: int, end: Any) -> Any:
         """Which of the columns from `start` on lie before `end`."""
-        columns = ir.VectorType(_INDEX, _LANES)(list(range(start, start + _LANES)))
-        return self._builder.icmp_signed("<", columns, self.spread(end))
+        columns = ir.VectorType(_INDEX, LANES)(list(range(start, start + LANES)))
+        return self._builder.icmp_signed("<", columns, spread(self._builder, end))
 
     def load(self, pointer: Any, mask: Any) -> Any:
         """Lanes outside the mask are 0, and their memory is not touched."""
         name = "llvm.masked.load.v8f64.p0"
-        return self._call(name, _VECTOR, pointer, _WORD(_FLOAT), mask, _VECTOR(None))
+        return self._call(name, VECTOR, pointer, _WORD(_FLOAT), mask, VECTOR(None))
 
     def store(self, value: Any, pointer: Any, mask: Any) -> None:
         """Only the lanes in the mask."""
@@ -79,7 +72,7 @@ class _Writer:
 
     def fused(self, first: Any, second: Any, addend: Any) -> Any:
         """first * second + addend."""
-        return self._call("llvm.fmuladd.v8f64", _VECTOR, first, second, addend)
+        return self._call("llvm.fmuladd.v8f64", VECTOR, first, second, addend)
 
 
 def _tile(rows: int, registers: int) -> Any:
@@ -88,16 +81,16 @@ def _tile(rows: int, registers: int) -> Any:
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> None:
         m, n, k, alpha, a, a_row, a_term, b, b_row, beta, c, c_row = arguments
         write = _Writer(builder)
-        starts = [_INDEX(_LANES * register) for register in range(registers)]
-        masks = [write.mask(0, _INDEX(_LANES))] * (registers - 1)
-        masks.append(write.mask(_LANES * (registers - 1), n))
+        starts = [_INDEX(LANES * register) for register in range(registers)]
+        masks = [write.mask(0, _INDEX(LANES))] * (registers - 1)
+        masks.append(write.mask(LANES * (registers - 1), n))
         exists = [builder.icmp_signed("<", _INDEX(row), m) for row in range(rows)]
         # A row beyond the last repeats the first, so that the loop needs no branch.
         offsets = [
             builder.select(exists[row], builder.mul(_INDEX(row), a_row), _INDEX(0))
             for row in range(rows)
         ]
-        sums = [[cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in starts] for _ in exists]
+        sums = [[cgutils.alloca_once_value(builder, VECTOR(None)) for _ in starts] for _ in exists]
 
         with cgutils.for_range(builder, k) as loop:
             in_a = builder.mul(loop.index, a_term)
@@ -107,7 +100,7 @@ def _tile(rows: int, registers: int) -> Any:
                 for start, mask in zip(starts, masks, strict=True)
             ]
             for offset, of_row in zip(offsets, sums, strict=True):
-                factor = write.spread(builder.load(write.pointer(a, in_a, offset)))
+                factor = spread(builder, builder.load(write.pointer(a, in_a, offset)))
                 for part, place in zip(parts, of_row, strict=True):
                     builder.store(write.fused(factor, part, builder.load(place)), place)
 
@@ -116,9 +109,9 @@ def _tile(rows: int, registers: int) -> Any:
                 with builder.if_then(exists[row], likely=True):
                     for start, mask, place in zip(starts, masks, sums[row], strict=True):
                         target = write.pointer(c, builder.mul(_INDEX(row), c_row), start)
-                        new = builder.fmul(write.spread(alpha), builder.load(place))
+                        new = builder.fmul(spread(builder, alpha), builder.load(place))
                         if keeps:
-                            new = write.fused(write.spread(beta), write.load(target, mask), new)
+                            new = write.fused(spread(builder, beta), write.load(target, mask), new)
                         write.store(new, target, mask)
 
         # As in BLAS, C is not read if beta is 0: it may hold NaN.
@@ -162,9 +155,9 @@ def product(m: int, n: int, k: int, alpha: float, a: int, a_row: int, a_term: in
                     into = c + _FLOAT * (row * c_row + column)
                     given = (end - row, columns, terms, alpha, left, a_row, a_term,
                              right, b_row, keep, into, c_row)
-                    if columns <= _LANES:
+                    if columns <= LANES:
                         _narrow(*given)
-                    elif columns <= 2 * _LANES:
+                    elif columns <= 2 * LANES:
                         _middle(*given)
                     elif end - row <= _ROWS // 2:
                         _flat(*given)

@@ -8,13 +8,16 @@ and u = 0 is the bubble.
 import numpy as np
 from scipy import sparse
 
-from lodfenics.condensation import fronts
+from lodfenics.condensation import fronts, lanes
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.skeleton import Node
+from lodfenics.condensation.sparse_top import symmetric
+from lodfenics.condensation.views import matrix_at
 from lodfenics.hierarchy.haar import Level
 from lodfenics.methods import supports
 from lodfenics.methods.patch_solver import PatchSolver
 from lodfenics.methods.patches import Patches, row
+from lodfenics.methods.supports import BUNDLE, CHUNK
 from lodfenics.support import solvers
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import Comm, total
@@ -56,8 +59,11 @@ class Correctors:
         mine = np.flatnonzero(patches.cell_owners == comm.rank).tolist()
         self._updates = {cell: updates[patches.cells[cell]] for cell in mine}
         self._regions = {cell: self._supports.on_cell(cell) for cell in mine}
-        self._solver = PatchSolver(comm, patches, self._supports, extras, self._width, options)
-        self._vectors = np.zeros((4, 0))  # Solution, residual, direction, and work.
+        self._solver = PatchSolver(comm, patches, self._supports, extras, options)
+        # Solution, residual, direction, and work, which is 0 between its uses.
+        self._vectors = np.zeros((4, 0))
+        largest = max(map(len, self._updates.values()), default=0)
+        self._room = np.empty(2 * largest * CHUNK * BUNDLE)  # For a cell's values and their image.
         self.steps = 0
 
     def start(self) -> None:
@@ -67,22 +73,25 @@ class Correctors:
         self._length = 0
         stage = self._supports.stage(self.steps)
         _, residual, _, _ = self._grow(stage)
-        energies = np.zeros(self._width)
+        width = self._supports.width
+        energies = np.zeros(width)
         for cell, update in self._updates.items():
+            fronts.complete(update)
             # With u = 0, the integral m needs the source q = m / s. That has the energy q m, and
             # leaves the residual q g.
             source = source_row(update)
-            functions, integrals = self._bubbles(cell)
+            bundles = row(stage.cells, cell)
+            integrals = self._integrals_on(cell, bundles)
             amounts = integrals / -update[source, source]
-            energies[functions] += amounts * integrals
-            loads = np.outer(amounts, update[:, source])
-            supports.scatter(residual, self._regions[cell], functions, loads)
+            energies[supports.functions_of(bundles)] += amounts * integrals
+            loads = np.outer(update[:, source], amounts)
+            supports.scatter(residual, *self._regions[cell], bundles, loads, 1.0)
         self._supports.add_up(stage, residual)
-        self._energies = total(self._comm, energies)
+        self._energies = total(self._comm, energies)[: self._width]
         self._floor = _ROUNDING * self._energies
         # Each function's squared residual in the preconditioner's norm: the last, and the first.
-        self._squares = np.zeros(self._width)
-        self._first = np.zeros(self._width)
+        self._squares = np.zeros(width)
+        self._first = np.zeros(width)
         self._gains: list[np.ndarray] = []  # By how much the last steps lowered the energies.
 
     def step(self) -> None:
@@ -91,10 +100,8 @@ class Correctors:
         space = self._supports
         stage = space.stage(self.steps)
         solution, residual, direction, work = self._grow(stage)
-        ones = np.ones(self._width)
 
         # The new direction, from the preconditioned residual.
-        work.fill(0.0)
         self._solver.apply(stage, residual, work)
         space.add_up(stage, work)
         squares = space.products(stage, residual, work)
@@ -102,19 +109,18 @@ class Correctors:
             self._first = squares
         # A function whose square is 0 takes steps of length 0.
         squares = np.where(squares > _CONVERGED * self._first, squares, 0.0)
-        supports.combine(stage.segments, _ratio(squares, self._squares), direction, ones, work)
+        supports.turn(stage.segments, _ratio(squares, self._squares), direction, work)
         self._squares = squares
 
         # The step along it, from its product with the matrix.
-        work.fill(0.0)
         for cell, update in self._updates.items():
-            _add_product(update, self._regions[cell], row(stage.cells, cell), direction, work)
+            bundles = row(stage.cells, cell)
+            _add_product(update, *self._regions[cell], bundles, direction, work, self._room)
         space.add_up(stage, work)
         lengths = _ratio(squares, space.products(stage, direction, work))
-        supports.combine(stage.segments, ones, solution, lengths, direction)
-        supports.combine(stage.segments, ones, residual, -lengths, work)
+        supports.advance(stage.segments, lengths, solution, residual, direction, work)
 
-        gain = lengths * squares
+        gain = (lengths * squares)[: self._width]
         self._gains = [*self._gains, gain][-_HISTORY:]
         self._energies = np.maximum(self._energies - gain, self._floor)
 
@@ -148,22 +154,33 @@ class Correctors:
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The functions' values on the rows of this rank's cells, and their stiffness matrix."""
         stage = self._supports.stage(self.steps)
-        solution = self._vectors[0]
+        solution, _, _, work = self._grow(stage)
         values = {}
+        # With m = g.u + s q, the energy u.S u' + q s q' of two functions is u.(S u' - g q') + m q'.
+        # The brackets are summed over the cells first, so that each dof has only one product.
         stiffness = np.zeros((self._width, self._width))
         for cell, update in self._updates.items():
-            functions = row(stage.cells, cell)
+            bundles = row(stage.cells, cell)
+            functions = supports.functions_of(bundles)
+            integrals = self._integrals_on(cell, bundles)
+            block = np.empty((len(update), len(functions)))
+            region = self._regions[cell]
+            _add_image(update, *region, bundles, solution, integrals, block, work, self._room)
+            functions = functions[functions < self._width]
+            block = block[:, : len(functions)]
             bubbles, given = self._bubbles(cell)
-            integrals = np.zeros(len(functions))
-            integrals[np.searchsorted(functions, bubbles)] = given
-            block, image = _multiply(update, self._regions[cell], functions, solution, integrals)
-            # The image of (u, -q) is (S u - g q, m). With m = g.u + s q, the product of (u, -q)
-            # and (S u - g q, -m) is symmetric up to the term in g, and its symmetric part is the
-            # energy u.S u + q s q.
-            image[:, source_row(update)] = -integrals
-            _add_block(stiffness, functions, block @ image.T)
-            values[self._patches.cells[cell]] = functions, block.T
-        return values, total(self._comm, (stiffness + stiffness.T) / 2)
+            stiffness[np.ix_(bubbles, functions)] -= np.outer(given, block[source_row(update)])
+            values[self._patches.cells[cell]] = functions, block
+        stiffness += self._supports.all_products(solution, work)[: self._width, : self._width]
+        work.fill(0.0)
+        return values, symmetric(total(self._comm, stiffness))
+
+    def _integrals_on(self, cell: int, bundles: np.ndarray) -> np.ndarray:
+        """Over a cell, of all functions of the bundles that live on it."""
+        functions, given = self._bubbles(cell)
+        integrals = np.zeros(self._supports.width)
+        integrals[functions] = given
+        return integrals.reshape(-1, BUNDLE)[bundles].ravel()
 
     def _bubbles(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
         """The functions whose integral over a cell is not 0, and these integrals."""
@@ -175,7 +192,7 @@ class Correctors:
         if stage.length > self._vectors.shape[1]:
             room = stage.length - self._vectors.shape[1]
             self._vectors = np.pad(self._vectors, ((0, 0), (0, room)))
-        # An earlier sample has left its values there. The work vector is cleared before each use.
+        # An earlier sample has left its values there.
         self._vectors[:-1, self._length : stage.length] = 0.0
         self._length = stage.length
         return [vector[: stage.length] for vector in self._vectors]
@@ -190,42 +207,78 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _multiply(
+def _add_image(
     update: np.ndarray,
-    region: supports.Region,
-    functions: np.ndarray,
+    faces: np.ndarray,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    bundles: np.ndarray,
     vector: np.ndarray,
     integrals: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each function's row (u, -q) on a cell, with q giving it its integral; and update times it."""
-    rest = len(update)
-    source = source_row(update)
-    block = np.zeros((len(functions), rest))  # The lifts and fluxes stay 0.
-    supports.gather(vector, region, functions, block)
-    coupling = update[:, source].copy()  # (g, -s), made contiguous for the loop.
-    for index in range(len(functions)):
-        excess = -integrals[index]  # Becomes g.u - m, which is -q s.
-        for i in range(np.uintp(rest)):
-            excess += coupling[i] * block[index, i]
-        block[index, source] = -excess / coupling[source]
-    return block, fronts.multiply(update, block)
+    block: np.ndarray,
+    result: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """result += S u - g q on one cell, with the q that gives each function its integral.
+
+    `block`, shape (rows, functions), receives the columns (u, -q).
+    """
+    for first in range(0, len(bundles), CHUNK):
+        chunk = bundles[first : first + CHUNK]
+        shift = BUNDLE * first
+        given = integrals[shift : shift + BUNDLE * len(chunk)]
+        values = _add_chunk(update, faces, sizes, starts, chunk, vector, given, result, room)
+        for i in range(np.uintp(len(values))):
+            for j in range(np.uintp(len(given))):
+                block[i, np.uintp(shift) + j] = values[i, j]
 
 
 @kernel
 def _add_product(
     update: np.ndarray,
-    region: supports.Region,
-    functions: np.ndarray,
+    faces: np.ndarray,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    bundles: np.ndarray,
     vector: np.ndarray,
     result: np.ndarray,
+    room: np.ndarray,
 ) -> None:
     """result += (S + g g^T / s) vector, on one cell. That is the image for the integral 0."""
-    _, image = _multiply(update, region, functions, vector, np.zeros(len(functions)))
-    supports.scatter(result, region, functions, image)
+    zeros = np.zeros(BUNDLE * CHUNK)
+    for first in range(0, len(bundles), CHUNK):
+        chunk = bundles[first : first + CHUNK]
+        _add_chunk(update, faces, sizes, starts, chunk, vector, zeros, result, room)
 
 
 @kernel
-def _add_block(matrix: np.ndarray, indices: np.ndarray, block: np.ndarray) -> None:
-    for i in range(len(indices)):
-        for j in range(len(indices)):
-            matrix[indices[i], indices[j]] += block[i, j]
+def _add_chunk(
+    update: np.ndarray,
+    faces: np.ndarray,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    bundles: np.ndarray,
+    vector: np.ndarray,
+    integrals: np.ndarray,
+    result: np.ndarray,
+    room: np.ndarray,
+) -> np.ndarray:
+    """`_add_image` for up to `CHUNK` bundles. Returns their columns (u, -q), a view of `room`."""
+    source = source_row(update)
+    width = BUNDLE * len(bundles)
+    values = matrix_at(room, 0, len(update), width)
+    image = matrix_at(room, values.size, len(update), width)
+    supports.gather(vector, faces, sizes, starts, bundles, values)
+    dofs = 0
+    for face in faces:
+        dofs += sizes[face]
+    values[dofs:].fill(0.0)  # The lifts and fluxes stay 0.
+    fronts.multiply(update, values, image)
+    # The source's row of the image is g.u, and g.u - m is -q s.
+    for j in range(width):
+        values[source, j] = (integrals[j] - image[source, j]) / update[source, source]
+    for i in range(dofs):
+        for j in range(0, width, BUNDLE):
+            lanes.add(image, i * width + j, update[i, source], values, source * width + j)
+    supports.scatter(result, faces, sizes, starts, bundles, image, 1.0)
+    return values

@@ -1,13 +1,16 @@
-"""The additive patch preconditioner: one PETSc KSP for each patch."""
+"""The additive patch preconditioner: dense Cholesky factors, or a PETSc KSP for each patch."""
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from lodfenics.condensation import fronts
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.sparse_top import symmetric
+from lodfenics.condensation.views import matrix_at
 from lodfenics.methods import supports
 from lodfenics.methods.patches import Patches, row
+from lodfenics.methods.supports import BUNDLE, CHUNK
 from lodfenics.support import solvers
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import ALONE, Comm, swap, together
@@ -22,31 +25,27 @@ class PatchSolver:
         patches: Patches,
         space: supports.Supports,
         extras: int,
-        columns: int,
         options: solvers.Options,
     ) -> None:
-        """Collective. `columns` is the number of the level's functions."""
+        """Collective. The patches go to PETSc if any of the `options` reaches them."""
         self._comm = comm
         self._patches = patches
         self._mine = np.flatnonzero(patches.patch_owners == comm.rank).tolist()
         self._regions = {patch: space.on_patch(patch) for patch in self._mine}
         self._orders = (patches.patch_faces @ patches.sizes).tolist()  # Numbers of dofs.
-        # A user's solver may need a sparse format, or the matrix itself after the set-up.
-        self._dense = not options.keys_for("patch")
-        defaults = {**solvers.CHOLESKY, "pc_factor_in_place": self._dense}
-        self._family = solvers.Family("patch", defaults, options)
+        self._family = solvers.Family("patch", solvers.CHOLESKY, options)
+        self._solvers: dict[int, PETSc.KSP] = {}
+        self._factors: dict[int, np.ndarray] = {}
         with together(comm):
-            self._solvers = {patch: self._family.create() for patch in self._mine}
-        self._matrices: dict[int, tuple[np.ndarray, PETSc.Mat]] = {}
-        if self._dense:
-            self._matrices = {p: self._wrap(np.zeros((self._orders[p],) * 2)) for p in self._mine}
+            if self._family.given:
+                self._solvers = {patch: self._family.create() for patch in self._mine}
+            else:
+                self._factors = {p: np.zeros((self._orders[p],) * 2) for p in self._mine}
         self._parts = {
             patch: [self._overlap(patch, cell) for cell in row(patches.patch_cells, patch).tolist()]
             for patch in self._mine
         }
-        # All patches share the memory of their right sides and solutions, through views by shape.
-        self._room = np.empty((2, max(self._orders, default=0) * columns))
-        self._blocks: dict[tuple[int, int], list[tuple[np.ndarray, PETSc.Mat]]] = {}
+        self._room = np.empty(max(self._orders, default=0) * CHUNK * BUNDLE)
         self._plan_trips(extras)
 
     def _plan_trips(self, extras: int) -> None:
@@ -65,11 +64,6 @@ class PatchSolver:
             elif receiver == self._comm.rank:
                 self._ghosts[cell] = np.empty((rests[cell], rests[cell]))
 
-    def _wrap(self, array: np.ndarray) -> tuple[np.ndarray, PETSc.Mat]:
-        """The array, and its transpose as a PETSc matrix in the same memory."""
-        matrix = PETSc.Mat().createDense(array.T.shape, array=array.T, comm=ALONE)
-        return array, self._family.own(matrix)
-
     def _overlap(self, patch: int, cell: int) -> tuple[int, np.ndarray, np.ndarray]:
         """The cell, and the rows of the dofs that both have, in the cell and in the patch."""
         sizes = self._patches.sizes
@@ -87,45 +81,64 @@ class PatchSolver:
         incoming = [(ghost, owners[cell]) for cell, ghost in self._ghosts.items()]
         swap(self._comm, outgoing, incoming)
         updates = updates | self._ghosts
-        for patch in self._mine:
-            if self._dense:
-                upper, matrix = self._matrices[patch]
-                matrix.setUnfactored()  # It holds the last sample's factor.
-                matrix.zeroEntries()
-            else:
-                upper = np.zeros((self._orders[patch],) * 2)
-            for cell, in_cell, in_patch in self._parts[patch]:
-                _add_cell(upper, in_patch, updates[cell], in_cell)
-            if not self._dense:
-                self._solvers[patch].reset()
-                matrix = solvers.sparse_matrix(sparse.csr_array(symmetric(upper)))
+        for patch, upper in self._factors.items():
+            upper.fill(0.0)
+            self._add_cells(upper, patch, updates)
+            fronts.factor(upper)
+        for patch, solver in self._solvers.items():
+            upper = np.zeros((self._orders[patch],) * 2)
+            self._add_cells(upper, patch, updates)
+            solver.reset()
+            matrix = solvers.sparse_matrix(sparse.csr_array(symmetric(upper)))  # Any solver's format.
             matrix.assemble()
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-            self._solvers[patch].setOperators(matrix)
-            if not self._dense:
-                matrix.destroy()  # The solver keeps it for as long as it needs it.
+            solver.setOperators(matrix)
+            matrix.destroy()  # The solver keeps it for as long as it needs it.
+
+    def _add_cells(self, upper: np.ndarray, patch: int, updates: dict[int, np.ndarray]) -> None:
+        for cell, in_cell, in_patch in self._parts[patch]:
+            _add_cell(upper, in_patch, updates[cell], in_cell)
 
     def apply(self, stage: supports.Stage, residual: np.ndarray, result: np.ndarray) -> None:
-        """Add this rank's patch solutions, for all functions that reach a patch in one solve."""
+        """Add this rank's patch solutions, for all functions that reach a patch. Collective."""
+        for patch, factor in self._factors.items():
+            bundles = row(stage.patches, patch)
+            _add_solutions(factor, *self._regions[patch], bundles, residual, result, self._room)
         with together(self._comm):
-            for patch, region in self._regions.items():
-                functions = row(stage.patches, patch)
-                if len(functions) == 0:
-                    continue
-                shape = len(functions), self._orders[patch]
-                if shape not in self._blocks:
-                    self._blocks[shape] = [
-                        self._wrap(room[: shape[0] * shape[1]].reshape(shape))
-                        for room in self._room
-                    ]
-                (given, right_sides), (found, solutions) = self._blocks[shape]
-                supports.gather(residual, region, functions, given)
-                self._family.solve(self._solvers[patch], right_sides, solutions)
-                supports.scatter(result, region, functions, found)
+            for patch, solver in self._solvers.items():
+                region = self._regions[patch]
+                bundles = row(stage.patches, patch)
+                block = np.empty((self._orders[patch], BUNDLE * len(bundles)))
+                supports.gather(residual, *region, bundles, block)
+                reaching = block.any(axis=0)  # Not all of a bundle's functions do.
+                if reaching.any():
+                    block[:, reaching] = self._family.solve_rows(solver, ALONE, block[:, reaching])
+                    supports.scatter(result, *region, bundles, block, 1.0)
 
     def close(self) -> None:
         """Release the PETSc objects."""
         self._family.close()
+
+
+@kernel
+def _add_solutions(
+    factor: np.ndarray,
+    faces: np.ndarray,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    bundles: np.ndarray,
+    residual: np.ndarray,
+    result: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """result += (U^T U)^-1 residual, on one patch."""
+    for first in range(0, len(bundles), CHUNK):
+        chunk = bundles[first : first + CHUNK]
+        block = matrix_at(room, 0, len(factor), BUNDLE * len(chunk))
+        supports.gather(residual, faces, sizes, starts, chunk, block)
+        fronts.forward(factor, block)
+        fronts.backward(factor, block)  # It changes the sign.
+        supports.scatter(result, faces, sizes, starts, chunk, block, -1.0)
 
 
 @kernel
