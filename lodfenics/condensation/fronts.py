@@ -317,6 +317,15 @@ def upper_products(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> N
         blas.gemm(N, T, size - start, rows, terms, 1.0, second, size, first, size, 0.0, into, size)
 
 
+@kernel
+def invert(upper: np.ndarray) -> None:
+    """Replace a factor U by (U^T U)^-1, as `multiply` takes it."""
+    root = np.eye(len(upper))
+    forward(upper, root)
+    upper_products(root, root, upper)
+    complete(upper)
+
+
 @inlined
 def _subtract(values: np.ndarray, row: int, factor: float, other: int) -> None:
     for column in range(np.uintp(values.shape[1])):

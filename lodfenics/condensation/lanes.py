@@ -6,6 +6,7 @@ the processor has. An operand is a C-contiguous array of any shape and a flat of
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -13,6 +14,13 @@ from numba.extending import intrinsic
 LANES = 8
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 8  # Bytes: that of a double, since an offset may be any.
+
+
+def aligned_zeros(length: int) -> np.ndarray:
+    """They start with a line of the cache, so that no vector of eight straddles two lines."""
+    room = np.zeros(length + LANES)
+    start = -(room.ctypes.data // room.itemsize) % LANES
+    return room[start : start + length]
 
 
 def spread(builder: Any, value: Any) -> Any:

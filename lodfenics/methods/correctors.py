@@ -59,11 +59,12 @@ class Correctors:
         mine = np.flatnonzero(patches.cell_owners == comm.rank).tolist()
         self._updates = {cell: updates[patches.cells[cell]] for cell in mine}
         self._regions = {cell: self._supports.on_cell(cell) for cell in mine}
+        self._dofs = {cell: len(update) - extras for cell, update in self._updates.items()}
         self._solver = PatchSolver(comm, patches, self._supports, extras, options)
         # Solution, residual, direction, and work, which is 0 between its uses.
         self._vectors = np.zeros((4, 0))
         largest = max(map(len, self._updates.values()), default=0)
-        self._room = np.empty(2 * largest * CHUNK * BUNDLE)  # For a cell's values and their image.
+        self._room = lanes.aligned_zeros(2 * largest * CHUNK * BUNDLE)  # Values and their image.
         self.steps = 0
 
     def start(self) -> None:
@@ -115,7 +116,8 @@ class Correctors:
         # The step along it, from its product with the matrix.
         for cell, update in self._updates.items():
             bundles = row(stage.cells, cell)
-            _add_product(update, *self._regions[cell], bundles, direction, work, self._room)
+            region = self._regions[cell]
+            _add_product(update, self._dofs[cell], *region, bundles, direction, work, self._room)
         space.add_up(stage, work)
         lengths = _ratio(squares, space.products(stage, direction, work))
         supports.advance(stage.segments, lengths, solution, residual, direction, work)
@@ -154,26 +156,26 @@ class Correctors:
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The functions' values on the rows of this rank's cells, and their stiffness matrix."""
         stage = self._supports.stage(self.steps)
-        solution, _, _, work = self._grow(stage)
-        values = {}
+        solution, residual, _, _ = self._grow(stage)
         # With m = g.u + s q, the energy u.S u' + q s q' of two functions is u.(S u' - g q') + m q'.
-        # The brackets are summed over the cells first, so that each dof has only one product.
-        stiffness = np.zeros((self._width, self._width))
+        # Summed over the cells, the bracket is minus the residual.
+        stiffness = -self._supports.all_products(solution, residual)
+        values = {}
+        lengths = [len(self._updates[cell]) * len(row(stage.cells, cell)) for cell in self._updates]
+        room = np.empty(BUNDLE * sum(lengths))  # One array is quicker to get than many.
         for cell, update in self._updates.items():
             bundles = row(stage.cells, cell)
             functions = supports.functions_of(bundles)
-            integrals = self._integrals_on(cell, bundles)
-            block = np.empty((len(update), len(functions)))
-            region = self._regions[cell]
-            _add_image(update, *region, bundles, solution, integrals, block, work, self._room)
-            functions = functions[functions < self._width]
-            block = block[:, : len(functions)]
+            size = len(update) * len(functions)
+            block = room[:size].reshape(len(update), len(functions))
+            room = room[size:]
+            supports.gather(solution, *self._regions[cell], bundles, block)
+            _set_sources(update, self._dofs[cell], self._integrals_on(cell, bundles), block)
             bubbles, given = self._bubbles(cell)
-            stiffness[np.ix_(bubbles, functions)] -= np.outer(given, block[source_row(update)])
-            values[self._patches.cells[cell]] = functions, block
-        stiffness += self._supports.all_products(solution, work)[: self._width, : self._width]
-        work.fill(0.0)
-        return values, symmetric(total(self._comm, stiffness))
+            stiffness[bubbles[:, None], functions] -= given[:, None] * block[source_row(update)]
+            count = np.searchsorted(functions, self._width)  # Without those that fill a bundle.
+            values[self._patches.cells[cell]] = functions[:count], block[:, :count]
+        return values, symmetric(total(self._comm, stiffness)[: self._width, : self._width])
 
     def _integrals_on(self, cell: int, bundles: np.ndarray) -> np.ndarray:
         """Over a cell, of all functions of the bundles that live on it."""
@@ -190,8 +192,9 @@ class Correctors:
     def _grow(self, stage: supports.Stage) -> list[np.ndarray]:
         """The vectors, padded with zeros to a stage's length."""
         if stage.length > self._vectors.shape[1]:
-            room = stage.length - self._vectors.shape[1]
-            self._vectors = np.pad(self._vectors, ((0, 0), (0, room)))
+            longer = lanes.aligned_zeros(4 * stage.length).reshape(4, -1)
+            longer[:, : self._length] = self._vectors[:, : self._length]
+            self._vectors = longer
         # An earlier sample has left its values there.
         self._vectors[:-1, self._length : stage.length] = 0.0
         self._length = stage.length
@@ -207,35 +210,22 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add_image(
-    update: np.ndarray,
-    faces: np.ndarray,
-    sizes: np.ndarray,
-    starts: np.ndarray,
-    bundles: np.ndarray,
-    vector: np.ndarray,
-    integrals: np.ndarray,
-    block: np.ndarray,
-    result: np.ndarray,
-    room: np.ndarray,
-) -> None:
-    """result += S u - g q on one cell, with the q that gives each function its integral.
-
-    `block`, shape (rows, functions), receives the columns (u, -q).
-    """
-    for first in range(0, len(bundles), CHUNK):
-        chunk = bundles[first : first + CHUNK]
-        shift = BUNDLE * first
-        given = integrals[shift : shift + BUNDLE * len(chunk)]
-        values = _add_chunk(update, faces, sizes, starts, chunk, vector, given, result, room)
-        for i in range(np.uintp(len(values))):
-            for j in range(np.uintp(len(given))):
-                block[i, np.uintp(shift) + j] = values[i, j]
+def _set_sources(update: np.ndarray, dofs: int, integrals: np.ndarray, block: np.ndarray) -> None:
+    """Complete the columns u in `block` to (u, -q), with the q that gives each its integral."""
+    source = source_row(update)
+    width = block.shape[1]
+    matrix_at(block, dofs * width, len(block) - dofs, width).fill(0.0)  # Lifts and fluxes stay 0.
+    for i in range(dofs):
+        for j in range(0, width, BUNDLE):
+            lanes.add(block, source * width + j, update[i, source], block, i * width + j)
+    for j in range(width):  # The row holds g.u, and m - g.u is q s.
+        block[source, j] = (integrals[j] - block[source, j]) / update[source, source]
 
 
 @kernel
 def _add_product(
     update: np.ndarray,
+    dofs: int,
     faces: np.ndarray,
     sizes: np.ndarray,
     starts: np.ndarray,
@@ -244,41 +234,13 @@ def _add_product(
     result: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """result += (S + g g^T / s) vector, on one cell. That is the image for the integral 0."""
+    """result += (S + g g^T / s) vector, on one cell. That is S u - g q for the integral 0."""
     zeros = np.zeros(BUNDLE * CHUNK)
     for first in range(0, len(bundles), CHUNK):
         chunk = bundles[first : first + CHUNK]
-        _add_chunk(update, faces, sizes, starts, chunk, vector, zeros, result, room)
-
-
-@kernel
-def _add_chunk(
-    update: np.ndarray,
-    faces: np.ndarray,
-    sizes: np.ndarray,
-    starts: np.ndarray,
-    bundles: np.ndarray,
-    vector: np.ndarray,
-    integrals: np.ndarray,
-    result: np.ndarray,
-    room: np.ndarray,
-) -> np.ndarray:
-    """`_add_image` for up to `CHUNK` bundles. Returns their columns (u, -q), a view of `room`."""
-    source = source_row(update)
-    width = BUNDLE * len(bundles)
-    values = matrix_at(room, 0, len(update), width)
-    image = matrix_at(room, values.size, len(update), width)
-    supports.gather(vector, faces, sizes, starts, bundles, values)
-    dofs = 0
-    for face in faces:
-        dofs += sizes[face]
-    values[dofs:].fill(0.0)  # The lifts and fluxes stay 0.
-    fronts.multiply(update, values, image)
-    # The source's row of the image is g.u, and g.u - m is -q s.
-    for j in range(width):
-        values[source, j] = (integrals[j] - image[source, j]) / update[source, source]
-    for i in range(dofs):
-        for j in range(0, width, BUNDLE):
-            lanes.add(image, i * width + j, update[i, source], values, source * width + j)
-    supports.scatter(result, faces, sizes, starts, bundles, image, 1.0)
-    return values
+        block = matrix_at(room, 0, len(update), BUNDLE * len(chunk))
+        image = matrix_at(room, block.size, len(update), BUNDLE * len(chunk))
+        supports.gather(vector, faces, sizes, starts, chunk, block)
+        _set_sources(update, dofs, zeros, block)
+        fronts.multiply(update, block, image)
+        supports.scatter(result, faces, sizes, starts, chunk, image, 1.0)

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics.condensation import fronts
+from lodfenics.condensation import fronts, lanes
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.sparse_top import symmetric
 from lodfenics.condensation.views import matrix_at
@@ -14,6 +14,10 @@ from lodfenics.methods.supports import BUNDLE, CHUNK
 from lodfenics.support import solvers
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import ALONE, Comm, swap, together
+
+# Dofs of a patch per function of the level. Up to here the inverse pays for itself within a few
+# steps, since a product with it is about twice as fast as two substitutions.
+_INVERTED = 1
 
 
 class PatchSolver:
@@ -45,7 +49,8 @@ class PatchSolver:
             patch: [self._overlap(patch, cell) for cell in row(patches.patch_cells, patch).tolist()]
             for patch in self._mine
         }
-        self._room = np.empty(max(self._orders, default=0) * CHUNK * BUNDLE)
+        self._room = lanes.aligned_zeros(2 * max(self._orders, default=0) * CHUNK * BUNDLE)
+        self._inverted = [order <= space.width * _INVERTED for order in self._orders]
         self._plan_trips(extras)
 
     def _plan_trips(self, extras: int) -> None:
@@ -85,6 +90,8 @@ class PatchSolver:
             upper.fill(0.0)
             self._add_cells(upper, patch, updates)
             fronts.factor(upper)
+            if self._inverted[patch]:
+                fronts.invert(upper)
         for patch, solver in self._solvers.items():
             upper = np.zeros((self._orders[patch],) * 2)
             self._add_cells(upper, patch, updates)
@@ -103,7 +110,9 @@ class PatchSolver:
         """Add this rank's patch solutions, for all functions that reach a patch. Collective."""
         for patch, factor in self._factors.items():
             bundles = row(stage.patches, patch)
-            _add_solutions(factor, *self._regions[patch], bundles, residual, result, self._room)
+            region = self._regions[patch]
+            inverted = self._inverted[patch]
+            _add_solutions(factor, inverted, *region, bundles, residual, result, self._room)
         with together(self._comm):
             for patch, solver in self._solvers.items():
                 region = self._regions[patch]
@@ -123,6 +132,7 @@ class PatchSolver:
 @kernel
 def _add_solutions(
     factor: np.ndarray,
+    inverted: bool,
     faces: np.ndarray,
     sizes: np.ndarray,
     starts: np.ndarray,
@@ -131,14 +141,19 @@ def _add_solutions(
     result: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """result += (U^T U)^-1 residual, on one patch."""
+    """result += (U^T U)^-1 residual, on one patch. `factor` is U, or if `inverted` this inverse."""
     for first in range(0, len(bundles), CHUNK):
         chunk = bundles[first : first + CHUNK]
         block = matrix_at(room, 0, len(factor), BUNDLE * len(chunk))
         supports.gather(residual, faces, sizes, starts, chunk, block)
-        fronts.forward(factor, block)
-        fronts.backward(factor, block)  # It changes the sign.
-        supports.scatter(result, faces, sizes, starts, chunk, block, -1.0)
+        if inverted:
+            image = matrix_at(room, block.size, len(factor), block.shape[1])
+            fronts.multiply(factor, block, image)
+            supports.scatter(result, faces, sizes, starts, chunk, image, 1.0)
+        else:
+            fronts.forward(factor, block)
+            fronts.backward(factor, block)  # It changes the sign.
+            supports.scatter(result, faces, sizes, starts, chunk, block, -1.0)
 
 
 @kernel

@@ -141,12 +141,13 @@ class Supports:
         return total(self._comm, result)
 
     def all_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The upper triangle of all functions' products, over the faces of this rank. Local."""
+        """The upper triangle of all functions' products, over the faces that this rank counts."""
         result = np.zeros((self.width, self.width))
         sizes = self._patches.sizes
         # Neighbouring faces go together, since one alone would make too thin a product.
-        groups = np.cumsum(sizes) // _GROUP
-        for faces in np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(groups)) + 1):
+        counted = np.flatnonzero(self._counted)
+        groups = np.cumsum(sizes[counted]) // _GROUP
+        for faces in np.split(counted, np.flatnonzero(np.diff(groups)) + 1):
             starts = self._starts[faces]
             bundles = np.flatnonzero(((starts >= 0) & (starts < len(first))).any(axis=0))
             if len(bundles):
