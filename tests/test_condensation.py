@@ -1,6 +1,8 @@
 """The condensation against dense SciPy, on matrices that plain DOLFINx assembles."""
 
+from contextlib import closing
 from functools import cache
+from itertools import product
 
 from mpi4py import MPI
 
@@ -14,8 +16,10 @@ from scipy import linalg
 from support import run
 
 import lodfenics as lod
-from lodfenics.condensation import fronts, passes
+from lodfenics.condensation import fronts, passes, tiles
+from lodfenics.condensation.constraints import TreeConstraints
 from lodfenics.condensation.dense_top import DenseTop
+from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
 from lodfenics.condensation.sparse_top import SparseTop, symmetric
@@ -34,7 +38,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=margin, equal_nan=False)
 
 
-# Fronts. The code changes its path at 4 rows and their doublings, at 16 rows, and at 100 pivots.
+# Fronts. The code changes its path at 4 rows and their doublings, at 16 rows, and at 96 and 100.
 
 PIVOTS = [0, 1, 3, 4, 5, 8, 9, 13, 16, 17, 33, 99, 100, 131]
 RESTS = [1, 15, 16, 17, 40]
@@ -108,15 +112,63 @@ def test_forward_and_backward_are_the_triangular_solves(pivots, width):
         assert_same(values, np.vstack([solution, outer]))
 
 
-@pytest.mark.parametrize("size", [1, 15, 16, 17, 32, 33, 70])
-@pytest.mark.parametrize("count", [0, 1, 5])
+@pytest.mark.parametrize("size", [1, 15, 16, 17, 32, 33, 70, 96, 97, 200])
+@pytest.mark.parametrize("count", [1, 5, 72])
 def test_multiply_reads_only_the_upper_triangle(size, count):
     rng = np.random.default_rng(size)
     matrix = definite(rng, size)
     update = upper_only(matrix)
-    rows = rng.standard_normal((count, size))
-    assert_same(fronts.multiply(update, rows), rows @ matrix)
+    columns = rng.standard_normal((size, count))
+    image = np.full((size, count), np.nan)
+    fronts.complete(update)
+    fronts.multiply(update, columns, image)
+    assert_same(image, matrix @ columns)
     assert np.array_equal(symmetric(update), symmetric(matrix))
+
+
+@pytest.mark.parametrize("size", [1, 7, 96, 131])
+def test_invert_gives_the_inverse(size):
+    matrix = definite(np.random.default_rng(size), size)
+    upper = upper_only(matrix)
+    fronts.factor(upper)
+    fronts.invert(upper)
+    assert_same(symmetric(upper), linalg.inv(matrix))
+
+
+def test_merge_adds_long_runs_of_slots():
+    rng = np.random.default_rng(0)
+    left_slots = np.r_[0:70, 100:300].astype(np.int32)
+    right_slots = np.r_[0:130, 131:200, 299].astype(np.int32)
+    front = np.zeros((300, 300))
+    children = []
+    for slots in (left_slots, right_slots):
+        child = definite(rng, len(slots))
+        front[np.ix_(slots, slots)] += child
+        children += [upper_only(child), slots]
+    update = np.full((260, 260), np.nan)
+    fronts.merge(np.full((40, 300), np.nan), update, *children)
+    _, coupling = factors(front, 40)
+    assert_same(symmetric(update), front[40:, 40:] - coupling.T @ coupling)
+
+
+@pytest.mark.parametrize("terms", [0, 1, 129])
+@pytest.mark.parametrize("beta", [0.0, -1.0])
+def test_tiles_multiply_and_touch_nothing_beside_the_matrices(terms, beta):
+    rng = np.random.default_rng(terms)
+    for rows, columns in product([1, 4, 5, 8, 13, 65], [1, 8, 9, 16, 17, 24, 25, 70]):
+        left, right, result = np.full((3, 140, 140), np.nan)
+        left[:terms, :rows] = rng.standard_normal((terms, rows))
+        right[:terms, :columns] = rng.standard_normal((terms, columns))
+        expected = 2 * left[:terms, :rows].T @ right[:terms, :columns]
+        result[rows:] = result[:, columns:] = 7.0
+        if beta:
+            result[:rows, :columns] = 3.0
+            expected += 3.0 * beta
+        a, b, c = (array.ctypes.data for array in (left, right, result))
+        tiles.product(rows, columns, terms, 2.0, a, 1, 140, b, 140, beta, c, 140, False)
+        assert_same(result[:rows, :columns], expected)
+        assert (result[rows:] == 7).all()
+        assert (result[:, columns:] == 7).all()
 
 
 # Pieces and tops, on a warped box whose sides x = 0, x = 1, y = 0 and y = 1 have the tags 1 to 4.
@@ -392,6 +444,48 @@ def agree_with_the_plain_solver_on_all_ranks():
                 (integrals,) = pieces.integrals(top.solve(extras), [(case.level, 1)])
                 assert_same(haar.analyse(case.means.haar, integrals), case.means.of(expected))
             top.close()
+        with pytest.MonkeyPatch.context() as monkeypatch:
+            constraints_agree_with_the_plain_solver(case, monkeypatch)
+
+
+def constraints_agree_with_the_plain_solver(case, monkeypatch):
+    """With cells that are nodes inside the pieces, and others that are nodes of the top."""
+    monkeypatch.setattr("lodfenics.condensation.constraints.PIECE_SIZE", 40)
+    monkeypatch.setattr("lodfenics.condensation.direct.PIECE_SIZE", 40)
+    grid = case.grid
+    for level, coefficient in product(range(case.level + 1), case.samples()[3:5]):
+        means = Means(grid, level, case.density)
+        sources = np.random.default_rng(0).standard_normal((grid.levels.size(level), 50))
+        measures = means.haar[-1].measures[:, None]
+        loads = means.as_loads(haar.analyse(means.haar, measures * sources))
+        with closing(case.equation.plain_solver()) as solver:
+            solver.set(coefficient)
+            solutions = solver.solve(loads)
+        family = solvers.Family("reference", {"ksp_type": "preonly", "pc_type": "none"})
+        with closing(case.equation.plain_solver(family)) as solver:
+            solver.set_factored(coefficient, TreeCholesky(case.equation, coefficient))
+            assert_same(solver.solve(loads), solutions)
+            assert_same(solver.solve(loads[:, :1]), solutions[:, :1])
+        integrals = measures * haar.synthesise(means.haar, means.of(solutions))
+        tree = TreeConstraints(case.equation, means, level, coefficient, np.zeros(len(sources)))
+        assert tree.accurate
+        assert_same(tree.sources(integrals), sources)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_constraints_give_back_the_sources_of_plain_solutions(name, monkeypatch):
+    constraints_agree_with_the_plain_solver(Case(**CASES[name]), monkeypatch)
+
+
+def test_constraints_say_so_where_the_inner_dofs_cannot_change_an_integral():
+    case = Case()
+    grid = case.grid
+    first, last = (grid.ancestors(case.level)[positions] for positions in grid.spans())
+    is_beside_inner_dof = (first == last)[grid.dofs].any(axis=1)
+    means = Means(grid, case.level, np.where(is_beside_inner_dof, 1e-9, 1.0))
+    slack = np.zeros(grid.levels.size(case.level))
+    ones = np.ones(len(grid.dofs))
+    assert not TreeConstraints(case.equation, means, case.level, ones, slack).accurate
 
 
 def test_three_ranks_agree_with_the_plain_solver():

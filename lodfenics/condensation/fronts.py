@@ -296,7 +296,9 @@ def multiply(update: np.ndarray, columns: np.ndarray, image: np.ndarray) -> None
         part = _entry(update, start, start)
         into = _entry(image, start, 0)
         # image[start:end] += update[start:end, start:] @ columns[start:]
-        blas.gemm(N, N, width, count, size - start, 1.0, given, width, part, size, keep, into, width)
+        blas.gemm(
+            N, N, width, count, size - start, 1.0, given, width, part, size, keep, into, width
+        )
         if end < size:
             rest = size - end
             part = _entry(update, start, end)

@@ -11,6 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from lodfenics.support.kernels import compiled
+
 LANES = 8
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 8  # Bytes: that of a double, since an offset may be any.
@@ -19,8 +21,14 @@ _ALIGNMENT = 8  # Bytes: that of a double, since an offset may be any.
 def aligned_zeros(length: int) -> np.ndarray:
     """They start with a line of the cache, so that no vector of eight straddles two lines."""
     room = np.zeros(length + LANES)
-    start = -(room.ctypes.data // room.itemsize) % LANES
+    start = _first_aligned(room)
     return room[start : start + length]
+
+
+@compiled
+def _first_aligned(array: np.ndarray) -> int:
+    """Compiled, since the caches of other modules' kernels follow only a module that has one."""
+    return int(-(np.intp(array.ctypes.data) // array.itemsize) % LANES)
 
 
 def spread(builder: Any, value: Any) -> Any:

@@ -64,10 +64,12 @@ class _Writer:
     def load(self, pointer: Any, mask: Any) -> Any:
         """Lanes outside the mask are 0, and their memory is not touched."""
         name = "llvm.masked.load.v8f64.p0"
+        pointer = self._builder.bitcast(pointer, VECTOR.as_pointer())
         return self._call(name, VECTOR, pointer, _WORD(_FLOAT), mask, VECTOR(None))
 
     def store(self, value: Any, pointer: Any, mask: Any) -> None:
         """Only the lanes in the mask."""
+        pointer = self._builder.bitcast(pointer, VECTOR.as_pointer())
         self._call("llvm.masked.store.v8f64.p0", ir.VoidType(), value, pointer, _WORD(_FLOAT), mask)
 
     def fused(self, first: Any, second: Any, addend: Any) -> Any:

@@ -22,6 +22,8 @@ _LINE = 8  # Doubles in a line of the cache.
 @intrinsic
 def _view(_: Any, array: Any, offset: Any, shape: Any) -> Any:
     """The entries of a contiguous array from `offset` on, in a shape, and without an owner."""
+    if array.layout != "C":
+        raise TypeError(f"A view needs a C-contiguous array, not {array}.")
     kind = types.Array(array.dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -196,7 +196,7 @@ class Correctors:
             longer[:, : self._length] = self._vectors[:, : self._length]
             self._vectors = longer
         # An earlier sample has left its values there.
-        self._vectors[:-1, self._length : stage.length] = 0.0
+        self._vectors[:, self._length : stage.length] = 0.0
         self._length = stage.length
         return [vector[: stage.length] for vector in self._vectors]
 

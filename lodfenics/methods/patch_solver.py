@@ -96,7 +96,9 @@ class PatchSolver:
             upper = np.zeros((self._orders[patch],) * 2)
             self._add_cells(upper, patch, updates)
             solver.reset()
-            matrix = solvers.sparse_matrix(sparse.csr_array(symmetric(upper)))  # Any solver's format.
+            matrix = solvers.sparse_matrix(
+                sparse.csr_array(symmetric(upper))
+            )  # Any solver's format.
             matrix.assemble()
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             solver.setOperators(matrix)
