@@ -4,6 +4,9 @@ from oracle import CELLS, Plain, box, example, gap, rough, small_hierarchy
 from petsc4py import PETSc
 
 import lodfenics as lod
+from lodfenics.condensation.skeleton import PIECE_SIZE, Skeleton
+from lodfenics.hierarchy.public import grid_of
+from lodfenics.methods.patches import find_patches
 
 
 def channels(x):
@@ -46,6 +49,20 @@ def test_by_default_it_is_within_a_quarter_of_the_mesh_width_of_exact(coefficien
     distance = gap(operator, lod.compress(hierarchy, coefficient, method="exact", **options))
     assert 1e-6 < distance < 2**-5 / 4
     assert distance / 1.5 < operator.info["localization"] < 2**-5 / 4
+
+
+@pytest.mark.parametrize("structured", [False, True])
+def test_merged_patches_cover_the_vertex_patches_and_are_fewer_where_edges_are_short(structured):
+    square = box("quadrilateral", 1)
+    grid = grid_of(lod.Hierarchy(square, refinements=6) if structured else example("aquifer", 1))
+    skeleton = Skeleton(grid, np.zeros(len(grid.points), bool), 3, PIECE_SIZE)
+    apart, merged = (
+        find_patches(skeleton.cells(3), skeleton.boundaries(), "vertex", merged=flag).patch_faces
+        for flag in (False, True)
+    )
+    shared_faces = (merged @ apart.T).toarray()
+    assert np.array_equal(shared_faces.max(axis=0), apart.sum(axis=1))
+    assert (merged.shape[0] == apart.shape[0]) == structured
 
 
 def test_it_says_so_if_it_cannot_reach_exact():

@@ -17,5 +17,6 @@ Once for a mesh, `skeleton` cuts it into pieces and `subtrees` analyses each. Fo
 `sparse_top` does the rest. All dense elimination is in `fronts`.
 
 With the panels kept, `sweeps` solves for any loads: `direct` on the whole mesh, and `constraints`
-with the integrals over a level's cells given.
+with the integrals over a level's cells given. `blas`, `tiles`, `lanes` and `views` give the kernels
+what numba lacks.
 """

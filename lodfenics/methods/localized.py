@@ -13,6 +13,7 @@ from lodfenics.methods.correctors import Correctors
 from lodfenics.methods.inverse import Inverter
 from lodfenics.methods.patches import Patches, find_patches
 from lodfenics.methods.problem import Problem
+from lodfenics.methods.supports import BUNDLE
 from lodfenics.support.messages import warn
 from lodfenics.support.parallel import broadcast, together
 
@@ -24,6 +25,9 @@ _PROBES = 6  # Random combinations of a level's functions on which the distance 
 _FIRST_GOAL = 0.9  # Of the tolerance: what the guess must show before the first measurement.
 _MARGIN = 0.7  # Of the tolerance: what the measurement must show, given the probes' own scatter.
 _UNDERSHOOT = 0.7  # After a miss, aim this much lower than needed: a measurement costs some steps.
+# A level's goal shrinks with this power of its share of functions. Steps on a narrow level are
+# cheap, and a miss that it causes would cost steps on all levels.
+_NARROWER = 0.25
 _STALLED = 1e-9  # Of the tolerance: with a guess below this, steps cannot lower the distance.
 
 
@@ -95,10 +99,12 @@ class Localized:
         layouts = {}
         spare = self._problem.spare
         for level in range(problem.cross.half, -1, -1):
-            layout = find_patches(problem.skeleton.cells(level), problem.boundaries, kind)
+            cells = problem.skeleton.cells(level)
+            # A fixed number of steps is the paper's method, whose supports must not widen.
+            layout = find_patches(cells, problem.boundaries, kind, merged=self._steps is None)
             if layout.whole and not 0 < layout.sizes.sum() <= _LARGEST_WHOLE_PATCH:
                 break
-            spare -= layout.bytes(problem.cross.width(level))
+            spare -= layout.bytes(problem.cross.width(level) + BUNDLE - 1)  # Bundles are filled up.
             if spare < 0:
                 if problem.grid.comm.rank == 0:
                     warn(
@@ -158,7 +164,7 @@ class Localized:
         steps_in_block: dict[int, int] = {}
         while True:
             for level, correctors in self.correctors.items():
-                while correctors.remaining(norm) > goal and correctors.steps < _MAX_STEPS:
+                while self._guess(level, norm) > goal and correctors.steps < _MAX_STEPS:
                     correctors.step()
                 if steps_in_block.get(level) != correctors.steps:
                     steps_in_block[level] = correctors.steps
@@ -166,8 +172,8 @@ class Localized:
             vector = self._product()
             # From one rank, since rounding must not let the ranks decide differently.
             distance = broadcast(self._problem.grid.comm, self._distance(vector, solutions) / norm)
-            unfinished = [c for c in self.correctors.values() if c.steps < _MAX_STEPS]
-            guess = max((correctors.remaining(norm) for correctors in unfinished), default=0.0)
+            unfinished = [level for level, c in self.correctors.items() if c.steps < _MAX_STEPS]
+            guess = max((self._guess(level, norm) for level in unfinished), default=0.0)
             # Both comparisons are false for NaN, which ends the loop for the caller to report.
             worth_a_step = distance > target and guess > _STALLED * self._tolerance
             if not worth_a_step:
@@ -175,6 +181,12 @@ class Localized:
             # The distance was this much above the guess, and will shrink along with it.
             excess = distance / guess
             goal = _UNDERSHOOT * target / excess
+
+    def _guess(self, level: int, norm: float) -> float:
+        """A level's guess of its distance, which counts for more the narrower the level is."""
+        cross = self._problem.cross
+        share = cross.width(level) / max(map(cross.width, self.correctors))
+        return self.correctors[level].remaining(norm) / share**_NARROWER
 
     def _distance(self, vector: np.ndarray, solutions: list[np.ndarray]) -> float:
         """The norm of the difference on the probes, which on average exceeds its norm on all.

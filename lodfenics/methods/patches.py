@@ -8,6 +8,7 @@ from scipy import sparse
 from lodfenics.condensation.skeleton import Node
 
 _MOST_REACHING = 2000  # More functions than reach a cell within the usual number of steps.
+_SHORT = 0.4  # Of the median edge. On gmsh's triangles, 0.3 to 0.6 save about as much time.
 _UPDATE_COPIES = 1.5  # A cell's update is kept, and some are also copied to other ranks.
 
 
@@ -65,14 +66,21 @@ def row(matrix: sparse.csr_array, index: int) -> np.ndarray:
     return matrix.indices[matrix.indptr[index] : matrix.indptr[index + 1]]
 
 
-def find_patches(cells: list[Node], boundaries: dict[Node, np.ndarray], kind: str) -> Patches:
-    """Patches of the `kind` "vertex" (largest sets of cells that share a dof) or "cell"."""
+def find_patches(
+    cells: list[Node], boundaries: dict[Node, np.ndarray], kind: str, *, merged: bool = False
+) -> Patches:
+    """Patches of the `kind` "vertex" (largest sets of cells that share a dof) or "cell".
+
+    If `merged`, the vertex patches at the two ends of a short edge become one.
+    """
     sizes, face_cells = _faces([boundaries[cell] for cell in cells])
     if kind == "cell":
         neighbours = pattern(face_cells.T @ face_cells)
         patch_faces = _contained(neighbours, face_cells)
     else:
         patch_faces = _vertex_patches(face_cells)
+        if merged:
+            patch_faces = _merged(patch_faces, face_cells, sizes)
     # A patch that has all faces solves the whole problem, and makes the others needless.
     lengths = np.diff(patch_faces.indptr)
     complete = np.flatnonzero((lengths == len(sizes)) & (lengths > 0))
@@ -107,6 +115,31 @@ def _vertex_patches(face_cells: sparse.csr_array) -> sparse.csr_array:
     # Of two faces with the same cells, the first stays.
     covered = smaller[(counts[larger] > counts[smaller]) | (larger < smaller)]
     return inside[np.setdiff1d(np.arange(face_cells.shape[0]), covered)]
+
+
+def _merged(
+    patch_faces: sparse.csr_array, face_cells: sparse.csr_array, sizes: np.ndarray
+) -> sparse.csr_array:
+    """Join pairs of patches that overlap in a short edge, the shortest edges first.
+
+    A function must fall to 0 within the overlap to be split between two patches. Along a short edge
+    that takes much energy, and CG many steps.
+    """
+    face_patches = pattern(patch_faces.T)
+    # Between two cells and in two patches: these are the edges in 2D, and hardly any faces in 3D.
+    edges = np.flatnonzero((np.diff(face_cells.indptr) == 2) & (np.diff(face_patches.indptr) == 2))
+    if len(edges) == 0:
+        return patch_faces
+    short = edges[sizes[edges] < _SHORT * np.median(sizes[edges])]
+    groups = np.arange(patch_faces.shape[0])
+    taken = np.zeros(len(groups), bool)  # Only pairs: a chain would make a large patch.
+    for edge in short[np.argsort(sizes[short], kind="stable")]:
+        ends = row(face_patches, edge)
+        if not taken[ends].any():
+            taken[ends] = True
+            groups[ends] = ends[0]
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return _contained(pattern(members @ patch_faces @ face_cells), face_cells)
 
 
 def _contained(sets: sparse.csr_array, face_cells: sparse.csr_array) -> sparse.csr_array:
