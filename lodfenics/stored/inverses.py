@@ -57,7 +57,7 @@ class Inverses:
         ordering = _PLANAR if equation.grid.kind.dim < 3 else {}
         self._defaults = solvers.MUMPS | ordering | ({} if factors_fit else _ON_DISK)
         self._systems: dict[int, TreeConstraints | Constrained] = {}
-        self._factors_fit = factors_fit
+        self._tree_may_do = factors_fit
         grid = equation.grid
         sizes = reference if reference.ndim == 1 else np.trace(reference, axis1=1, axis2=2)
         stiffness = sizes * grid.measures ** (1 - 2 / grid.kind.dim)
@@ -102,10 +102,11 @@ class Inverses:
         signals.check(grid.comm)
         problem = self._equation, self._means, level, self._reference
         slack = grid.sum_over(level, self._slack)
-        if self._factors_fit:
+        if self._tree_may_do:
             tree = TreeConstraints(*problem, slack)
             if tree.accurate:
                 return tree
+            self._tree_may_do = False  # The next level would most likely fail too.
             del tree  # Its factors would lie beside those to come.
         return Constrained(*problem, slack=slack, defaults=self._defaults)
 
