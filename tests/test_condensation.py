@@ -132,7 +132,7 @@ def test_invert_gives_the_inverse(size):
     upper = upper_only(matrix)
     fronts.factor(upper)
     fronts.invert(upper)
-    assert_same(symmetric(upper), linalg.inv(matrix))
+    assert_same(upper, linalg.inv(matrix))
 
 
 def test_merge_adds_long_runs_of_slots():

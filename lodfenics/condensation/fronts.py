@@ -321,11 +321,13 @@ def upper_products(left: np.ndarray, right: np.ndarray, result: np.ndarray) -> N
 
 @kernel
 def invert(upper: np.ndarray) -> None:
-    """Replace a factor U by (U^T U)^-1, as `multiply` takes it."""
+    """Replace a factor U by (U^T U)^-1, with both triangles."""
     root = np.eye(len(upper))
     forward(upper, root)
     upper_products(root, root, upper)
-    complete(upper)
+    for row in range(np.uintp(len(upper))):
+        for column in range(row):
+            upper[row, column] = upper[column, row]
 
 
 @inlined

@@ -1,23 +1,23 @@
-"""The additive patch preconditioner: dense Cholesky factors, or a PETSc KSP for each patch."""
+"""The additive patch preconditioner: one PETSc KSP for each patch."""
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics.condensation import fronts, lanes
+from lodfenics.condensation import fronts
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.sparse_top import symmetric
-from lodfenics.condensation.views import matrix_at
 from lodfenics.methods import supports
 from lodfenics.methods.patches import Patches, row
-from lodfenics.methods.supports import BUNDLE, CHUNK
+from lodfenics.methods.supports import BUNDLE
 from lodfenics.support import solvers
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import ALONE, Comm, swap, together
 
-# Dofs of a patch per function of the level. Up to here the inverse pays for itself within a few
-# steps, since a product with it is about twice as fast as two substitutions.
-_INVERTED = 1
+# Dofs of the largest patch per function of the level. Up to here inverses pay for themselves within
+# a few steps, since a product is about three times as fast as LAPACK's two substitutions.
+_INVERTED = 4
+_PRODUCT = {"ksp_type": "preonly", "pc_type": "mat"}  # Multiplies with the matrix that it is given.
 
 
 class PatchSolver:
@@ -31,26 +31,30 @@ class PatchSolver:
         extras: int,
         options: solvers.Options,
     ) -> None:
-        """Collective. The patches go to PETSc if any of the `options` reaches them."""
+        """Collective. A cell's update has so many `extras` after its dofs."""
         self._comm = comm
         self._patches = patches
         self._mine = np.flatnonzero(patches.patch_owners == comm.rank).tolist()
         self._regions = {patch: space.on_patch(patch) for patch in self._mine}
         self._orders = (patches.patch_faces @ patches.sizes).tolist()  # Numbers of dofs.
-        self._family = solvers.Family("patch", solvers.CHOLESKY, options)
-        self._solvers: dict[int, PETSc.KSP] = {}
-        self._factors: dict[int, np.ndarray] = {}
+        # A user's solver may need a sparse format, or the matrix itself after the set-up.
+        self._dense = not options.keys_for("patch")
+        self._inverted = self._dense and max(self._orders, default=0) <= _INVERTED * space.width
+        factored = {**solvers.CHOLESKY, "pc_factor_in_place": self._dense}
+        defaults = _PRODUCT if self._inverted else factored
+        self._family = solvers.Family("patch", defaults, options)
         with together(comm):
-            if self._family.given:
-                self._solvers = {patch: self._family.create() for patch in self._mine}
-            else:
-                self._factors = {p: np.zeros((self._orders[p],) * 2) for p in self._mine}
+            self._solvers = {patch: self._family.create() for patch in self._mine}
+        self._matrices: dict[int, tuple[np.ndarray, PETSc.Mat]] = {}
+        if self._dense:
+            self._matrices = {p: self._wrap(np.zeros((self._orders[p],) * 2)) for p in self._mine}
         self._parts = {
             patch: [self._overlap(patch, cell) for cell in row(patches.patch_cells, patch).tolist()]
             for patch in self._mine
         }
-        self._room = lanes.aligned_zeros(2 * max(self._orders, default=0) * CHUNK * BUNDLE)
-        self._inverted = [order <= space.width * _INVERTED for order in self._orders]
+        # All patches share the memory of their right sides and solutions, through views by shape.
+        self._room = np.empty((2, max(self._orders, default=0) * space.width))
+        self._blocks: dict[tuple[int, int], list[tuple[np.ndarray, PETSc.Mat]]] = {}
         self._plan_trips(extras)
 
     def _plan_trips(self, extras: int) -> None:
@@ -69,6 +73,11 @@ class PatchSolver:
             elif receiver == self._comm.rank:
                 self._ghosts[cell] = np.empty((rests[cell], rests[cell]))
 
+    def _wrap(self, array: np.ndarray) -> tuple[np.ndarray, PETSc.Mat]:
+        """The array, and its transpose as a PETSc matrix in the same memory."""
+        matrix = PETSc.Mat().createDense(array.T.shape, array=array.T, comm=ALONE)
+        return array, self._family.own(matrix)
+
     def _overlap(self, patch: int, cell: int) -> tuple[int, np.ndarray, np.ndarray]:
         """The cell, and the rows of the dofs that both have, in the cell and in the patch."""
         sizes = self._patches.sizes
@@ -86,45 +95,44 @@ class PatchSolver:
         incoming = [(ghost, owners[cell]) for cell, ghost in self._ghosts.items()]
         swap(self._comm, outgoing, incoming)
         updates = updates | self._ghosts
-        for patch, upper in self._factors.items():
-            upper.fill(0.0)
-            self._add_cells(upper, patch, updates)
-            fronts.factor(upper)
-            if self._inverted[patch]:
-                fronts.invert(upper)
         for patch, solver in self._solvers.items():
-            upper = np.zeros((self._orders[patch],) * 2)
-            self._add_cells(upper, patch, updates)
-            solver.reset()
-            matrix = solvers.sparse_matrix(
-                sparse.csr_array(symmetric(upper))
-            )  # Any solver's format.
+            if self._dense:
+                upper, matrix = self._matrices[patch]
+                matrix.setUnfactored()  # It holds the last sample's factor.
+                matrix.zeroEntries()
+            else:
+                upper = np.zeros((self._orders[patch],) * 2)
+            for cell, in_cell, in_patch in self._parts[patch]:
+                _add_cell(upper, in_patch, updates[cell], in_cell)
+            if self._inverted:
+                fronts.factor(upper)
+                fronts.invert(upper)
+            if not self._dense:
+                solver.reset()
+                matrix = solvers.sparse_matrix(sparse.csr_array(symmetric(upper)))
             matrix.assemble()
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             solver.setOperators(matrix)
-            matrix.destroy()  # The solver keeps it for as long as it needs it.
-
-    def _add_cells(self, upper: np.ndarray, patch: int, updates: dict[int, np.ndarray]) -> None:
-        for cell, in_cell, in_patch in self._parts[patch]:
-            _add_cell(upper, in_patch, updates[cell], in_cell)
+            if not self._dense:
+                matrix.destroy()  # The solver keeps it for as long as it needs it.
 
     def apply(self, stage: supports.Stage, residual: np.ndarray, result: np.ndarray) -> None:
         """Add this rank's patch solutions, for all functions that reach a patch. Collective."""
-        for patch, factor in self._factors.items():
-            bundles = row(stage.patches, patch)
-            region = self._regions[patch]
-            inverted = self._inverted[patch]
-            _add_solutions(factor, inverted, *region, bundles, residual, result, self._room)
         with together(self._comm):
-            for patch, solver in self._solvers.items():
-                region = self._regions[patch]
+            for patch, region in self._regions.items():
                 bundles = row(stage.patches, patch)
-                block = np.empty((self._orders[patch], BUNDLE * len(bundles)))
-                supports.gather(residual, *region, bundles, block)
-                reaching = block.any(axis=0)  # Not all of a bundle's functions do.
-                if reaching.any():
-                    block[:, reaching] = self._family.solve_rows(solver, ALONE, block[:, reaching])
-                    supports.scatter(result, *region, bundles, block, 1.0)
+                if len(bundles) == 0:
+                    continue
+                shape = BUNDLE * len(bundles), self._orders[patch]
+                if shape not in self._blocks:
+                    self._blocks[shape] = [
+                        self._wrap(room[: shape[0] * shape[1]].reshape(shape))
+                        for room in self._room
+                    ]
+                (given, right_sides), (found, solutions) = self._blocks[shape]
+                _gather_rows(residual, *region, bundles, given, found)
+                self._family.solve(self._solvers[patch], right_sides, solutions)
+                _scatter_rows(result, *region, bundles, found, given)
 
     def close(self) -> None:
         """Release the PETSc objects."""
@@ -132,30 +140,44 @@ class PatchSolver:
 
 
 @kernel
-def _add_solutions(
-    factor: np.ndarray,
-    inverted: bool,
+def _gather_rows(
+    vector: np.ndarray,
     faces: np.ndarray,
     sizes: np.ndarray,
     starts: np.ndarray,
     bundles: np.ndarray,
-    residual: np.ndarray,
-    result: np.ndarray,
+    rows: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """result += (U^T U)^-1 residual, on one patch. `factor` is U, or if `inverted` this inverse."""
-    for first in range(0, len(bundles), CHUNK):
-        chunk = bundles[first : first + CHUNK]
-        block = matrix_at(room, 0, len(factor), BUNDLE * len(chunk))
-        supports.gather(residual, faces, sizes, starts, chunk, block)
-        if inverted:
-            image = matrix_at(room, block.size, len(factor), block.shape[1])
-            fronts.multiply(factor, block, image)
-            supports.scatter(result, faces, sizes, starts, chunk, image, 1.0)
-        else:
-            fronts.forward(factor, block)
-            fronts.backward(factor, block)  # It changes the sign.
-            supports.scatter(result, faces, sizes, starts, chunk, block, -1.0)
+    """`supports.gather` with a row for each function, as PETSc stores its columns."""
+    block = room.reshape(rows.shape[1], len(rows))
+    supports.gather(vector, faces, sizes, starts, bundles, block)
+    _transpose(block, rows)
+
+
+@kernel
+def _scatter_rows(
+    vector: np.ndarray,
+    faces: np.ndarray,
+    sizes: np.ndarray,
+    starts: np.ndarray,
+    bundles: np.ndarray,
+    rows: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """`supports.scatter` from a row for each function."""
+    block = room.reshape(rows.shape[1], len(rows))
+    _transpose(rows, block)
+    supports.scatter(vector, faces, sizes, starts, bundles, block, 1.0)
+
+
+@kernel
+def _transpose(given: np.ndarray, result: np.ndarray) -> None:
+    """In strips as wide as a line of the cache."""
+    for first in range(0, len(given), BUNDLE):
+        for j in range(np.uintp(given.shape[1])):
+            for i in range(np.uintp(first), np.uintp(min(first + BUNDLE, len(given)))):
+                result[j, i] = given[i, j]
 
 
 @kernel
