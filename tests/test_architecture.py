@@ -27,7 +27,11 @@ ROW = {folder: row for row, folders in enumerate(ORDER) for folder in folders}
 OUTSIDE_THE_ORDER = {"__init__", "__main__", "warm_up"}
 
 IMPORT_MPI4PY = {"__init__", "warm_up", "support.parallel"}
-IMPORT_NUMBA = {"support.kernels", "condensation.blas"}  # The second only binds BLAS's routines.
+# All but the first only bind BLAS's routines or write LLVM's instructions, and compile nothing.
+IMPORT_NUMBA = {
+    "support.kernels",
+    *(f"condensation.{name}" for name in ("blas", "lanes", "tiles", "views")),
+}
 
 NUMBA_COMPILERS = {"jit", "njit", "vectorize", "guvectorize", "cfunc", "stencil", "jitclass"}
 PICKLING_CALLS = {

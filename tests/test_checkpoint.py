@@ -154,7 +154,7 @@ def test_a_changed_sample_in_the_middle_is_refused(hierarchy, tmp_path, old, new
 
 def interrupt(monkeypatch, *arguments, **options):
     """Run `compress` until its third sample."""
-    take = term.Term.take
+    take = term.OnlyTerm.take
 
     def failing(self, team, index, signed):
         if index == 2:
@@ -162,7 +162,7 @@ def interrupt(monkeypatch, *arguments, **options):
         take(self, team, index, signed=signed)
 
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
-        patch.setattr(term.Term, "take", failing)
+        patch.setattr(term.OnlyTerm, "take", failing)
         lod.compress(*arguments, **options)
 
 

@@ -55,6 +55,9 @@ def test_uniform_goes_beyond_sobols_dimensions():
 class Impulses:
     """A stream whose sample i is the i-th unit vector, which gives a linear map's columns."""
 
+    term = None
+    centred = False
+
     def generator(self, index):
         def standard_normal(shape):
             self.size = np.prod(shape)
