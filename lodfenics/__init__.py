@@ -3,7 +3,7 @@
 >>> import lodfenics as lod
 >>> hierarchy = lod.Hierarchy(lod.read_mesh("meshes/plate.msh"), refinements=2)
 >>> operator = lod.compress(hierarchy, lod.fields.Uniform(0.5, 10, cell_size=1 / 32), level=4)
->>> mean = operator.apply(lambda x: x[0] > 0.5)
+>>> mean = operator.solve(lambda x: x[0] > 0.5)
 """
 
 import sys
@@ -41,10 +41,13 @@ if TYPE_CHECKING:
     from lodfenics import fields, plot
     from lodfenics.calls.basis import AdaptedBasis
     from lodfenics.calls.compression import compress
+    from lodfenics.calls.distribution import Distribution
+    from lodfenics.calls.loading import load
     from lodfenics.calls.monte_carlo import monte_carlo
-    from lodfenics.calls.operator import ExpectedOperator, load
+    from lodfenics.calls.operator import ExpectedOperator
     from lodfenics.calls.realisation import realisation
     from lodfenics.equation.sources import Wells
+    from lodfenics.equation.statement import Diffusion
     from lodfenics.hierarchy.public import Hierarchy
     from lodfenics.meshfile import read_mesh
     from lodfenics.output import probe, write
@@ -53,6 +56,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdaptedBasis",
+    "Diffusion",
+    "Distribution",
     "Errors",
     "ExpectedOperator",
     "Hierarchy",
@@ -72,13 +77,15 @@ __all__ = [
 # Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
 _HOMES = {
     "AdaptedBasis": "calls.basis",
+    "Diffusion": "equation.statement",
+    "Distribution": "calls.distribution",
     "Errors": "stored.errors",
     "ExpectedOperator": "calls.operator",
     "Hierarchy": "hierarchy.public",
     "LodWarning": "support.messages",
     "Wells": "equation.sources",
     "compress": "calls.compression",
-    "load": "calls.operator",
+    "load": "calls.loading",
     "monte_carlo": "calls.monte_carlo",
     "probe": "output",
     "read_mesh": "meshfile",

@@ -12,6 +12,7 @@ from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Engine, compute
 from lodfenics.sampling.draws import Draws
+from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.cross import Cross
 from lodfenics.support import memory, signals
 from lodfenics.support.parallel import total
@@ -55,6 +56,7 @@ class Pilots:
         whole = sum(map(draws.weight, indices))
         self.shares = {index: draws.weight(index) / whole for index in indices}
         self.draws = draws
+        self._equation = equation
         self._grid = draws.grid
         self._masses = self._grid.integrate(elements.mass)
         self._solvers = {}
@@ -62,9 +64,10 @@ class Pilots:
             for index in indices:
                 self._solvers[index] = stack.enter_context(closing(equation.plain_solver()))
                 self._solvers[index].set(draws.values(index))
-            ones = np.ones(self._grid.dofs.shape)
-            # The constant is close to the first eigenfunction, so few steps are enough.
-            self.norm = lanczos.norm(lambda f: self._solve(f)[0], ones, self._inner, least=3)
+            # The constant is close to the first eigenfunction, so few steps are enough. But a
+            # closed domain maps it to 0.
+            start = noise(self._grid) if equation.closed else np.ones(self._grid.dofs.shape)
+            self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=3)
             self._stack = stack.pop_all()
 
     def mean_vector(self, engine: Engine) -> np.ndarray:
@@ -78,11 +81,12 @@ class Pilots:
 
     def mean_solutions(self, loads: np.ndarray) -> np.ndarray:
         """The mean of the fine solutions, for loads of shape (local dofs, n)."""
+        loads = self._equation.balanced(loads)
         mean = np.zeros_like(loads)
         for index, share in self.shares.items():
             signals.check(self._grid.comm)
             mean += share * self._solvers[index].solve(loads)
-        return mean
+        return self._equation.centred(mean)
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))
@@ -117,6 +121,7 @@ class Pilots:
 
     def compression_error(self, cross: Cross, mean: np.ndarray) -> float:
         """The error of `apply`, given the mean of the pilots' vectors."""
+        mean = Unpinning(self._equation)(cross, mean)
         basis = self._grid.haar(cross.level)
         cells = self._grid.ancestors(cross.level)
 

@@ -19,16 +19,16 @@ def plain_mean(
 ) -> fem.Function:
     """The weighted mean of the solutions of the first `count` samples. Collective."""
     whole = plain_total(team, equation, draws, load, range(count))
-    mean = whole / sum(map(draws.weight, range(count)))
-    return equation.grid.nodal_function(mean + equation.lift + equation.datum, "mean")
+    return equation.grid.nodal_function(whole / sum(map(draws.weight, range(count))), "mean")
 
 
 def plain_total(
     team: Team, equation: Equation, draws: Draws, load: np.ndarray, samples: Sequence[int]
 ) -> np.ndarray:
-    """The weighted sum of some samples' solutions, less the lift and the datum. Collective."""
+    """The weighted sum of some samples' solutions. Collective."""
     grid = equation.grid
-    driven = equation.driven
+    data = equation.data
+    load = equation.balanced(load[:, None], data)[:, 0]
     mean = np.zeros(len(grid.points))
     with (
         signals.deferred(team.comm),
@@ -37,10 +37,12 @@ def plain_total(
     ):
         for index in team.share_of(samples):
             signals.check(team.group)
-            solver.set(draws.values(index))
-            whole_load = load + solver.boundary_load() if driven else load
-            mean += draws.weight(index) * solver.solve(whole_load[:, None])[:, 0]
-    return over_groups(team, grid, mean)
+            values = draws.values(index)
+            solver.set(values)
+            driving = equation.drive_loads(values) @ data.amounts if equation.driven else 0.0
+            mean += draws.weight(index) * solver.solve((load + driving)[:, None])[:, 0]
+    whole = over_groups(team, grid, mean) + sum(map(draws.weight, samples)) * equation.offset(data)
+    return equation.centred(whole)
 
 
 def over_groups(team: Team, grid: Grid, values: np.ndarray) -> np.ndarray:

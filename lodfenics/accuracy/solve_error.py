@@ -15,6 +15,7 @@ import numpy as np
 from lodfenics.accuracy import lanczos
 from lodfenics.accuracy.pilots import Pilots, noise
 from lodfenics.equation import logarithms
+from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.plain import solver_bytes
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Workshop
@@ -66,14 +67,17 @@ def measure(pilots: Pilots, solver: CorrectedSolver) -> float:
     """The relative distance, in the L2 operator norm, from the mean of the pilots' operators."""
 
     def error(loads: np.ndarray) -> np.ndarray:
-        return pilots.mean_solutions(loads) - solver.solve(loads, with_data=False)
+        return pilots.mean_solutions(loads) - solver.solve(loads)
 
     return operator_norm(pilots.draws.grid, error) / pilots.norm
 
 
-def estimate(grid: Grid, solver: CorrectedSolver, pilots: Calibration, fraction: float) -> float:
+def estimate(
+    equation: Equation, solver: CorrectedSolver, pilots: Calibration, fraction: float
+) -> float:
     """The same distance for all samples, of which the pilots are a `fraction`."""
-    size = operator_norm(grid, lambda loads: solver.solve(loads, with_data=False), is_positive=True)
+    grid = equation.grid
+    size = operator_norm(grid, solver.solve, is_positive=not equation.closed)
     rim = operator_norm(grid, solver.rim) / size
     if pilots.rim < _ROUNDING:
         return max(pilots.error, rim)

@@ -30,6 +30,7 @@ class Choices:
         level: The user's, or None for any.
         truncation: Likewise.
         highest_cut: The highest for which the method has its bubble functions.
+        drives: The number of the equation's.
         cut_step: 2 leaves the odd cuts out for `solve`. They lower its noise, but hardly its bias.
     """
 
@@ -38,6 +39,7 @@ class Choices:
     level: int | None
     truncation: str | int | None
     highest_cut: int
+    drives: int
     cut_step: int = 1
 
     @property
@@ -48,9 +50,8 @@ class Choices:
     def cross(self, level: int, cut: int) -> Cross:
         """With this cut, unless the user has given a truncation."""
         free = min(cut, self.highest_cut)
-        return Cross.on(
-            self.grid.levels, level, free if self.truncation is None else self.truncation
-        )
+        truncation = free if self.truncation is None else self.truncation
+        return Cross.on(self.grid.levels, level, truncation, self.drives)
 
     def has_higher_cut(self, cross: Cross) -> bool:
         """Whether the level could have a higher cut than this."""
@@ -148,7 +149,7 @@ class Search:
         choices = self.choices
         level = cross.level
         while level > 0 and not choices.budget.fits(
-            Cross.on(choices.grid.levels, level, "relaxed")
+            Cross.on(choices.grid.levels, level, "relaxed", choices.drives)
         ):
             level -= 1
         reachable = _RELAXED_OVER_FLOOR * self.floor(level)

@@ -1,6 +1,5 @@
 """The paper's objects for one realisation."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ from dolfinx import fem
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from lodfenics.equation.boundary import Boundary, Conditions, boundary_data
+from lodfenics.equation.conditions import boundary_of
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.statement import Conditions, Diffusion, stated
 from lodfenics.fields import Ensemble
 from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, grid_of
 from lodfenics.methods.budget import Budget
@@ -36,6 +36,8 @@ class AdaptedBasis:
         patches: As for `compress`.
         steps: As for `compress`.
         dirichlet: As for `compress`. Only the keys matter, since basis functions vanish there.
+        equation: Likewise. In a closed domain they vanish at one vertex, and the product above
+            is the matrix only for sources and solutions less their means.
         petsc_options: As for `compress`.
 
     Attributes:
@@ -56,16 +58,16 @@ class AdaptedBasis:
         patches: str = "vertex",
         steps: int | None = None,
         dirichlet: Conditions | None = None,
+        equation: Diffusion | None = None,
         petsc_options: dict[str, Any] | None = None,
     ) -> None:
         self._grid = grid = grid_of(hierarchy)
         settings = Settings.checked(method, patches, steps, petsc_options)
         self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
-        boundary = boundary_data(grid, dirichlet, None)
-        zeros = [replace(lift, values=0 * lift.values) for lift in boundary.lifts]
-        equation = Equation(grid, Boundary(grid, zeros, []))
-        values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.fixed).values(0)
-        problem = Workshop(equation, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
+        boundary = boundary_of(hierarchy, stated(equation, dirichlet, None), [])
+        values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.anchored).values(0)
+        bare = Equation(grid, boundary, has_drives=False)
+        problem = Workshop(bare, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches
         self._engine = Localized(
             problem, kind, steps, localization(cross, grid.kind.dim, loose=False), nodal=True

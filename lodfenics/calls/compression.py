@@ -9,18 +9,19 @@ from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
 from lodfenics.accuracy.tolerance import Choices
-from lodfenics.calls import multilevel_run, run
+from lodfenics.calls import keeping, multilevel_run, run
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.calls.request import (
     Request,
     checked_files,
     checked_tolerance,
-    describe,
     fixed_cross,
     highest_cut,
 )
-from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.conditions import boundary_of
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.named_points import NamedPoints
+from lodfenics.equation.statement import Conditions, Diffusion, describe, stated
 from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.engines import Workshop, localization
@@ -31,6 +32,7 @@ from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
 from lodfenics.sampling.tally import UNMEASURED
 from lodfenics.sampling.team import Team, form_team
 from lodfenics.stored.average import Average
+from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.cross import cut_of
 from lodfenics.support import signals
 from lodfenics.support.files import PathLike
@@ -53,6 +55,9 @@ def compress(
     truncation: str | int | None = None,
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
+    equation: Diffusion | None = None,
+    points: Any = None,
+    keep: int = 0,
     seed: int = 0,
     comm: Comm | None = None,
     petsc_options: dict[str, Any] | None = None,
@@ -85,6 +90,11 @@ def compress(
         dirichlet: Values, as numbers or callables of `x`, by physical name or tag. The rest of the
             boundary has no flow. None means 0 on the whole boundary.
         flux: The inflow (A grad u) . n by physical name or tag, likewise.
+        equation: A `Diffusion`, of which `dirichlet` and `flux` are the short form.
+        points: Wells and observation points, at which `solve` is exact: rows of coordinates,
+            `Wells`, or the path of a table. At most 256.
+        keep: How many of the first samples to keep for `distribution`. A random field takes at
+            least so many. With a `solve_tolerance`, they are taken beside the others.
         seed: Of a random field. docs/fields.md says what else a sample depends on.
         comm: All ranks that work together. If it is larger than the mesh's communicator, each
             group of ranks holds a copy of the hierarchy, and the samples are dealt among them.
@@ -123,18 +133,24 @@ def compress(
         cap = _SOLVE_CAP if solve_tolerance else _CAP if tolerance else None
         field = as_field(coefficient, hierarchy)
         scramblings = SCRAMBLINGS if estimate_errors or cap else 1
+        statement = stated(equation, dirichlet, flux)
+        keep = keeping.checked_keep(keep, field, samples)
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
-        equation = Equation(grid, boundary_data(grid, dirichlet, flux))
-        choices = Choices(grid, budget, level, truncation, highest_cut(equation, settings.method))
+        named = NamedPoints.checked(grid, points)
+        fine = Equation(grid, boundary_of(hierarchy, statement, named.groups(grid)))
+        highest = highest_cut(fine, settings.method)
+        choices = Choices(grid, budget, level, truncation, highest, len(fine.drives))
         cross = None if cap else fixed_cross(choices)
-        count = sample_count(field, samples, 2**cross.level if cross else cap or 0)
-        draws = Draws.on(hierarchy, field, seed, scramblings, equation.boundary.fixed)
-    workshop = Workshop(equation, settings, budget)
+        count = sample_count(field, samples, max(2**cross.level if cross else cap or 0, keep))
+        draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchored)
+        if cross:
+            keeping.require_room(budget, cross, keep)
+    workshop = Workshop(fine, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)
     request = Request(
-        team, workshop, draws, choices, cross, count, tolerance, solve_tolerance, survey
+        team, workshop, draws, choices, cross, count, tolerance, solve_tolerance, survey, keep
     )
     if request.is_multilevel and count < _FEWEST_SAMPLES:
         raise ValueError(
@@ -153,9 +169,9 @@ def compress(
         else:
             state = run.resume_or_start(request, file)
             outcome = run.sample(request, state, file, progress)
-        conditions = {"dirichlet": describe(dirichlet), "flux": describe(flux)}
+        conditions = describe(statement) | named.describe(grid.points.shape[1])
         average = _average(request, state, outcome, conditions)
-        operator = ExpectedOperator(hierarchy, equation, average, outcome.resolution)
+        operator = ExpectedOperator(hierarchy, fine, average, outcome.resolution)
         _deliver(team, operator, path)
     _warn_of_shortfalls(request, state, outcome)
     return operator
@@ -188,7 +204,8 @@ def _average(
     }
     plan = state.plan
     cross = plan.cross
-    mean = plan.for_apply(outcome.mean)
+    mean = Unpinning(request.workshop.equation)(cross, plan.for_apply(outcome.mean))
+    tally = state.tallies[-1]
     return Average(
         cross=cross,
         matrix=cross.matrix(mean),
@@ -197,6 +214,7 @@ def _average(
         solve_scatter=plan.for_solve(outcome.scatter),
         solve_errors=outcome.solve_errors,
         errors=outcome.errors,
+        kept=keeping.kept_of(request.team.comm, request.draws, tally, plan.for_solve(outcome.mean)),
         info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
     )
 

@@ -5,9 +5,10 @@ from typing import Any
 from dolfinx import fem
 
 from lodfenics.accuracy.plain_mean import plain_mean
-from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.conditions import boundary_of
 from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.sources import nodal_load
+from lodfenics.equation.statement import Conditions, Diffusion, stated
 from lodfenics.hierarchy.public import Hierarchy, grid_of, origin_of
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
@@ -22,6 +23,7 @@ def monte_carlo(
     samples: int | None = None,
     dirichlet: Conditions | None = None,
     flux: Conditions | None = None,
+    equation: Diffusion | None = None,
     seed: int = 0,
     comm: Comm | None = None,
 ) -> fem.Function:
@@ -36,6 +38,7 @@ def monte_carlo(
         samples: By default all of a sequence. A random field needs a number.
         dirichlet: Values by physical name or tag. None means 0 on the whole boundary.
         flux: The inflow (A grad u) . n by physical name or tag.
+        equation: A `Diffusion`, of which `dirichlet` and `flux` are the short form.
         seed: Of a random field.
         comm: Ranks among which to deal the samples, as for `compress`.
     """
@@ -46,7 +49,8 @@ def monte_carlo(
         count = sample_count(field, samples, 0)
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
-        equation = Equation(grid, boundary_data(grid, dirichlet, flux))
-        draws = Draws.on(hierarchy, field, seed, 1, equation.boundary.fixed)
+        fine = Equation(grid, boundary_of(hierarchy, stated(equation, dirichlet, flux), []))
+        draws = Draws.on(hierarchy, field, seed, 1, fine.boundary.anchored)
         load = nodal_load(grid, origin_of(hierarchy), f)
-    return plain_mean(team, equation, draws, load, count)
+        fine.require_balance(load, fine.data)
+    return plain_mean(team, fine, draws, load, count)

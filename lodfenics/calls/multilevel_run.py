@@ -12,6 +12,7 @@ import numpy as np
 
 from lodfenics.accuracy.solve_tolerance import choose_cross
 from lodfenics.accuracy.tolerance import SHARES
+from lodfenics.calls import keeping
 from lodfenics.calls.request import Request
 from lodfenics.calls.resolution import Resolution
 from lodfenics.calls.run import QUIET, Outcome
@@ -23,12 +24,15 @@ from lodfenics.multilevel.ladder import FIRST_STREAM, Ladder
 from lodfenics.multilevel.telescope import Telescope, widest_narrow_level
 from lodfenics.multilevel.trials import PILOTS, Trials
 from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
+from lodfenics.sampling.checkpoint_file import Contents
 from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.loop import Loop
 from lodfenics.sampling.plan import Calibration, Plan, Step
 from lodfenics.sampling.progress import Show, progress_bar
 from lodfenics.sampling.tally import Tally
+from lodfenics.sampling.term import OnlyTerm
+from lodfenics.stored.cross import Cross
 from lodfenics.stored.errors import Errors
 from lodfenics.support.parallel import broadcast, on_root
 
@@ -44,22 +48,25 @@ def sample(
     identity = request.identity()
     asked = {"samples": request.count, "solve_tolerance": request.solve_tolerance}
     require_agreement(team.comm, identity | asked)
-    earlier = checkpoint and checkpoint.contents(team, identity)
+    earlier = checkpoint.contents(team, identity) if checkpoint else None
     with closing(Ladder(team, request.workshop, request.draws)) as ladder:
-        tallies = earlier.tallies if earlier else []
         if earlier and checkpoint:
-            for term in _terms(ladder, earlier.plan, tallies, {}):
+            for term in _terms(ladder, earlier.plan, earlier.tallies, {}):
                 checkpoint.compare_term(term.team, term.tally, term.signature)
+            if earlier.plan.keep:
+                checkpoint.compare_term(team, earlier.tallies[-1], partial(_signature, request))
         plan, telescope, known = _settle(request, ladder, earlier.plan if earlier else None)
-        state = State(
-            identity, plan, _tallies(plan, earlier.plan.steps if earlier else (), tallies)
-        )
+        keeping.require_room(request.workshop.budget, plan.cross, plan.keep)
+        state = State(identity, plan, _tallies(plan, earlier))
         ladder.release(step.stage for step in plan.steps)
         terms = _terms(ladder, plan, state.tallies, known)
         estimator = Estimator(telescope, terms)
         saver = Saver(team, request.draws, checkpoint, state) if checkpoint else None
         with progress_bar(progress and team.comm.rank == 0) as show:
             spread = _rounds(request, plan, terms, estimator, saver, show)
+        if plan.keep:
+            with progress_bar(progress and team.comm.rank == 0) as show:
+                _take_kept(request, ladder, state, saver, show)
         return state, _outcome(request, ladder, plan, terms, estimator, spread)
 
 
@@ -71,13 +78,32 @@ def _terms(ladder: Ladder, plan: Plan, tallies: list[Tally], known: Known) -> li
     ]
 
 
-def _tallies(plan: Plan, earlier: tuple[Step, ...], tallies: list[Tally]) -> list[Tally]:
-    """A checkpoint's for the steps that stay, and empty ones for the others."""
-    kept = dict(zip(earlier, tallies, strict=True))
+def _tallies(plan: Plan, earlier: Contents | None) -> list[Tally]:
+    """A checkpoint's for the terms that stay, and empty ones for the others."""
+
+    def keys(of: Plan) -> list[Step | Cross]:
+        """The kept samples' term comes last, and stays as long as the cross does."""
+        return [*of.steps, of.cross]
+
+    found = dict(zip(keys(earlier.plan), earlier.tallies, strict=False)) if earlier else {}
     return [
-        kept.get(step) or Tally(np.zeros((SCRAMBLINGS, length)), np.zeros(0))
-        for step, length in zip(plan.steps, plan.term_lengths, strict=True)
+        found.get(key) or Tally(np.zeros((SCRAMBLINGS, length)), np.zeros(0))
+        for key, length in zip(keys(plan), plan.term_lengths, strict=False)
     ]
+
+
+def _signature(request: Request, index: int) -> float:
+    return request.draws.signature(request.draws.values(index))
+
+
+def _take_kept(
+    request: Request, ladder: Ladder, state: State, saver: Saver | None, show: Show
+) -> None:
+    """The terms' samples are mirrored, and mostly coarse. So those to keep are plain and fine."""
+    plan = state.plan
+    engine = ladder.fine.engine(plan.cross, plan.weighting)
+    term = OnlyTerm(request.draws, engine, state.tallies[-1], plan)
+    Loop(request.team, term, saver, lambda done: show(done, plan.keep, "to keep")).run(plan.keep)
 
 
 def _allowed(request: Request, plan: Plan) -> float:
@@ -139,6 +165,7 @@ def _try(request: Request, ladder: Ladder, coarsest: int, earlier: Plan | None) 
             calibration=Calibration(trials.solve_error(cross), rim=0.0),
             weighting=trials.weighting(cross),
             trial=trials.rung(cross).grid.levels.refinements,
+            keep=request.keep,
         )
 
 

@@ -1,8 +1,8 @@
-"""The `ExpectedOperator` class, and `load`."""
+"""The `ExpectedOperator` class."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, overload
 
 import dolfinx
@@ -15,12 +15,16 @@ from scipy.sparse.linalg import LinearOperator
 from lodfenics.accuracy.plain_mean import plain_mean
 from lodfenics.accuracy.verification import Verification, compare
 from lodfenics.calls import caveats, linear_maps
-from lodfenics.calls.resolution import Resolution
+from lodfenics.calls.distribution import Distribution
+from lodfenics.calls.questions import Questions
+from lodfenics.calls.reconstruction import Reconstruction
+from lodfenics.calls.resolution import BATCH, Resolution
+from lodfenics.equation.boundary import Name
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.drives import Data
 from lodfenics.equation.sources import cell_integrals, nodal_load
 from lodfenics.hierarchy import haar
-from lodfenics.hierarchy.means import Means
-from lodfenics.hierarchy.public import Hierarchy, around, origin_of
+from lodfenics.hierarchy.public import Hierarchy, origin_of
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.settings import Settings
@@ -31,17 +35,16 @@ from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
 from lodfenics.stored import operator_file
 from lodfenics.stored.average import Average
-from lodfenics.stored.constrained import Constrained
+from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.errors import Errors
 from lodfenics.support.arguments import choice
 from lodfenics.support.files import PathLike, as_path
-from lodfenics.support.parallel import WORLD, Comm, checked_comm, on_root, together
+from lodfenics.support.parallel import Comm, together
 
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
-# Sources per substitution. With more, the arrays outgrow what the allocator keeps for reuse, and
-# fresh memory costs more than the larger products gain.
-_BATCH = 10
 _ANSWERS = ("apply", "solve")
+
+type Values = Mapping[Any, float] | None
 
 
 class ExpectedOperator:
@@ -50,8 +53,8 @@ class ExpectedOperator:
     `solve` has the fine mesh's resolution. `apply`, `reconstruct` and `matrix` are the paper's.
 
     A source is a number, a `Function`, a UFL expression, `Wells`, or a callable of `x` that is
-    taken at the fine cells' midpoints. The methods are collective on the ranks of `mesh`, and the
-    properties are local.
+    taken at the fine cells' midpoints. `values` replaces the heads or fluxes of some groups by
+    numbers. The methods are collective on the ranks of `mesh`, and the properties are local.
     """
 
     def __init__(
@@ -67,7 +70,7 @@ class ExpectedOperator:
         self._average = average
         self._resolution = resolution
         self._haar = self._grid.haar(self.level)
-        self._reconstruction: Constrained | None = None
+        self._reconstruction: Reconstruction | None = None
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -110,10 +113,12 @@ class ExpectedOperator:
         return deepcopy(self._average.info)
 
     @overload
-    def solve(self, f: list[Any] | tuple[Any, ...]) -> list[fem.Function]: ...
+    def solve(
+        self, f: list[Any] | tuple[Any, ...], values: Values = None
+    ) -> list[fem.Function]: ...
     @overload
-    def solve(self, f: Any) -> fem.Function: ...
-    def solve(self, f: Any) -> fem.Function | list[fem.Function]:
+    def solve(self, f: Any, values: Values = None) -> fem.Function: ...
+    def solve(self, f: Any, values: Values = None) -> fem.Function | list[fem.Function]:
         """E[u] in P1/Q1, with the fine mesh's resolution.
 
         The first call fits a reference coefficient and factors its matrix. After that, a source
@@ -121,22 +126,48 @@ class ExpectedOperator:
 
         Args:
             f: A source. A list of them gives a list, and is faster than one at a time.
+            values: By group, for all sources.
         """
         sources = self._listed(f)
-        resolution = self._solvable()
-        is_corrected = self._average.info["samples"] > 1
-        unweighted = not self._average.info["weighted_means"]
-        if is_corrected and unweighted and self._has_high_contrast and self._speaks:
-            caveats.warn_of_plain_means(self._contrast)
-        misfit = resolution.correction.misfit
-        if self._speaks:
-            caveats.warn_of_misfit(misfit)
+        data = self._data(values)
         functions = []
-        for first in range(0, len(sources), _BATCH):
-            loads = self._loads(sources[first : first + _BATCH])
-            solutions = resolution.solve(loads, with_data=True)
-            functions += [self._grid.nodal_function(values, "mean") for values in solutions.T]
+        for first in range(0, len(sources), BATCH):
+            loads = self._loads(sources[first : first + BATCH], data)
+            solutions = self._solvable().solve(loads, data)
+            functions += [self._grid.nodal_function(column, "mean") for column in solutions.T]
         return functions if isinstance(f, list | tuple) else functions[0]
+
+    def inflow(self, f: Any, values: Values = None) -> dict[Name, float]:
+        """The mean inflow through each group with a condition. With f, they add up to 0.
+
+        The default boundary is called `"boundary"`. A reaction is called `"leakage"`, or goes by
+        its zones.
+
+        Args:
+            f: A source.
+            values: By group.
+        """
+        data = self._data(values)
+        return self._questions.inflow(self._loads([f], data)[:, 0], data)
+
+    def capture(self, group: Name) -> fem.Function:
+        """In P1/Q1, the mean share of a well's pumping at x that comes through a group.
+
+        Args:
+            group: A key of `inflow`, but not that of a flux.
+        """
+        self._data(None)
+        return self._grid.nodal_function(self._questions.capture(group), "capture")
+
+    def distribution(self, f: Any, values: Values = None) -> Distribution:
+        """The solutions and inflows of the samples that `compress` has kept.
+
+        Args:
+            f: A source.
+            values: By group.
+        """
+        data = self._data(values)
+        return self._questions.distribution(self._loads([f], data)[:, 0], data)
 
     @overload
     def apply(self, f: list[Any] | tuple[Any, ...]) -> list[fem.Function]: ...
@@ -174,40 +205,42 @@ class ExpectedOperator:
         Args:
             f: A source.
         """
-        grid = self._grid
-        datum = self._equation.datum
-        integrals = (self.cell_means([f])[:, 0] - datum) * self._haar[-1].measures
+        means = self.cell_means([f])[:, 0]
         if self._speaks:
             caveats.warn_of_gradient(self._average.cross)
-        if self._reconstruction is None:
-            means = Means(grid, self.level)
-            ones = np.ones(len(grid.dofs))
-            self._reconstruction = Constrained(self._equation, means, self.level, ones, nodal=True)
-        return grid.nodal_function(self._reconstruction.function(integrals) + datum, "mean")
+        self._reconstruction = self._reconstruction or Reconstruction(self._equation, self.level)
+        return self._grid.nodal_function(self._reconstruction.function(means), "mean")
 
-    def standard_error(self, f: Any, *, of: str = "apply") -> fem.Function:
-        """The sampling error of an answer at each place.
+    def standard_error(self, f: Any, *, of: str = "apply", values: Values = None) -> Any:
+        """The sampling error of an answer, in that answer's form.
 
         The answer plus and minus `errors.quantile` times this is a 95% interval for the value that
         infinitely many samples would give. It does not cover the compression error.
 
         Args:
             f: A source.
-            of: `"apply"`, in DG0, or `"solve"`, in P1/Q1.
+            of: `"apply"`, `"solve"` or `"inflow"`.
+            values: By group, for the last two.
         """
         average = self._average
         cross = average.cross
-        choice("of", of, _ANSWERS)
+        if choice("of", of, (*_ANSWERS, "inflow")) == "apply" and values is not None:
+            raise ValueError('apply takes no values. Give of="solve".')
         if len(average.scatter) == 0:
             raise ValueError(
                 "This operator has no estimate of its sampling error. Build it with error "
                 "estimates (estimate_errors), and from two or more samples without weights."
             )
-        if of == "solve":
-            moves = self._solvable().spread(self._loads([f])[:, 0], average.solve_scatter)
+        if of != "apply":
+            data = self._data(values, quiet=True)
+            load = self._loads([f], data)[:, 0]
+            if of == "inflow":
+                return self._questions.inflow_error(load, data)
+            moves = self._solvable().moves(load, data, average.solve_scatter).solutions()
             return self._grid.nodal_function(np.linalg.norm(moves, axis=1), "standard_error")
         source = self._haar_coefficients([f])[:, 0]
-        rows = [cross.multiply(row, source) + cross.response(row) for row in average.scatter]
+        scatter = Unpinning(self._equation)(cross, average.scatter)
+        rows = [cross.multiply(row, source) + cross.response(row) for row in scatter]
         moves = haar.synthesise(self._haar, np.transpose(rows))
         return self._function(np.linalg.norm(moves, axis=1), "standard_error")
 
@@ -229,14 +262,16 @@ class ExpectedOperator:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             terms = info.get("terms")
             count = 0 if terms else sample_count(field, info["samples"], 0)
-            fixed = self._equation.boundary.fixed
+            fixed = self._equation.boundary.anchored
             draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], fixed)
             means = self._cell_means([f])[:, 0]
-            loads = self._loads([f])
+            data = self._equation.data
+            loads = self._loads([f], data)
             resolution = self._resolution
-            solution = resolution.solve(loads, with_data=True)[:, 0] if resolution else None
+            solution = resolution.solve(loads, data)[:, 0] if resolution else None
         if terms:
-            workshop = _workshop(self._equation, team.comm, None)
+            settings = Settings.checked("exact", "vertex", None, None)
+            workshop = Workshop(self._equation, settings, Budget.of(self._grid, team.comm, 1))
             reference = plain_sum(Ladder(team, workshop, draws), terms, loads[:, 0])
         else:
             reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
@@ -303,6 +338,24 @@ class ExpectedOperator:
             )
         return self._resolution
 
+    @cached_property
+    def _questions(self) -> Questions:
+        return Questions(self._equation, self._average, self._solvable())
+
+    def _data(self, values: Values, *, quiet: bool = False) -> Data:
+        """For an answer with the fine mesh's resolution. Unless `quiet`, it gives their caveats."""
+        data = self._questions.data(values)
+        if quiet:
+            return data
+        info = self._average.info
+        has_plain_means = info["samples"] > 1 and not info["weighted_means"]
+        if has_plain_means and self._has_high_contrast and self._speaks:
+            caveats.warn_of_plain_means(self._contrast)
+        misfit = self._solvable().correction.misfit
+        if self._speaks:
+            caveats.warn_of_misfit(misfit)
+        return data
+
     def _listed(self, f: Any) -> Sequence[Any]:
         sources = f if isinstance(f, list | tuple) else [f]
         if self._grid.comm.size > 1 and len(sources) > _MOST_FUNCTIONS:
@@ -312,17 +365,20 @@ class ExpectedOperator:
             )
         return sources
 
-    def _loads(self, sources: Sequence[Any]) -> np.ndarray:
-        origin = origin_of(self._hierarchy)
-        return np.array([nodal_load(self._grid, origin, source) for source in sources]).T
+    def _loads(self, sources: Sequence[Any], data: Data) -> np.ndarray:
+        loads = [nodal_load(self._grid, origin_of(self._hierarchy), source) for source in sources]
+        for load in loads:
+            self._equation.require_balance(load, data)
+        return np.array(loads).T
 
     def _on_vertices(self) -> linear_maps.LinearMap:
-        return linear_maps.on_vertices(self._grid, partial(self._solvable().solve, with_data=False))
+        return linear_maps.on_vertices(self._grid, self._solvable().solve)
 
     def _haar_coefficients(self, sources: Sequence[Any]) -> np.ndarray:
         integrals = np.empty((self.matrix.shape[0], len(sources)))
         for column, source in enumerate(sources):
             fine = cell_integrals(self._grid, origin_of(self._hierarchy), source)
+            self._equation.require_balance(fine, self._equation.data)
             integrals[:, column] = self._grid.sum_over(self.level, fine)
         return haar.analyse(self._haar, integrals)
 
@@ -338,32 +394,3 @@ class ExpectedOperator:
 
     def __repr__(self) -> str:
         return str(self._average)
-
-
-def _workshop(equation: Equation, comm: Comm, settings: Settings | None) -> Workshop:
-    settings = settings or Settings.checked("exact", "vertex", None, None)
-    return Workshop(equation, settings, Budget.of(equation.grid, comm, 1))
-
-
-def load(
-    path: PathLike, comm: Comm = WORLD, *, petsc_options: dict[str, Any] | None = None
-) -> ExpectedOperator:
-    """Read a saved operator. Collective.
-
-    Args:
-        path: A file of this or any earlier release. Only rank 0 opens it.
-        comm: Any number of ranks, whatever the run had.
-        petsc_options: For the solver of `solve`, with keys that start with `reference_`. A file
-            never sets options, since some of them write files.
-    """
-    file = as_path(path)
-    settings = Settings.checked("exact", "vertex", None, petsc_options)
-    stored = on_root(checked_comm(comm), lambda: operator_file.read(file))
-    equation = operator_file.rebuild(stored, comm)
-    grid = equation.grid
-    settings.petsc_options.warn_of_unused(comm, reference=False)
-    resolution = None
-    if stored.correction:
-        workshop = _workshop(equation, comm, settings)
-        resolution = Resolution(workshop, stored.average.cross, stored.correction.share_of(grid))
-    return ExpectedOperator(around(grid), equation, stored.average, resolution)

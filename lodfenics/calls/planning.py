@@ -53,7 +53,7 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
 
 
 def _unmeasured(request: Request, cross: Cross) -> Plan:
-    return Plan(cross, survey=request.survey.size_for(cross))
+    return Plan(cross, survey=request.survey.size_for(cross), keep=request.keep)
 
 
 class _Trials:

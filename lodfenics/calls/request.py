@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from lodfenics.accuracy.tolerance import Choices
-from lodfenics.equation.boundary import Conditions
 from lodfenics.equation.diffusion import Equation
 from lodfenics.methods.bubbles import deepest_with_bubbles
 from lodfenics.methods.engines import Engine, Workshop
 from lodfenics.sampling.checkpoint import Checkpoint
 from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import Draws
-from lodfenics.sampling.identity import Identity, boundary_signature
+from lodfenics.sampling.identity import Identity, boundary_signature, group_names
 from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.team import Team
 from lodfenics.stored.cross import Cross
@@ -39,6 +38,7 @@ class Request:
         tolerance: The user's, for `apply`.
         solve_tolerance: Likewise for `solve`.
         survey: Of the coefficient's contrast.
+        keep: The number of samples to keep whole.
     """
 
     team: Team
@@ -50,6 +50,7 @@ class Request:
     tolerance: float | None
     solve_tolerance: float | None
     survey: Survey
+    keep: int
 
     def density(self, plan: Plan) -> np.ndarray | None:
         """Of a plan's weighted means. Collective on the mesh's ranks."""
@@ -89,6 +90,7 @@ class Request:
             "tolerance": self.tolerance,
             "solve_tolerance": self.solve_tolerance,
             "scramblings": self.draws.stream.scramblings,
+            "keep": self.keep or None,
         }
 
     def identity(self) -> Identity:
@@ -111,6 +113,7 @@ class Request:
             "level": level,
             "truncation": truncation,
             "boundary": boundary_signature(self.workshop.equation),
+            "groups": group_names(self.workshop.equation),
         }
 
 
@@ -155,18 +158,10 @@ def fixed_cross(choices: Choices) -> Cross:
     """The user's cross, or the default one: the finest that is small and can be computed."""
     levels = choices.grid.levels
     truncation = "relaxed" if choices.truncation is None else choices.truncation
-    cross = Cross.on(levels, choices.level, truncation)
+    cross = Cross.on(levels, choices.level, truncation, choices.drives)
     while choices.level is None and cross.level > 0:
         if cross.cut <= choices.highest_cut and choices.budget.fits(cross):
             break
-        cross = Cross.on(levels, cross.level - 1, truncation)
+        cross = Cross.on(levels, cross.level - 1, truncation, choices.drives)
     choices.budget.require(cross)
     return cross
-
-
-def describe(conditions: Conditions | None) -> dict[str, Any] | None:
-    """A user's boundary conditions as JSON values."""
-    if conditions is None:
-        return None
-    plain = int | float | np.number
-    return {str(k): float(v) if isinstance(v, plain) else "callable" for k, v in conditions.items()}

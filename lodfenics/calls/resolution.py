@@ -1,8 +1,9 @@
 """What an operator keeps for `solve`. Each part is set up when it is first needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -10,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 from lodfenics.accuracy import solve_error
 from lodfenics.accuracy.pilots import Pilots
 from lodfenics.equation import logarithms
+from lodfenics.equation.drives import Data
 from lodfenics.methods.engines import Workshop
 from lodfenics.methods.fitting import Moments, fit, inverses_of
 from lodfenics.sampling.draws import Draws
@@ -19,6 +21,22 @@ from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
 from lodfenics.support import signals
 from lodfenics.support.parallel import together
+
+# Solutions per substitution. With more, the arrays outgrow what the allocator keeps for reuse, and
+# fresh memory costs more than the larger products gain.
+BATCH = 10
+
+
+class Moves(NamedTuple):
+    """How far each of some changes of the mean sample vector moves one source's answers.
+
+    Attributes:
+        readings: Shape (drives, changes).
+        solutions: Computes the solution's moves, shape (local dofs, changes). Collective.
+    """
+
+    readings: np.ndarray
+    solutions: Callable[[], np.ndarray]
 
 
 class Resolution:
@@ -66,11 +84,11 @@ class Resolution:
                 self._given = fit(self._workshop, self._cross, self._given, with_rim=self._with_rim)
         return self._given
 
-    def solve(self, loads: np.ndarray, *, with_data: bool) -> np.ndarray:
+    def solve(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
         """As `CorrectedSolver.solve`."""
         solver = self._ready()
         with self._working():
-            return solver.solve(loads, with_data=with_data)
+            return solver.solve(loads, data)
 
     def compression_error(self, draws: Draws, indices: Sequence[int], plan: Plan) -> float:
         """For the samples that gave the moments, which must have come `with_rim`."""
@@ -85,7 +103,7 @@ class Resolution:
                     return solve_error.measure(everyone, solver)
             weights = np.abs([draws.weight(index) for index in indices])
             fraction = sum(map(draws.weight, plan.pilots)) / weights.sum()
-            return solve_error.estimate(equation.grid, solver, plan.calibration, fraction)
+            return solve_error.estimate(equation, solver, plan.calibration, fraction)
 
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:
@@ -100,15 +118,47 @@ class Resolution:
             options.warn_of_unused(self._comm, reference=True)
         return self._solver
 
-    def spread(self, load: np.ndarray, scatter: np.ndarray) -> np.ndarray:
-        """How far each row of `scatter` moves a load's solution, shape (local dofs, rows)."""
+    def _ready_inverses(self) -> Inverses:
+        if self._inverses is None:
+            correction = self.correction
+            with self._working():
+                self._inverses = inverses_of(self._workshop, self._cross, correction)
+        return self._inverses
+
+    def moves(self, load: np.ndarray, data: Data, changes: np.ndarray) -> Moves:
+        """For the rows of `changes`. G is affine in the mean vector, so they may be large."""
+        cross = self._cross
+        equation = self._workshop.equation
         solver = self._ready()
         with self._working():
-            self._inverses = self._inverses or inverses_of(
-                self._workshop, self._cross, self.correction
-            )
-            coefficients = solver.coefficients(load[:, None])[:, 0]
-            return solver.solution_of(self._inverses.corrections_of(scatter, coefficients))
+            rest, amounts = solver.split(equation.balanced(load[:, None], data), data)
+        readings = np.zeros((len(equation.drives), len(changes)))
+        if cross.drives:
+            inverses = self._ready_inverses()
+            with self._working():
+                source = inverses.apply(cross.level, rest)[:, 0]
+                for column, change in zip(readings.T, changes, strict=True):
+                    column += cross.readings(change) @ amounts[:, 0]
+                    column -= equation.drives.signs * (cross.responses(change) @ source)
+
+        def response(change: np.ndarray) -> np.ndarray:
+            if cross.drives:
+                return amounts[:, 0] @ cross.responses(change)
+            return cross.response(change) * equation.driven
+
+        def solutions() -> np.ndarray:
+            solver = self._ready()  # The operator may have been closed since.
+            inverses = self._ready_inverses()
+            result = np.empty((len(load), len(changes)))
+            with self._working():
+                responses = np.column_stack([response(change) for change in changes])
+                sources = inverses.corrections_of(changes, rest[:, 0], responses)
+                for first in range(0, len(changes), BATCH):
+                    batch = slice(first, first + BATCH)
+                    result[:, batch] = solver.finish(sources[:, batch], readings[:, batch])
+            return result
+
+        return Moves(readings, solutions)
 
     def close(self) -> None:
         """Release the solvers. They are set up again if they are needed."""

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lodfenics.accuracy import statistics
-from lodfenics.calls import planning
+from lodfenics.calls import keeping, planning
 from lodfenics.calls.request import Request
 from lodfenics.calls.resolution import Resolution
 from lodfenics.methods.fitting import Moments
 from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.loop import Loop
-from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.progress import Show, progress_bar
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.term import OnlyTerm
+from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.errors import Errors
 from lodfenics.support import signals
 from lodfenics.support.messages import Argument
@@ -68,6 +68,7 @@ def resume_or_start(request: Request, checkpoint: Checkpoint | None) -> State:
     )
     _look_ahead(request, earlier, may_run_code=checkpoint is None)
     plan = planning.settle(request, earlier.plan if earlier else None)
+    keeping.require_room(request.workshop.budget, plan.cross, plan.keep)
     if earlier:
         return State(identity, plan, earlier.tallies)
     sums = np.zeros((request.draws.stream.scramblings, plan.length))
@@ -117,12 +118,13 @@ def _rounds(
     with together(team.comm):
         engine = request.engine(state.plan)
     (tally,) = state.tallies
-    term = OnlyTerm(request.draws, engine, tally)
+    term = OnlyTerm(request.draws, engine, tally, state.plan)
+    unpinning = Unpinning(request.workshop.equation)
     with closing(engine):
         while True:
             with progress_bar(progress and team.comm.rank == 0) as show:
                 Loop(team, term, saver, partial(_report, show, count)).run(count)
-            yield count, on_root(team.comm, partial(_average, state.plan, term))
+            yield count, on_root(team.comm, partial(_average, term, unpinning))
             if count == request.count:
                 return
             count = min(2 * count, request.count)
@@ -136,7 +138,7 @@ def _first_count(request: Request, state: State) -> int:
     if request.cross is not None or request.draws.field.count is not None:
         return request.count
     # Sobol points are balanced at powers of two, so the estimate is read there.
-    reached = max(state.tallies[0].done, default=0)
+    reached = max([0, request.keep - 1, *state.tallies[0].done])
     return min(max(_FIRST_CHECK, 2 ** reached.bit_length()), request.count)
 
 
@@ -166,7 +168,8 @@ def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Error
     ]
 
 
-def _average(plan: Plan, term: OnlyTerm) -> _Averages:
+def _average(term: OnlyTerm, unpinning: Unpinning) -> _Averages:
+    plan = term.plan
     weights = term.tally.weights()
     mean = term.tally.sums.sum(axis=0) / weights.sum()
     scatter = np.zeros((0, len(mean)))
@@ -176,8 +179,8 @@ def _average(plan: Plan, term: OnlyTerm) -> _Averages:
         scatter = statistics.deviations(term.tally.sums, weights)
     errors = statistics.assess(
         plan.cross,
-        plan.for_apply(mean),
-        plan.for_apply(scatter),
+        unpinning(plan.cross, plan.for_apply(mean)),
+        unpinning(plan.cross, plan.for_apply(scatter)),
         plan.compression,
         len(plan.pilots),
     )

@@ -4,10 +4,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from dolfinx import fem
-
 import lodfenics as lod
-from lodfenics.cli.answers import Solver, answer
+from lodfenics.cli.answers import Answer, Solver, answer
 
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
@@ -18,8 +16,11 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
 def _solver(options: Namespace) -> Solver:
     operator = lod.load(options.operator)
 
-    def solve(f: Any) -> list[fem.Function]:
+    def solve(f: Any) -> Answer:
         mean = operator.reconstruct(f) if options.smooth else operator.apply(f)
-        return [mean, operator.standard_error(f)] if options.standard_error else [mean]
+        return Answer([mean, operator.standard_error(f)] if options.standard_error else [mean])
 
-    return Solver(operator.mesh, lambda: bool(operator.cell_means([0.0]).any()), solve)
+    def is_driven() -> bool:
+        return bool(operator.info.get("closed") or operator.cell_means([0.0]).any())
+
+    return Solver(operator.mesh, is_driven, solve)

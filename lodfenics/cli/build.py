@@ -10,11 +10,13 @@ from dolfinx.io.gmsh import MeshData
 
 import lodfenics as lod
 from lodfenics.cli import defaults
+from lodfenics.cli.equation import equation_of
 from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
-from lodfenics.cli.formula import number_or_formula
-from lodfenics.cli.groups import named_group
+from lodfenics.cli.groups import by_group
 from lodfenics.cli.info import mesh_report, operator_report
+from lodfenics.cli.points import probes_of
+from lodfenics.equation.named_points import NamedPoints
 from lodfenics.hierarchy.public import checked_level, grid_of
 from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.stored import operator_file
@@ -24,6 +26,7 @@ from lodfenics.support.parallel import WORLD, Comm, on_root, together
 _PASSED_ON = (
     *("method", "truncation", "patches", "steps", "seed", "tolerance", "solve_tolerance"),
     *("checkpoint", "checkpoint_interval", "trust_checkpoint", "output", "memory_limit"),
+    "keep",
 )
 
 
@@ -39,10 +42,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     reader = FieldReader(defaults.lengths(dim, longest))
     with together(world):
         field = _field(options, data, reader)
-        boundary: dict[str, Any] = {
-            name: _by_group(name, getattr(options, name), data, number_or_formula) or None
-            for name in ("dirichlet", "flux")
-        }
+        equation = equation_of(options, data.physical_groups)
     _check_files(options, reader.files)
 
     refinements = options.refinements
@@ -59,6 +59,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
             data = data if size == world.size else lod.read_mesh(options.mesh, group)
             hierarchy = _hierarchy(options, data, refinements)
             field = field.on(hierarchy.sites)
+            points = probes_of(hierarchy.mesh, options.point, options.points)
             if options.plot_terms and (options.solve_tolerance is None or field.count):
                 raise ValueError("--plot-terms needs --solve-tolerance and a random field.")
         samples = _samples(options, field)
@@ -68,16 +69,14 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
             checked_level(hierarchy, level)
         elif not _has_tolerance(options):
             with together(world):
-                level = defaults.level(
-                    hierarchy, boundary["dirichlet"], options.method, options.truncation
-                )
+                level = defaults.level(hierarchy, equation, options.method, options.truncation)
         chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
         chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
         chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
 
         say(f"Mesh: {mesh['cells']:,} {mesh['cell']} cells, {levels.cells:,} after refinement")
         say(f"Field{'' if options.field or options.zone else ' (default)'}: {field}")
-        if not options.dirichlet:
+        if not (options.dirichlet or options.robin or options.closed):
             say("Boundary (default): u = 0 on all of it")
         if chosen:
             say("Defaults: " + " ".join(f"--{k.replace('_', '-')} {v}" for k, v in chosen.items()))
@@ -92,7 +91,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
             comm=world,
             petsc_options=dict(options.petsc),
             estimate_errors=not options.no_estimates,
-            **boundary,
+            equation=equation,
+            points=NamedPoints(points.places, points.labels),
             **{name: getattr(options, name) for name in _PASSED_ON},
         )
         with together(world):
@@ -116,14 +116,16 @@ def _check_files(options: Namespace, samples: list[Any]) -> None:
         options.plot_matrix,
         options.plot_terms,
     )
-    check_outputs([options.mesh, *samples], [options.output, options.checkpoint], pictures)
+    check_outputs(
+        [options.mesh, options.points, *samples], [options.output, options.checkpoint], pictures
+    )
     if options.output.suffix.lower() != ".npz":
         raise ValueError(f"Cannot write {options.output}: an operator's name ends in .npz.")
 
 
 def _field(options: Namespace, data: MeshData, reader: FieldReader) -> Any:
     if options.zone:
-        zones = _by_group("zone", options.zone, data, reader.read)
+        zones = by_group("zone", options.zone, data.physical_groups, reader.read)
         return lod.fields.Zones(
             zones, None if options.field is None else reader.read(options.field)
         )
@@ -137,25 +139,8 @@ def _has_tolerance(options: Namespace) -> bool:
 
 def _samples(options: Namespace, field: Any) -> int | None:
     if options.samples is None and not _has_tolerance(options):
-        return field.count or defaults.SAMPLES
+        return field.count or max(defaults.SAMPLES, options.keep)
     return options.samples
-
-
-def _by_group(
-    flag: str, pairs: list[tuple[str, str | None]], data: MeshData, read: Callable[[str], Any]
-) -> dict[str | int, Any]:
-    """The values of a repeated NAME=VALUE flag. A number that is not a name is a tag."""
-    values: dict[str | int, Any] = {}
-    for pair in pairs:
-        name, text = named_group(*pair, data.physical_groups)
-        is_tag = name.removeprefix("-").isdecimal() and name not in data.physical_groups
-        key = int(name) if is_tag else name
-        if text is None:
-            raise ValueError(f"--{flag} {name} has no value. Write --{flag} NAME=VALUE.")
-        if key in values:
-            raise ValueError(f"--{flag} has {name} twice. List it once.")
-        values[key] = read(text)
-    return values
 
 
 @contextmanager

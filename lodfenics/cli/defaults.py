@@ -5,8 +5,9 @@ from typing import Any
 from dolfinx.io.gmsh import MeshData
 
 from lodfenics.calls.request import highest_cut
-from lodfenics.equation.boundary import Conditions, boundary_data
+from lodfenics.equation.conditions import boundary_of
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.statement import Diffusion
 from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.hierarchy.reference import reference
 from lodfenics.stored.cross import cut_of
@@ -51,13 +52,11 @@ def hierarchy(data: MeshData, start: int, coarsen: bool, level: int | None) -> H
     return found
 
 
-def level(
-    hierarchy: Hierarchy, dirichlet: Conditions | None, method: str | None, truncation: Any
-) -> int:
+def level(hierarchy: Hierarchy, statement: Diffusion, method: str | None, truncation: Any) -> int:
     """The finest that the method can do, no deeper and no larger than a cheap uniform grid's."""
     grid = grid_of(hierarchy)
     highest = highest_cut(
-        Equation(grid, boundary_data(grid, dirichlet, None)), method or "localized"
+        Equation(grid, boundary_of(hierarchy, statement, [])), method or "localized"
     )
     rule = "relaxed" if truncation is None else truncation
     deepest = _LEVEL[grid.kind.dim]

@@ -1,7 +1,8 @@
 """Find the mesh's group that a `NAME=VALUE` flag means."""
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 from lodfenics.support.text import as_text
 
@@ -22,6 +23,34 @@ def named_group(name: str, value: str | None, groups: Collection[str]) -> tuple[
         if fitting and rest and not rest.startswith("="):  # That would split a "==".
             return typed if typed in fitting else fitting[0], rest
     return as_text(name), value
+
+
+def by_group(
+    flag: str,
+    pairs: list[tuple[str, str | None]],
+    groups: Collection[str],
+    read: Callable[[str], Any],
+) -> dict[str | int, Any]:
+    """The values of a repeated NAME=VALUE flag."""
+    values: dict[str | int, Any] = {}
+    for pair in pairs:
+        name, text = named_group(*pair, groups)
+        key = group_key(name, groups)
+        if text is None:
+            raise ValueError(f"--{flag} {name} has no value. Write --{flag} NAME=VALUE.")
+        if key in values:
+            raise ValueError(f"--{flag} has {name} twice. List it once.")
+        values[key] = read(text)
+    return values
+
+
+def group_key(typed: str, groups: Collection[str]) -> str | int:
+    """The name as the mesh spells it. A number that is not a name is a tag."""
+    if typed in groups:
+        return typed
+    if typed.removeprefix("-").isdecimal():
+        return int(typed)
+    return next((group for group in groups if _key(group) == _key(typed)), as_text(typed))
 
 
 def _key(name: str) -> list[str]:

@@ -129,9 +129,18 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
         "--dirichlet",
         **pairs,
         metavar="NAME=FORMULA",
-        help="u on a facet group; repeatable (default: 0 on the whole boundary)",
+        help="u on a group of facets or points; repeatable (default: 0 on the whole boundary)",
     )
     add("--flux", **pairs, metavar="NAME=FORMULA", help="inflow on a facet group; repeatable")
+    add("--robin", **pairs, metavar="NAME=C,HEAD", help="the inflow C (HEAD - u); repeatable")
+    several: dict[str, Any] = {"action": "append", "default": []}
+    add("--reaction", **several, metavar="[ZONE=]C[,HEAD]", help="the source C (HEAD - u)")
+    add("--closed", action="store_true", help="no flow through the boundary but for --flux")
+
+    add = parser.add_argument_group("for later questions").add_argument
+    add("--point", **several, type=_numbers, metavar="X,Y", help="solve is exact here; repeatable")
+    add("--points", type=_path, metavar="FILE", help="a CSV file of such wells and piezometers")
+    add("--keep", type=int, default=0, metavar="N", help="samples to keep for spread and risk")
 
     add = parser.add_argument_group("accuracy (chosen from the mesh if left out)").add_argument
     add("--refinements", type=int, metavar="N", help="uniform refinements to the fine mesh")
@@ -180,6 +189,7 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _apply_flags(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(budget=False, budget_csv=None, histogram=None)  # Only solve has these.
     parser.add_argument("operator", type=_path, metavar="OPERATOR", help="a file from build")
     several: dict[str, Any] = {"action": "append", "default": []}
 
@@ -218,6 +228,20 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
 
 def _solve_flags(parser: argparse.ArgumentParser) -> None:
     _apply_flags(parser)
+    several: dict[str, Any] = {"action": "append", "default": []}
+
+    add = parser.add_argument_group("water budget").add_argument
+    add("--value", **several, type=_pair, metavar="NAME=NUMBER", help="another head or flux")
+    add("--budget", action="store_true", help="print the mean inflow through each group")
+    add("--budget-csv", type=_path, metavar="FILE", help="write that table")
+    add("--capture", **several, metavar="NAME", help="add a map of the group's share in a well")
+
+    add = parser.add_argument_group("spread and risk (after build --keep)").add_argument
+    add("--std", action="store_true", help="add a map of the standard deviation")
+    add("--quantile", **several, type=_probability, metavar="Q", help="add a map of this quantile")
+    add("--exceedance", **several, metavar="FORMULA", help="add a map of P(u > FORMULA)")
+    add("--histogram", type=_path, metavar="FILE", help="at the probes, or at build's points")
+
     parser.add_argument_group("running").add_argument(
         "--petsc",
         action="append",
@@ -256,6 +280,13 @@ def _numbers(text: str) -> list[float]:
     if not all(map(math.isfinite, numbers)):
         raise argparse.ArgumentTypeError(f"{text!r} is not finite numbers with commas between")
     return numbers
+
+
+def _probability(text: str) -> float:
+    numbers = _numbers(text)
+    if len(numbers) > 1 or not 0 <= numbers[0] <= 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability from 0 to 1, such as 0.05")
+    return numbers[0]
 
 
 def _size(text: str) -> float:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.hierarchy.points import locate
-from lodfenics.support.parallel import on_root, total
-from lodfenics.support.tables import PointTable, read_points
+from lodfenics.hierarchy.points import read_in_mesh
+from lodfenics.support.tables import PointTable
 
 
 @dataclass(frozen=True)
@@ -32,14 +31,14 @@ class Points:
 def probes_of(mesh: Any, typed: list[list[float]], path: Path | None) -> Points:
     """The points of `--probe` and `--probes`. Collective."""
     places = _padded(typed, mesh.geometry.dim, "A probe needs {} coordinates")
-    return _joined(places, [], [_read(mesh, path, ())] if path else [])
+    return _joined(places, [], [read_in_mesh(mesh, path, ())] if path else [])
 
 
 def wells_of(mesh: Any, typed: list[list[float]], paths: list[Path]) -> Points:
     """The points and rates of `--well` and `--wells`. Collective."""
     need = "A well needs {} coordinates and a rate"
     places = _padded([well[:-1] for well in typed], mesh.geometry.dim, need)
-    tables = [_read(mesh, path, ("rate",)) for path in paths]
+    tables = [read_in_mesh(mesh, path, ("rate",)) for path in paths]
     rates = [well[-1] for well in typed]
     rates += [rate for table in tables for rate in table.values["rate"]]
     return _joined(places, rates, tables)
@@ -53,21 +52,6 @@ def _padded(rows: list[list[float]], gdim: int, need: str) -> np.ndarray:
             raise ValueError(f"{need.format(gdim)} on this mesh, but has the coordinates {row}.")
         point[: len(row)] = row
     return points
-
-
-def _read(mesh: Any, path: Path, quantities: tuple[str, ...]) -> PointTable:
-    """A table whose points all lie in the mesh."""
-    table = on_root(mesh.comm, lambda: read_points(path, mesh.geometry.dim, quantities))
-    found = locate(mesh, _in_space(table.points))[0]
-    hits = total(mesh.comm, np.bincount(found, minlength=len(table.points)))
-    if len(outside := np.flatnonzero(hits == 0)):
-        first = outside[0]
-        others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
-        raise ValueError(
-            f"{path}, line {table.lines[first]}: the point {table.points[first].tolist()} lies "
-            f"outside the mesh{others}."
-        )
-    return table
 
 
 def _in_space(points: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class TreeConstraints:
         offsets = grid.levels.offsets(level)
         skeleton = Skeleton(grid, equation.boundary.fixed, 0, PIECE_SIZE)
         boundaries = skeleton.boundaries()
-        pieces = Pieces(equation, skeleton, means, level, constrained=True)
+        pieces = Pieces(equation.bare, skeleton, means, level, constrained=True)
         extras = pieces.layout.size
         forest, _, inner = pieces.numbering()
 

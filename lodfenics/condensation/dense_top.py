@@ -7,7 +7,7 @@ import numpy as np
 from lodfenics.condensation import fronts
 from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
-from lodfenics.support.parallel import Comm, receive, send, swap
+from lodfenics.support.parallel import Comm, broadcast, receive, send, swap
 
 _FLOAT = 8  # Bytes.
 
@@ -135,32 +135,39 @@ class DenseTop:
             if amend:
                 amend(node, self.updates[node])
 
-    def solve(self, extras: np.ndarray) -> Values:
+    def readings(self) -> np.ndarray:
+        """`Layout.readings`, on all ranks. Collective."""
+        root = self._skeleton.root
+        is_mine = root.owner == self._comm.rank
+        found = self._layout.readings(self.updates[root]) if is_mine else None
+        return broadcast(self._comm, found, root.owner)
+
+    def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
         """Solve on the whole domain. Collective, and the result must be used up.
 
         Args:
-            extras: The values of each piece's extra unknowns, shape (pieces, extras, columns).
+            sources: Their values on the pieces, shape (pieces, columns).
+            amounts: Of the drives, shape (drives, columns).
         """
-        width = extras.shape[2]
-        every_column = np.arange(width)
+        every_column = np.arange(sources.shape[1])
+        extras = -sources
         eliminated = self._ascend(extras)
-        # The root has no boundary dofs. Its extras are 0, because their values differ from piece
-        # to piece: their effect on the pivots is in the eliminated loads.
+        # The root has no boundary dofs. Its source is 0, because that differs from piece to piece:
+        # its effect on the pivots is in the eliminated loads.
         root = self._skeleton.root
         start = {}
         if root.owner == self._comm.rank:
-            start[root] = every_column, np.zeros((self._layout.size, width))
+            start[root] = every_column, self._layout.values(amounts)
         for piece, _, values in self.descend(-1, start, eliminated):
-            values[self._layout.extra_rows] = extras[piece.pieces.start]
+            values[-1] = extras[piece.pieces.start]
             yield piece, every_column, values
 
     def _ascend(self, extras: np.ndarray) -> dict[Node, np.ndarray]:
-        """Eliminate in the loads that the extras cause. Returns those at each node's pivots."""
-        layout = self._layout
+        """Eliminate in the loads that the sources cause. Returns those at each node's pivots."""
         loads = {}
         for piece in self._skeleton.local:
-            load = self.updates[piece][layout.dof_rows, layout.extra_rows]
-            loads[piece] = load if _by_extra(piece, extras) else load @ extras[piece.pieces.start]
+            load = self.updates[piece][self._layout.dof_rows, -1:]
+            loads[piece] = load if _by_piece(piece, extras) else load * extras[piece.pieces.start]
         eliminated = {}
         for node in self._order:
             right = node.children[1]
@@ -179,14 +186,13 @@ class DenseTop:
 
     def _join_loads(self, node: Node, loads: list[np.ndarray], extras: np.ndarray) -> np.ndarray:
         """The loads on the dofs of a node's front, from those of its two children."""
-        count = self._layout.size
-        by_extra = _by_extra(node, extras)
-        width = len(node.pieces) * count if by_extra else extras.shape[2]
-        front = np.zeros((self.panels[node].shape[1] - count, width))
+        by_piece = _by_piece(node, extras)
+        width = len(node.pieces) if by_piece else extras.shape[1]
+        front = np.zeros((self.panels[node].shape[1] - self._layout.size, width))
         for child, load in zip(node.children, loads, strict=True):
             rows = self._slots[child][self._layout.dof_rows]
-            if by_extra:
-                first = (child.pieces.start - node.pieces.start) * count
+            if by_piece:
+                first = child.pieces.start - node.pieces.start
                 front[rows, first : first + load.shape[1]] = load
             else:
                 front[rows] += _by_column(child, load, extras)
@@ -234,18 +240,16 @@ class DenseTop:
         """Nothing to release: `SparseTop` has the same methods."""
 
 
-def _by_extra(node: Node, extras: np.ndarray) -> bool:
-    """Whether a node's loads have a column for each extra of its pieces, and not the caller's.
+def _by_piece(node: Node, extras: np.ndarray) -> bool:
+    """Whether a node's loads have a column for each of its pieces, and not the caller's.
 
     Its loads are combinations of those columns, so low in the tree they are fewer and less work.
     """
-    _, count, width = extras.shape
-    return len(node.pieces) * count < width
+    return len(node.pieces) < extras.shape[1]
 
 
 def _by_column(node: Node, loads: np.ndarray, extras: np.ndarray) -> np.ndarray:
     """A node's loads in the caller's columns."""
-    if not _by_extra(node, extras):
+    if not _by_piece(node, extras):
         return loads
-    combinations = extras[node.pieces.start : node.pieces.stop]
-    return loads @ combinations.reshape(-1, extras.shape[2])
+    return loads @ extras[node.pieces.start : node.pieces.stop]

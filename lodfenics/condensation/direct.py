@@ -19,7 +19,7 @@ class TreeCholesky:
         grid = equation.grid
         skeleton = Skeleton(grid, equation.boundary.fixed, 0, PIECE_SIZE)
         boundaries = skeleton.boundaries()
-        pieces = Pieces(equation, skeleton, Means(grid, 0), 0, nodal=True)
+        pieces = Pieces(equation.bare, skeleton, Means(grid, 0), 0, nodal=True)
         pieces.condense(coefficient, shortcut=False)
         top = DenseTop(grid.comm, skeleton, boundaries, pieces)
         top.factor()

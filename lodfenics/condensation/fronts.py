@@ -286,8 +286,12 @@ def complete(update: np.ndarray) -> None:
 
 @kernel
 def multiply(update: np.ndarray, columns: np.ndarray, image: np.ndarray) -> None:
-    """image = update @ columns, after `complete`. By bands, this beats BLAS's symm."""
+    """image = update @ columns, after `complete`. By bands, this beats BLAS's symm.
+
+    With fewer rows than the update, the columns meet its leading block.
+    """
     size, width = columns.shape
+    step = len(update)
     for start in range(0, size, _BAND):
         end = min(start + _BAND, size)
         count = end - start
@@ -297,14 +301,14 @@ def multiply(update: np.ndarray, columns: np.ndarray, image: np.ndarray) -> None
         into = _entry(image, start, 0)
         # image[start:end] += update[start:end, start:] @ columns[start:]
         blas.gemm(
-            N, N, width, count, size - start, 1.0, given, width, part, size, keep, into, width
+            N, N, width, count, size - start, 1.0, given, width, part, step, keep, into, width
         )
         if end < size:
             rest = size - end
             part = _entry(update, start, end)
             into = _entry(image, end, 0)
             # Its mirror image: image[end:] += update[start:end, end:].T @ columns[start:end]
-            blas.gemm(N, T, width, rest, count, 1.0, given, width, part, size, keep, into, width)
+            blas.gemm(N, T, width, rest, count, 1.0, given, width, part, step, keep, into, width)
 
 
 @kernel

@@ -8,15 +8,16 @@ from lodfenics.support.kernels import compiled
 
 
 class Layout(NamedTuple):
-    """First the lifts, then the fluxes, and last the source. Positions count from the first lift.
+    """First the lifts, then the other drives, and last the source. See `equation.drives`.
 
     Each extra is an unknown whose value the caller sets. A lift's row belongs to the stiffness
-    matrix, so its value multiplies its Dirichlet data. The others are *loads*, which stand on the
-    left side, so that their values are minus the amounts of flux or source.
+    matrix, so its value is its amount. The others are *loads*, which stand on the left side, so
+    that their values are minus their amounts. Inside a piece, a node on which no drive acts has
+    only the source's row.
 
     Attributes:
-        lifts: Number of columns of Dirichlet values.
-        fluxes: Number of columns of inflows.
+        lifts: Number of the drives with Dirichlet values.
+        fluxes: Number of the others.
     """
 
     lifts: int
@@ -33,14 +34,9 @@ class Layout(NamedTuple):
         return self.fluxes + 1
 
     @property
-    def lift(self) -> slice:
-        """The positions of the lifts."""
-        return slice(0, self.lifts)
-
-    @property
-    def flux(self) -> slice:
-        """The positions of the fluxes."""
-        return slice(self.lifts, self.lifts + self.fluxes)
+    def drive_rows(self) -> slice:
+        """The rows of an update or a front that belong to the drives."""
+        return slice(-self.size, -1)
 
     @property
     def source(self) -> int:
@@ -57,12 +53,19 @@ class Layout(NamedTuple):
         """The rows of an update or a front that belong to the extras."""
         return slice(-self.size, None)
 
-    def boundary_data(self) -> np.ndarray:
-        """The extras' values for all of the boundary data, and no source."""
-        values = np.zeros(self.size)
-        values[self.lift] = 1.0
-        values[self.flux] = -1.0
-        return values
+    def values(self, amounts: np.ndarray) -> np.ndarray:
+        """The extras' values for amounts of the drives, shape (drives, n), and no source."""
+        result = np.zeros((self.size, amounts.shape[1]))
+        result[:-1] = amounts
+        result[self.lifts : -1] *= -1.0
+        return result
+
+    def readings(self, update: np.ndarray) -> np.ndarray:
+        """Entry (i, j) is drive i's reading of j's response, from the whole domain's update."""
+        upper = np.triu(update[self.drive_rows, self.drive_rows])
+        result = upper + np.triu(upper, 1).T
+        result[:, self.lifts :] *= -1.0
+        return result
 
 
 @compiled

@@ -9,7 +9,7 @@ from lodfenics.support.kernels import kernel
 
 
 class Columns(NamedTuple):
-    """The boundary data by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
+    """The drives by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
 
     Each entry is a vector on the cell's corners, for the extra row at `positions[entry]`.
     """
@@ -25,14 +25,16 @@ class Elements(NamedTuple):
 
     Attributes:
         stiffness: The matrices that the coefficient multiplies, shape (cells, k, k).
-        unscaled: Those that it does not, or an array of no cells.
+        unscaled: Those that it does not, for the cells that have one.
+        unscaled_at: Each cell's index in that array, or -1.
         loads: Of the source 1, shape (cells, k).
         slots: The position of each corner in its leaf's front, or -1 for a Dirichlet dof.
-        columns: The boundary data.
+        columns: The drives.
     """
 
     stiffness: np.ndarray
     unscaled: np.ndarray
+    unscaled_at: np.ndarray
     loads: np.ndarray
     slots: np.ndarray
     columns: Columns
@@ -41,7 +43,7 @@ class Elements(NamedTuple):
 @kernel
 def assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
     """Overwrite `front` with the leaf's matrix. Only its upper triangle is complete."""
-    stiffness, unscaled, loads, slots, columns = elements
+    stiffness, unscaled, _, loads, slots, columns = elements
     front.fill(0.0)
     source = np.uintp(source_row(front))
     corners = np.uintp(slots.shape[1])
@@ -66,39 +68,41 @@ def assemble(front: np.ndarray, elements: Elements, coefficient: np.ndarray, nod
 def _add_unscaled(front: np.ndarray, elements: Elements, node: Any) -> None:
     slots = elements.slots
     for cell in range(node.start, node.end):
+        index = elements.unscaled_at[cell]
+        if index < 0:
+            continue
         for i in range(slots.shape[1]):
             for j in range(slots.shape[1]):
                 if slots[cell, i] >= 0 and slots[cell, j] >= 0:
-                    front[slots[cell, i], slots[cell, j]] += elements.unscaled[cell, i, j]
+                    front[slots[cell, i], slots[cell, j]] += elements.unscaled[index, i, j]
 
 
 @kernel
 def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
-    """Couple the lifts and fluxes to the free dofs, and the lifts to the integral.
-
-    Their products with each other are left out, since no solution or integral depends on them.
-    """
-    stiffness, unscaled, loads, slots, columns = elements
-    layout = columns.layout
+    """Couple the drives to the free dofs, and the lifts to all other extras."""
+    stiffness, unscaled, unscaled_at, loads, slots, columns = elements
+    layout, starts, positions, vectors = columns
     source = source_row(front)
     first_extra = source - layout.fluxes - layout.lifts  # numba sees no properties of a tuple.
     for cell in range(node.start, node.end):
-        for entry in range(columns.starts[cell], columns.starts[cell + 1]):
-            extra = first_extra + columns.positions[entry]
-            is_lift = columns.positions[entry] < layout.lifts
+        for entry in range(starts[cell], starts[cell + 1]):
+            extra = first_extra + positions[entry]
+            is_lift = positions[entry] < layout.lifts
             for i in range(slots.shape[1]):
-                slot = slots[cell, i]
+                load = vectors[entry, i]
                 if is_lift:
                     # The Dirichlet values are part of the solution, and so of its integral.
-                    front[extra, source] += loads[cell, i] * columns.vectors[entry, i]
-                if slot < 0:
-                    continue
-                if not is_lift:
-                    front[slot, extra] += columns.vectors[entry, i]
-                    continue
-                # A lift acts on a free dof through the element matrix.
-                for j in range(slots.shape[1]):
-                    coupling = coefficient[cell] * stiffness[cell, i, j]
-                    if len(unscaled) > 0:
-                        coupling += unscaled[cell, i, j]
-                    front[slot, extra] += coupling * columns.vectors[entry, j]
+                    front[extra, source] += loads[cell, i] * vectors[entry, i]
+                    # A lift acts through the element matrix.
+                    load = 0.0
+                    for j in range(slots.shape[1]):
+                        coupling = coefficient[cell] * stiffness[cell, i, j]
+                        if unscaled_at[cell] >= 0:
+                            coupling += unscaled[unscaled_at[cell], i, j]
+                        load += coupling * vectors[entry, j]
+                if slots[cell, i] >= 0:
+                    front[slots[cell, i], extra] += load
+                # On a Dirichlet dof it meets the lifts. A cell's entries are sorted, lifts first.
+                for other in range(starts[cell], entry + 1):
+                    if positions[other] < layout.lifts:
+                        front[first_extra + positions[other], extra] += vectors[other, i] * load

@@ -61,7 +61,8 @@ def condense(
         update = update_of(forest.store, node)
         integrals = integrals_of(forest.store, node)
         scale = coefficient[node.start]
-        scaling.scale_node(update, integrals, unit_update, unit_integrals, scale, loads)
+        own_loads = min(loads, node.extras)
+        scaling.scale_node(update, integrals, unit_update, unit_integrals, scale, own_loads)
         done = root + 1
     condense_range(forest, elements, coefficient, done, len(forest.nodes))
 
@@ -173,7 +174,7 @@ def expand(
         for row in range(node.rest):
             value = path[-1][slots[node.slots + row], 0]
             # A constant node has its unit's panels, and a A u = f is the same as A u = f / a.
-            if row >= node.rest - loads and scales[index] > 0:
+            if row >= node.rest - min(loads, node.extras) and scales[index] > 0:
                 value /= scales[index]
             front[node.pivots + row, 0] = value
         fronts.backward(panel_of(store, node), front)

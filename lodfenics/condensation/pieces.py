@@ -54,7 +54,7 @@ class Pieces:
         self._equation = equation
         self._grid = grid = equation.grid
         self._skeleton = skeleton
-        self.layout = Layout(len(equation.lifts), len(equation.fluxes))
+        self.layout = Layout(equation.drives.lifts, len(equation.drives) - equation.drives.lifts)
         offsets = [grid.levels.offsets(each) for each in range(level + 1)]
         self._sizes = [len(starts) - 1 for starts in offsets]
         # Entry (l, j) is the cell of level l that holds cell j of `level`.
@@ -67,7 +67,10 @@ class Pieces:
         self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
         self._labels = self._label(nodes, roots)
         corner_slots = np.empty(grid.dofs.shape, np.int16)  # A leaf has a few hundred dofs at most.
-        slots = subtrees.analyse(nodes, self._labels[grid.dofs], self.layout.size, corner_slots)
+        columns = self._columns()
+        is_driven = columns.starts[nodes["end"]] > columns.starts[nodes["start"]]
+        nodes["extras"] = np.where(is_driven | (nodes["parent"] < 0), self.layout.size, 1)
+        slots = subtrees.analyse(nodes, self._labels[grid.dofs], corner_slots)
         keep_panels = nodes["cells"] > 1 if constrained else np.full(len(nodes), nodal)
         if constrained:
             nodes["cells"] = 1
@@ -75,16 +78,19 @@ class Pieces:
         self._forest = Forest(nodes, slots, store)
         self._integrals = {piece: self._integrals_of(piece) for piece in skeleton.local}
 
-        unscaled = equation.unscaled_matrices()
+        unscaled = equation.unscaled
+        unscaled_at = np.full(len(grid.dofs), -1, np.int32)
+        unscaled_at[unscaled.cells] = np.arange(len(unscaled.cells))
         self._elements = leaves.Elements(
             stiffness=_NO_MATRICES,  # They depend on whether a sample has numbers or tensors.
-            unscaled=_NO_MATRICES if unscaled is None else unscaled,
+            unscaled=unscaled.matrices,
+            unscaled_at=unscaled_at,
             loads=means.loads,
             slots=corner_slots,
-            columns=self._columns(),
+            columns=columns,
         )
         # A node with an unscaled term on any of its cells is not a multiple of its unit.
-        self._scalable = None if unscaled is None else ~unscaled.any(axis=(1, 2))
+        self._scalable = unscaled_at < 0 if len(unscaled.cells) else None
         # Of the last sample: each node's constant or 0, the nodes that have one, and their units.
         self._scales = np.zeros(len(nodes))
         self._constant = np.zeros(0, np.intp)
@@ -134,8 +140,8 @@ class Pieces:
         return int(node["cell"]), flat.reshape(node["rest"], node["cells"])
 
     def _columns(self) -> leaves.Columns:
-        """The equation's boundary data, sorted by cell."""
-        columns = [*self._equation.lifts, *self._equation.fluxes]  # The order of `Layout`.
+        """The equation's drives, sorted by cell."""
+        columns = self._equation.drives.columns
         # The empty first parts give the type and the shape where there is no column.
         cells = np.concatenate([np.zeros(0, np.int64), *(column.cells for column in columns)])
         vectors = np.vstack([self._grid.loads[:0], *(column.vectors for column in columns)])
@@ -186,10 +192,7 @@ class Pieces:
         passes.condense_units(self._forest, elements, ones, constant, self._units)
 
     def update(self, piece: Node) -> np.ndarray:
-        """A view of a local piece's update. Only the upper triangle is valid.
-
-        The entries among the lifts and fluxes lack their terms on the Dirichlet dofs.
-        """
+        """A view of a local piece's update. Only the upper triangle is valid."""
         node = self._forest.nodes[self._roots[piece]]
         start = int(node["update"])
         rest = int(node["rest"])

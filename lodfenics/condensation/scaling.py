@@ -57,7 +57,7 @@ def scale_node(
     scale: float,
     loads: int,
 ) -> None:
-    """Fill a node's update and integrals from its unit's. `loads` is `Layout.loads`.
+    """Fill a node's update and integrals from its unit's. Its last rows are so many `loads`.
 
     An entry between two other rows grows with the coefficient, one between two loads shrinks with
     it, and a mixed one stays. An integral counts as a load's column.

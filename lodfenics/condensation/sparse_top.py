@@ -79,6 +79,7 @@ class SparseTop:
     def __init__(
         self, comm: Comm, skeleton: Skeleton, pieces: Pieces, family: solvers.Family
     ) -> None:
+        self._comm = comm
         self._skeleton = skeleton
         self._pieces = pieces
         self._family = family
@@ -94,20 +95,32 @@ class SparseTop:
         )
         self._system.assemble(blocks, definite=True)
 
-    def solve(self, extras: np.ndarray) -> Values:
+    def readings(self) -> np.ndarray:
+        """As `DenseTop.readings`."""
+        layout = self._pieces.layout
+        count = layout.size - 1
+        result = np.zeros((count, count))
+        no_sources = np.zeros((len(self._skeleton.pieces), count))
+        for piece, indices, values in self.solve(no_sources, np.eye(count)):
+            result[:, indices] += symmetric(self._pieces.update(piece))[layout.drive_rows] @ values
+        return total(self._comm, result)
+
+    def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
         """As `DenseTop.solve`."""
         layout = self._pieces.layout
-        for first in range(0, extras.shape[2], _BATCH):
-            batch = extras[:, :, first : first + _BATCH]
-            loads = np.zeros((self._skeleton.size, batch.shape[2]))
+        for first in range(0, sources.shape[1], _BATCH):
+            indices = np.arange(first, min(first + _BATCH, sources.shape[1]))
+            extras = layout.values(amounts[:, indices])
+            loads = np.zeros((self._skeleton.size, len(indices)))
             for piece, labels in self._labels.items():
                 # The extras are known, so their terms move to the right side.
+                extras[layout.source] = -sources[piece.pieces.start, indices]
                 coupling = self._pieces.update(piece)[layout.dof_rows, layout.extra_rows]
-                loads[labels] -= coupling @ batch[piece.pieces.start]
+                loads[labels] -= coupling @ extras
             solution = self._system.solve(loads)
-            indices = first + np.arange(batch.shape[2])
             for piece, labels in self._labels.items():
-                yield piece, indices, np.vstack([solution[labels], batch[piece.pieces.start]])
+                extras[layout.source] = -sources[piece.pieces.start, indices]
+                yield piece, indices, np.vstack([solution[labels], extras])
 
     def close(self) -> None:
         """Release the PETSc objects. Collective."""

@@ -17,7 +17,7 @@ _AHEAD = 1024
 
 
 @kernel
-def boundary_labels(forest: Forest, extras: int, labels: np.ndarray) -> None:
+def boundary_labels(forest: Forest, labels: np.ndarray) -> None:
     """Fill in each node's labels, laid out like `forest.slots`. The roots' must be there."""
     nodes, slots, _ = forest
     for index in range(len(nodes) - 1, -1, -1):
@@ -25,7 +25,7 @@ def boundary_labels(forest: Forest, extras: int, labels: np.ndarray) -> None:
         if node.parent < 0:
             continue
         parent = nodes[node.parent]
-        for row in range(node.slots, node.slots + node.rest - extras):
+        for row in range(node.slots, node.slots + node.rest - node.extras):
             if slots[row] < parent.pivots:
                 labels[row] = parent.label + slots[row]
             else:
@@ -190,14 +190,12 @@ def from_labels(columns: np.ndarray, labels: np.ndarray, work: np.ndarray) -> No
 
 
 @kernel
-def sweep_up(
-    forest: Forest, labels: np.ndarray, extras: int, work: np.ndarray, room: np.ndarray
-) -> None:
+def sweep_up(forest: Forest, labels: np.ndarray, work: np.ndarray, room: np.ndarray) -> None:
     """`forward` in all nodes of all pieces."""
     work = matrix_at(work, 0, work.shape[0], work.shape[1])
     room = vector_at(room, 0, len(room))
     for node in forest.nodes:
-        others = vector_at(labels, node.slots, node.rest - extras)
+        others = vector_at(labels, node.slots, node.rest - node.extras)
         forward(panel_of(forest.store, node), node.label, others, work, room)
 
 
@@ -208,8 +206,9 @@ def sweep_down(
     """`backward` in all nodes of all pieces."""
     work = matrix_at(work, 0, work.shape[0], work.shape[1])
     room = vector_at(room, 0, len(room))
-    extras = matrix_at(extras, 0, extras.shape[0], extras.shape[1])
+    count, width = extras.shape
     for index in range(len(forest.nodes) - 1, -1, -1):
         node = forest.nodes[index]
-        others = vector_at(labels, node.slots, node.rest - len(extras))
-        backward(panel_of(forest.store, node), node.label, others, extras, work, room)
+        others = vector_at(labels, node.slots, node.rest - node.extras)
+        own = matrix_at(extras, (count - node.extras) * width, node.extras, width)
+        backward(panel_of(forest.store, node), node.label, others, own, work, room)

@@ -14,7 +14,7 @@ NODE = np.dtype(
             "depth",  # Below its piece's root.
             *("cell", "cells"),  # Its first cell of the operator's level, and their number.
             *("label", "pivots"),  # The first dof that it eliminates, and their number.
-            "rest",  # Rows of its update.
+            *("rest", "extras"),  # Rows of its update, and how many of them are no dofs.
             *("slots", "panel", "update", "integrals"),  # Where these are stored.
         )
     ]
@@ -78,15 +78,12 @@ def eliminators(
 
 
 @compiled
-def analyse(
-    nodes: np.ndarray, labels: np.ndarray, extras: int, corner_slots: np.ndarray
-) -> np.ndarray:
+def analyse(nodes: np.ndarray, labels: np.ndarray, corner_slots: np.ndarray) -> np.ndarray:
     """Find each node's front. Sets `first`, `rest` and `slots`, and returns all nodes' slots.
 
     Args:
-        nodes: With their shape and pivots.
+        nodes: With their shape, pivots and extras.
         labels: Of each cell's dofs, ascending in the order of elimination; -1 for Dirichlet dofs.
-        extras: Number of rows after the dofs.
         corner_slots: Receives the position of each cell's dofs in its leaf's front, or -1.
     """
     # A node's range holds the labels of its boundary until its parent turns them into slots.
@@ -102,18 +99,21 @@ def analyse(
             right = nodes[index - 1]
             node.first = left.first
             front = _unite(
-                slots[left.slots : left.slots + left.rest],
-                slots[right.slots : right.slots + right.rest],
-                extras,
+                slots[left.slots : left.slots + left.rest - left.extras],
+                slots[right.slots : right.slots + right.rest - right.extras],
             )
+            # A child's extras are the last of its parent's.
+            for child in (left, right):
+                for back in range(1, child.extras + 1):
+                    slots[child.slots + child.rest - back] = len(front) + node.extras - back
         node.slots = used
-        node.rest = len(front) - node.pivots + extras
+        node.rest = len(front) - node.pivots + node.extras
         used += node.rest
         if used > len(slots):
             slots = np.concatenate((slots, np.empty(used, np.int32)))
         for i in range(node.rest):
             # A root has no parent, so its slots are 0, 1, 2, ... The extras have no labels.
-            labelled = node.parent >= 0 and i < node.rest - extras
+            labelled = node.parent >= 0 and i < node.rest - node.extras
             slots[node.slots + i] = front[node.pivots + i] if labelled else i
     return slots[:used].copy()
 
@@ -147,11 +147,11 @@ def _position(front: np.ndarray, size: int, label: int) -> int:
 
 
 @compiled
-def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
+def _unite(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The union of two ascending lists of labels, which are replaced by their slots in it."""
     front = np.empty(len(left) + len(right), np.int32)
-    left_end = len(left) - extras
-    right_end = len(right) - extras
+    left_end = len(left)
+    right_end = len(right)
     i = j = size = 0
     while i < left_end or j < right_end:
         from_left = j == right_end or (i < left_end and left[i] <= right[j])
@@ -164,8 +164,6 @@ def _unite(left: np.ndarray, right: np.ndarray, extras: int) -> np.ndarray:
             right[j] = size
             j += 1
         size += 1
-    for extra in range(extras):
-        left[left_end + extra] = right[right_end + extra] = size + extra
     return front[:size]
 
 

@@ -47,7 +47,7 @@ class Sweeps:
         starts = forest.nodes["slots"][forest.nodes["parent"] < 0]
         for piece, start in zip(skeleton.local, starts, strict=True):
             labels[start : start + len(boundaries[piece])] = inner + boundaries[piece]
-        substitution.boundary_labels(forest, self._extras, labels)
+        substitution.boundary_labels(forest, labels)
         self.others = self.rows.take(labels)
 
         # Every rank goes through the shared nodes, and has a panel for those that it owns.
@@ -71,7 +71,7 @@ class Sweeps:
     def solve(self, work: np.ndarray) -> None:
         """Replace this rank's part of the loads, shape (size, n), by the solutions. Collective."""
         room = np.empty(self._largest_front * work.shape[1])
-        substitution.sweep_up(self._forest, self.others, self._extras, work, room)
+        substitution.sweep_up(self._forest, self.others, work, room)
         for panel, pivots, others in self._own:
             substitution.forward(panel, pivots.start, others, work, room)
         for panel, pivots, others in self._shared:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from lodfenics.condensation import fronts, passes, substitution
-from lodfenics.condensation.forest import Forest, matrix_at, panel_of
+from lodfenics.condensation.forest import Forest, panel_of, update_of
 from lodfenics.condensation.leaves import Elements
 from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
+from lodfenics.condensation.views import matrix_at
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.means import Means
 from lodfenics.support.kernels import kernel
@@ -17,8 +18,8 @@ from lodfenics.support.kernels import kernel
 class WholeMesh:
     """Solves for fixed loads at all dofs, and sums over the samples."""
 
-    def __init__(self, equation: Equation, loads: np.ndarray) -> None:
-        """`loads` has shape (dofs, n). A driven equation gets one more column, for its data.
+    def __init__(self, equation: Equation, loads: np.ndarray, amounts: np.ndarray) -> None:
+        """The columns of `loads`, shape (dofs, n), are followed by those of the drives' `amounts`.
 
         It is fastest where each part of the mesh has loads in a few neighbouring columns only.
         """
@@ -29,23 +30,24 @@ class WholeMesh:
         self._forest, self._labels, count = self._pieces.numbering()
         layout = self._pieces.layout
         self._others = np.zeros(len(self._forest.slots), np.int32)
-        substitution.boundary_labels(self._forest, layout.size, self._others)
+        substitution.boundary_labels(self._forest, self._others)
 
-        width = loads.shape[1] + equation.driven
+        width = loads.shape[1] + amounts.shape[1]
         self._loads = np.zeros((count + 1, width))  # The last row is for the label -1.
         self._loads[self._labels, : loads.shape[1]] = loads
         self._loads[-1] = 0.0
         self._extras = np.zeros((layout.size, width))
-        if equation.driven:
-            self._extras[:, -1] = layout.boundary_data()
+        self._extras[:, loads.shape[1] :] = layout.values(amounts)
         nodes = self._forest.nodes
         self._room = np.empty((nodes["pivots"] + nodes["rest"]).max() * width)
         self._work = np.empty_like(self._loads)
         self._spans = _loaded_columns(self._forest, self._loads)
 
-    def total(self, samples: Sequence[np.ndarray]) -> np.ndarray:
-        """The sum of the samples' solutions, shape (dofs, columns), with 0 on Dirichlet dofs."""
+    def total(self, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The sums of the solutions, with 0 on Dirichlet dofs, and of `Layout.readings`."""
+        layout = self._pieces.layout
         result = np.zeros_like(self._loads)
+        updates = np.zeros((layout.size, layout.size))
         batches = [self._pieces.elements_for(coefficient) for coefficient in samples]
         if all(coefficient.ndim == 1 for coefficient in samples):  # They share their elements.
             batches = [(batches[0][0], np.array(samples))]
@@ -61,8 +63,9 @@ class WholeMesh:
                 self._work,
                 self._room,
                 result,
+                updates,
             )
-        return result.take(self._labels, axis=0)
+        return result.take(self._labels, axis=0), layout.readings(updates)
 
 
 @kernel
@@ -85,7 +88,6 @@ def _loaded_columns(forest: Forest, loads: np.ndarray) -> np.ndarray:
 def _sweep_up(
     forest: Forest,
     labels: np.ndarray,
-    extras: int,
     spans: np.ndarray,
     work: np.ndarray,
     room: np.ndarray,
@@ -97,7 +99,7 @@ def _sweep_up(
             continue
         first = np.uintp(spans[index, 0])
         pivots = work[node.label : node.label + node.pivots]
-        others = labels[node.slots : node.slots + node.rest - extras]
+        others = labels[node.slots : node.slots + node.rest - node.extras]
         front = matrix_at(room, 0, node.pivots + len(others), width)
         front.fill(0.0)
         for row in range(np.uintp(node.pivots)):
@@ -126,15 +128,17 @@ def _add_solutions(
     work: np.ndarray,
     room: np.ndarray,
     result: np.ndarray,
+    updates: np.ndarray,
 ) -> None:
     given = loads.ravel()
     found = work.ravel()
     sums = result.ravel()
     for coefficient in coefficients:
         passes.condense_range(forest, elements, coefficient, 0, len(forest.nodes))
+        updates += update_of(forest.store, forest.nodes[-1])
         for entry in range(np.uintp(len(found))):
             found[entry] = given[entry]
-        _sweep_up(forest, others, len(extras), spans, work, room)
+        _sweep_up(forest, others, spans, work, room)
         substitution.sweep_down(forest, others, extras, work, room)
         for entry in range(np.uintp(len(found))):
             sums[entry] += found[entry]

@@ -1,193 +1,170 @@
-"""Dirichlet values and prescribed fluxes, by physical name or tag."""
+"""The groups through which water enters, and the named points, on one rank's fine cells."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
-from dolfinx import fem
 
-from lodfenics.hierarchy import elements
-from lodfenics.hierarchy.coarse import TAGGED_INTERIOR, UNTAGGED_BOUNDARY
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.hierarchy.realisations import call, real
-from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import anywhere, smallest, together, total
+from lodfenics.hierarchy.transfer import Transfer
+from lodfenics.support.parallel import anywhere, smallest, total
 
-type Conditions = Mapping[str | int, float | Callable[[np.ndarray], Any]]
+type Name = str | int
+
+
+class Kind(StrEnum):
+    """Of a group."""
+
+    DIRICHLET = "dirichlet"
+    FLUX = "flux"
+    ROBIN = "robin"
+    REACTION = "reaction"
+    POINT = "point"
 
 
 @dataclass(frozen=True)
-class Lift:
-    """The Dirichlet values of one group, on the local dofs where no later group overrides them."""
+class Group:
+    """Its data are `base` times `unit`, plus `shape`. Only the arrays differ between the ranks.
 
-    name: str
-    dofs: np.ndarray
-    values: np.ndarray
-
-
-@dataclass(frozen=True)
-class Flux:
-    """The inflow through one group, as element vectors of some local cells, which may repeat."""
-
-    name: str
-    cells: np.ndarray
-    vectors: np.ndarray
-
-
-class Boundary:
-    """Boundary data on one rank, by group and in sum. Construction is collective.
+    A Dirichlet group's arrays are values at the cells' corners, and the others' element vectors.
 
     Attributes:
-        lifts: The Dirichlet groups.
-        fluxes: The flux groups.
-        fixed: Which local dofs have a Dirichlet value.
-        values: That value for each local dof, and 0 for the others.
-        lowest: The lowest Dirichlet value on any rank.
+        name: None for a point, for the pin of a closed domain, and for groups that were merged.
+        kind: What it prescribes.
+        base: The head or the flux if it is constant. Else the lowest head, or for a flux 0.
+        cells: Distinct local cells.
+        unit: For the head or the flux 1, shape (cells, k).
+        shape: For the rest of the data, or None if they are constant.
+        matrices: Of the term c u v that a Robin group or a reaction adds, shape (cells, k, k).
     """
 
-    def __init__(self, grid: Grid, lifts: Sequence[Lift], fluxes: Sequence[Flux]) -> None:
-        self._shape = grid.dofs.shape
-        self.lifts = lifts
-        self.fluxes = fluxes
-        self.fixed = np.zeros(len(grid.points), bool)
-        self.values = np.zeros(len(grid.points))
-        for lift in lifts:
-            self.fixed[lift.dofs] = True
-            self.values[lift.dofs] = lift.values
-        self.lowest = smallest(grid.comm, float(self.values[self.fixed].min(initial=np.inf)))
+    name: Name | None
+    kind: Kind
+    base: float
+    cells: np.ndarray
+    unit: np.ndarray
+    shape: np.ndarray | None = None
+    matrices: np.ndarray | None = None
 
-    def inflow(self) -> np.ndarray:
-        """The element vectors of all fluxes together, shape (cells, k)."""
-        result = np.zeros(self._shape)
-        for flux in self.fluxes:
-            np.add.at(result, flux.cells, flux.vectors)
-        return result
+    @property
+    def has_head(self) -> bool:
+        """Whether its data are values of u."""
+        return self.kind not in (Kind.FLUX, Kind.POINT)
 
-
-def boundary_data(grid: Grid, dirichlet: Conditions | None, flux: Conditions | None) -> Boundary:
-    """Evaluate a user's conditions. Where Dirichlet groups meet, the later holds. Collective."""
-    groups = _select(grid, "dirichlet", dirichlet)
-    if dirichlet is None:
-        groups = [_Group("", "", grid.facets[grid.facets[:, 3] == UNTAGGED_BOUNDARY], 0.0)]
-    lifts: list[Lift] = []
-    fixed = np.zeros(len(grid.points), bool)
-    for group in reversed(groups):
-        touched = np.zeros(len(grid.points), np.int8)
-        touched[_facet_dofs(grid, group.rows)] = 1
-        grid.combine(touched, np.maximum)  # A dof's facet may lie on another rank.
-        dofs = np.flatnonzero(touched)
-        values = _evaluate(grid, group, dofs)
-        holds = ~fixed[dofs]
-        lifts.insert(0, Lift(group.name, dofs[holds], values[holds]))
-        fixed[dofs] = True
-    _require_anchors(grid, groups)
-    fluxes = [_flux(grid, group, fixed) for group in _select(grid, "flux", flux)]
-    return Boundary(grid, lifts, fluxes)
+    @property
+    def data(self) -> np.ndarray:
+        """All of them."""
+        return self.base * self.unit + (0.0 if self.shape is None else self.shape)
 
 
-@dataclass(frozen=True)
-class _Group:
-    """An entry of a user's conditions: its key, how messages call it, and its rows of facets."""
-
-    name: str
-    label: str
-    rows: np.ndarray
-    value: Any
-
-
-def _flux(grid: Grid, group: _Group, fixed: np.ndarray) -> Flux:
-    dofs = np.unique(_facet_dofs(grid, group.rows))
-    if not anywhere(grid.comm, (~fixed[dofs]).any()):
-        raise ValueError(
-            Message(
-                f"{group.label} would have no effect, since these facets have Dirichlet values. ",
-                "Name the facets with fixed values in ",
-                Argument("dirichlet"),
-                ", and leave these out.",
-            )
-        )
-    nodal = np.zeros(len(grid.points))
-    nodal[dofs] = _evaluate(grid, group, dofs)
-    cells, sides, _, kinds = group.rows.T
+def dirichlet_group(grid: Grid, name: Name | None, held: np.ndarray, values: np.ndarray) -> Group:
+    """From a mask of the local dofs and a value for each. Collective."""
+    lowest = smallest(grid.comm, float(values[held].min(initial=np.inf)))
+    base = lowest if lowest < np.inf else 0.0  # Later groups may have taken all of its dofs.
+    rest = np.where(held, values - base, 0.0)
+    cells = np.flatnonzero(held[grid.dofs].any(axis=1))
     corners = grid.dofs[cells]
-    masses = elements.integrate(elements.facet_mass, grid.cell, grid.points, corners, facets=sides)
-    masses[kinds == TAGGED_INTERIOR] /= 2  # An inner facet has a row for each of its two cells.
-    return Flux(group.name, cells, np.einsum("nij,nj->ni", masses, nodal[corners]))
+    shape = rest[corners] if anywhere(grid.comm, rest.any()) else None
+    return Group(name, Kind.DIRICHLET, base, cells, held[corners].astype(float), shape)
 
 
-def _select(grid: Grid, argument: str, conditions: Conditions | None) -> list[_Group]:
-    if conditions is None:
-        return []
-    if not isinstance(conditions, Mapping):
-        raise TypeError(
-            f"{argument} must be a dict from physical name or tag to value, such as "
-            f'{{"left": 1.0}}, not {type(conditions).__name__}.'
-        )
-    tagged = grid.facets[grid.facets[:, 3] != UNTAGGED_BOUNDARY]
-    groups = []
-    for key, value in conditions.items():
-        rows = tagged[tagged[:, 2] == _tag(grid, argument, key)]
-        groups.append(_Group(str(key), f"{argument}[{key!r}]", rows, value))
+def merged_groups(
+    grid: Grid, fixed: np.ndarray, values: np.ndarray, inflow: np.ndarray
+) -> list[Group]:
+    """Nameless groups for all Dirichlet values and for all fluxes together. Collective."""
+    groups = [dirichlet_group(grid, None, fixed, values)]
+    cells = np.flatnonzero(inflow.any(axis=1))
+    if anywhere(grid.comm, len(cells) > 0):
+        groups.append(Group(None, Kind.FLUX, 0.0, cells, 0 * inflow[cells], inflow[cells]))
     return groups
 
 
-def _tag(grid: Grid, argument: str, key: Any) -> int:
-    dim = grid.kind.dim - 1
-    names = {n: tag for n, (d, tag) in grid.groups.items() if d == dim and tag in grid.facet_tags}
-    if key in names:
-        return names[key]
-    if isinstance(key, Integral) and key in grid.facet_tags:
-        return int(key)
-    cause = f"the mesh has no facet group {key!r}"
-    if key in grid.groups and grid.groups[key][0] != dim:
-        cause = f"{key!r} has dimension {grid.groups[key][0]}, but facets have dimension {dim}"
-    known = ", ".join([*map(repr, names), *map(str, grid.facet_tags)])
-    remedy = (
-        f"Known names and tags: {known}."
-        if known
-        else "It has no facet tags at all: they come with a mesh file's groups, or in a MeshData."
-    )
-    raise ValueError(f"In {argument}: {cause}. {remedy}")
+class Boundary:
+    """All groups, and their sums.
+
+    The solutions for the head 1 on one group and 0 on the others add up to 1. So one group with a
+    head is *implied*: its solution and its inflow follow from the others'.
+
+    Attributes:
+        groups: In the user's order, and the points last.
+        implied: That group's index.
+        closed: Whether it is only a pin, which stands for the condition that u has the mean 0.
+        fixed: Which local dofs have a Dirichlet value.
+        values: That value for each local dof, and 0 for the others.
+    """
+
+    def __init__(self, grid: Grid, groups: Sequence[Group], implied: int, *, closed: bool) -> None:
+        self._grid = grid
+        self.groups = groups
+        self.implied = implied
+        self.closed = closed
+        self.fixed = np.zeros(len(grid.points), bool)
+        self.values = np.zeros(len(grid.points))
+        for group in self.of_kind(Kind.DIRICHLET):
+            held = group.unit > 0
+            dofs = grid.dofs[group.cells][held]
+            self.fixed[dofs] = True
+            self.values[dofs] = group.data[held]
+
+    @classmethod
+    def of(cls, grid: Grid, groups: Sequence[Group], *, closed: bool = False) -> "Boundary":
+        """Imply the widest reaction, whose column would cost most, or else the lowest head."""
+        sizes = total(grid.comm, np.array([len(group.cells) for group in groups])).tolist()
+
+        def rank(index: int) -> tuple[bool, int, float]:
+            group = groups[index]
+            width = sizes[index] if group.kind == Kind.REACTION else 0
+            return not (group.has_head and sizes[index]), -width, group.base
+
+        return cls(grid, groups, min(range(len(groups)), key=rank), closed=closed)
+
+    def of_kind(self, *kinds: Kind) -> list[Group]:
+        """The groups of these kinds."""
+        return [group for group in self.groups if group.kind in kinds]
+
+    @property
+    def exchanges(self) -> list[Group]:
+        """The groups that have `matrices`."""
+        return self.of_kind(Kind.ROBIN, Kind.REACTION)
+
+    @property
+    def anchored(self) -> np.ndarray:
+        """Which local dofs have a Dirichlet value, or exchange water with a given head."""
+        result = self.fixed.copy()
+        for group in self.exchanges:
+            result[self._grid.dofs[group.cells][group.unit > 0]] = True
+        return result
+
+    def inflow(self) -> np.ndarray:
+        """The element vectors of all fluxes together, shape (cells, k)."""
+        result = np.zeros(self._grid.dofs.shape)
+        for group in self.of_kind(Kind.FLUX):
+            result[group.cells] += group.data
+        return result
+
+    def coarsened(self, transfer: Transfer) -> "Boundary":
+        """The same on a coarser refinement. Collective on the fine mesh's ranks."""
+        groups = [_coarsened(transfer, group) for group in self.groups]
+        return Boundary(transfer.coarse, groups, self.implied, closed=self.closed)
 
 
-def _facet_dofs(grid: Grid, rows: np.ndarray) -> np.ndarray:
-    return grid.dofs[rows[:, :1], grid.kind.facets[rows[:, 1]]]
+def _coarsened(transfer: Transfer, group: Group) -> Group:
+    """Dirichlet values are taken at the coarse vertices, and integrals stay exact."""
 
+    def moved(vectors: np.ndarray) -> np.ndarray:
+        if group.kind != Kind.DIRICHLET:
+            return transfer.restricted(group.cells, vectors)
+        nodal = np.zeros(len(transfer.fine.points))
+        nodal[transfer.fine.dofs[group.cells]] = vectors
+        return transfer.on_dofs(nodal)[transfer.coarse.dofs]
 
-def _evaluate(grid: Grid, group: _Group, dofs: np.ndarray) -> np.ndarray:
-    name = group.label
-    x = np.zeros((3, len(dofs)))
-    x[: grid.points.shape[1]] = grid.points[dofs].T
-    with together(grid.comm):
-        value = group.value.value if isinstance(group.value, fem.Constant) else group.value
-        plain = np.asarray(value).dtype.kind in "iuf" and np.ndim(value) == 0
-        if isinstance(value, fem.Function) or not (callable(value) or plain):
-            raise TypeError(f"{name} must be a number or a callable of x, not {value!r}.")
-        values = call(value, x) if callable(value) else np.full(len(dofs), real(value))
-        if not np.isfinite(values).all():
-            where = grid.points[dofs[np.isfinite(values).argmin()]]
-            raise ValueError(f"{name} is not finite at x = {where.tolist()}.")
-    return values
-
-
-def _require_anchors(grid: Grid, groups: Sequence[_Group]) -> None:
-    """Refuse a connected part of the mesh without a Dirichlet facet."""
-    anchored = np.zeros(grid.part_count)
-    for group in groups:
-        anchored[grid.inherit(grid.parts)[group.rows[:, 0]]] = 1
-    if total(grid.comm, anchored).all():
-        return
-    with together(grid.comm):
-        loose = np.flatnonzero(anchored[grid.inherit(grid.parts)] == 0)
-        if len(loose):
-            where = grid.where(loose[0])
-            raise ValueError(
-                Message(
-                    f"The problem is singular: the connected part of the mesh around x = {where} "
-                    "has no Dirichlet facet. Add one of its facet groups to ",
-                    Argument("dirichlet"),
-                    ".",
-                )
-            )
+    unit = moved(group.unit)
+    shape = None if group.shape is None else moved(group.shape)
+    cells = np.flatnonzero(unit.any(axis=1) | (shape is not None and shape.any(axis=1)))
+    result = replace(group, cells=cells, unit=unit[cells])
+    if shape is not None:
+        result = replace(result, shape=shape[cells])
+    if group.matrices is not None:
+        result = replace(result, matrices=transfer.restricted(group.cells, group.matrices)[cells])
+    return result

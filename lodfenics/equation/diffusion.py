@@ -1,19 +1,25 @@
-"""The equation -div(A grad u) = f. No other module knows its forms."""
+"""The equation -div(A grad u) + c (u - v) = f on a fine mesh. No other module knows its forms."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 
-from lodfenics.equation.boundary import Boundary, Flux, Lift
-from lodfenics.equation.plain import PlainSolver
-from lodfenics.hierarchy.elements import Form
+from lodfenics.equation.boundary import Boundary, Kind
+from lodfenics.equation.drives import Data, Drives
+from lodfenics.equation.plain import PlainSolver, Unscaled
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.transfer import Transfer
 from lodfenics.support import solvers
-from lodfenics.support.parallel import anywhere
+from lodfenics.support.parallel import total
+
+# Of all sources and sinks together. A formula that balances is off by about so much where the
+# midpoints of a coarse mesh stand for it.
+_IMBALANCE = 1e-3
 
 
 def _energy(coefficient: Any, u: Any, v: Any) -> ufl.Form:
@@ -29,36 +35,34 @@ def _tensor_energy(u: Any, v: Any) -> ufl.Form:
     return _energy(ufl.Constant(domain, shape=(domain.geometric_dimension,) * 2), u, v)
 
 
-class Column(NamedTuple):
-    """One datum on the boundary, as a vector of length k on each of some local cells."""
-
-    cells: np.ndarray
-    vectors: np.ndarray
-
-
 @dataclass(frozen=True)
 class Equation:
-    """The equation on a fine mesh, for any realisation of its coefficient.
+    """For any realisation of the coefficient.
 
     The solvers work with u less the `datum`, so that a head of 300 m costs a drawdown no digits.
+    In a closed domain they pin one vertex. Their loads must then be `balanced`, and their
+    solutions `centred`.
 
     Attributes:
         grid: The fine mesh.
-        boundary: Its data.
-        unscaled: A form on the cells that is added, and does not scale with the coefficient.
-        by_group: Whether each boundary group has a column of its own. Else all lifts share one,
-            and all fluxes another, which is cheaper.
+        boundary: Its groups.
+        has_drives: If not, the solvers have no columns for the data, which is cheaper.
     """
 
     grid: Grid
     boundary: Boundary
-    unscaled: Form | None = None
-    by_group: bool = False
+    has_drives: bool = True
 
-    def form(self, coefficient: Any, u: Any, v: Any) -> ufl.Form:
-        """The bilinear form, for a coefficient in UFL."""
-        energy = _energy(coefficient, u, v)
-        return energy if self.unscaled is None else energy + self.unscaled(u, v)
+    @property
+    def bare(self) -> "Equation":
+        """The same without drives."""
+        return replace(self, has_drives=False)
+
+    def coarsened(self, transfer: Transfer) -> "Equation":
+        """The same on a coarser refinement. Collective on the fine mesh's ranks."""
+        return replace(self, grid=transfer.coarse, boundary=self.boundary.coarsened(transfer))
+
+    # The matrix
 
     def unit_matrices(self) -> np.ndarray:
         """The element matrices that a scalar coefficient multiplies, shape (cells, k, k)."""
@@ -68,74 +72,140 @@ class Equation:
         """The element matrices for a coefficient of shape (cells, gdim, gdim)."""
         return self.grid.integrate(_tensor_energy, tensors.reshape(len(tensors), -1))
 
-    def unscaled_matrices(self) -> np.ndarray | None:
-        """The element matrices that are added whatever the coefficient, if there are any."""
-        return None if self.unscaled is None else self.grid.integrate(self.unscaled)
-
-    @property
-    def datum(self) -> float:
-        """The lowest Dirichlet value, or 0 if a constant does not solve the equation for f = 0."""
-        return self.boundary.lowest if self.unscaled is None else 0.0
-
     @cached_property
-    def lift(self) -> np.ndarray:
-        """At each local dof, its Dirichlet value less the datum, or 0 if it is free."""
-        return np.where(self.boundary.fixed, self.boundary.values - self.datum, 0.0)
-
-    @cached_property
-    def lifts(self) -> list[Column]:
-        """The columns of Dirichlet values, at the cells' corners. Collective on first use."""
-        parts = [self.lift]
-        if self.by_group:
-            dofs = np.arange(len(self.lift))
-            parts = [self.lift * np.isin(dofs, group.dofs) for group in self.boundary.lifts]
-        return self._columns([part[self.grid.dofs] for part in parts])
-
-    @cached_property
-    def fluxes(self) -> list[Column]:
-        """The columns of inflows, as element vectors. Collective on first use."""
-        if self.by_group:
-            return [Column(group.cells, group.vectors) for group in self.boundary.fluxes]
-        return self._columns([self.boundary.inflow()])
-
-    def _columns(self, parts: list[np.ndarray]) -> list[Column]:
-        columns = []
-        for vectors in parts:
-            cells = np.flatnonzero(vectors.any(axis=1))
-            if self.by_group or anywhere(self.grid.comm, len(cells) > 0):
-                columns.append(Column(cells, vectors[cells]))
-        return columns
-
-    @property
-    def driven(self) -> bool:
-        """Whether the solution for f = 0 can differ from the datum. Collective on first use."""
-        return len(self.lifts) + len(self.fluxes) > 0
+    def unscaled(self) -> Unscaled:
+        """The element matrices that are added whatever the coefficient."""
+        exchanges = self.boundary.exchanges
+        cells = np.unique(np.concatenate([np.zeros(0, int), *(each.cells for each in exchanges)]))
+        corners = self.grid.dofs.shape[1]
+        matrices = np.zeros((len(cells), corners, corners))
+        for group in exchanges:
+            matrices[np.searchsorted(cells, group.cells)] += group.matrices
+        return Unscaled(cells, matrices)
 
     @property
     def scales_as_a_whole(self) -> bool:
-        """Whether a factor in the coefficient divides the operator, and leaves the response."""
-        return self.unscaled is None and not self.fluxes
-
-    def coarsened(self, transfer: Transfer) -> "Equation":
-        """The same on a coarser refinement. Collective on the fine mesh's ranks."""
-        boundary = self.boundary
-        owners = np.full(len(boundary.fixed), -1)
-        for index, lift in enumerate(boundary.lifts):
-            owners[lift.dofs] = index
-        owners = transfer.on_dofs(owners)
-        values = transfer.on_dofs(boundary.values)
-        lifts = [
-            Lift(lift.name, np.flatnonzero(owners == index), values[owners == index])
-            for index, lift in enumerate(boundary.lifts)
-        ]
-        fluxes = []
-        for flux in boundary.fluxes:
-            vectors = transfer.restricted(flux.cells, flux.vectors)
-            cells = np.flatnonzero(vectors.any(axis=1))
-            fluxes.append(Flux(flux.name, cells, vectors[cells]))
-        grid = transfer.coarse
-        return replace(self, grid=grid, boundary=Boundary(grid, lifts, fluxes))
+        """Whether a factor in the coefficient divides the operator, and changes nothing else."""
+        return not self.boundary.exchanges and not self.drives
 
     def plain_solver(self, family: solvers.Family | None = None) -> PlainSolver:
         """DOLFINx's assembly and a KSP, by default the one that suits the size. Collective."""
-        return PlainSolver(self.grid, self.form, self.boundary, self.lift, family)
+        return PlainSolver(self.grid, _energy, self.unscaled, self.boundary.fixed, family)
+
+    # The data
+
+    @cached_property
+    def drives(self) -> Drives:
+        """The columns of the data."""
+        return Drives.of(self.boundary, wanted=self.has_drives)
+
+    @cached_property
+    def data(self) -> Data:
+        """As the user has stated them."""
+        return self.drives.data()
+
+    @property
+    def datum(self) -> float:
+        """The lowest head of the implied group."""
+        return self.data.datum
+
+    @property
+    def driven(self) -> bool:
+        """Whether the solution for f = 0 differs from the datum."""
+        return bool(self.data.amounts.any())
+
+    @cached_property
+    def lifts(self) -> sparse.csc_array:
+        """Each drive's values at the Dirichlet dofs, shape (local dofs, drives)."""
+        result = sparse.lil_array((len(self.drives), len(self.grid.points)))
+        for row, drive in enumerate(self.drives.columns[: self.drives.lifts]):
+            result[row, self.grid.dofs[drive.cells].ravel()] = drive.vectors.ravel()
+        return sparse.csc_array(result.T)
+
+    def offset(self, data: Data) -> np.ndarray:
+        """What the solvers' solutions lack at each local dof: the datum, and the lifts."""
+        return data.datum + self.lifts @ data.amounts
+
+    def drive_loads(self, coefficient: np.ndarray) -> sparse.csc_array:
+        """This rank's part of each drive's right side, shape (local dofs, drives)."""
+        grid = self.grid
+        parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for column, drive in enumerate(self.drives.columns):
+            vectors = drive.vectors
+            if column < self.drives.lifts:
+                vectors = -np.einsum("nij,nj->ni", self._on(drive.cells, coefficient), vectors)
+            dofs = grid.dofs[drive.cells].ravel()
+            parts.append((vectors.ravel(), dofs, np.full(len(dofs), column)))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csc_array((values, (rows, columns)), (len(grid.points), len(self.drives)))
+
+    def _on(self, cells: np.ndarray, coefficient: np.ndarray) -> np.ndarray:
+        """Some cells' whole element matrices."""
+        grid = self.grid
+        where = grid.cell, grid.points, grid.dofs[cells]
+        values = coefficient[cells]
+        if coefficient.ndim == 1:
+            result = elements.integrate(_unit_energy, *where) * values[:, None, None]
+        else:
+            constants = values.reshape(len(cells), coefficient.shape[1] ** 2)
+            result = elements.integrate(_tensor_energy, *where, constants=constants)
+        _, here, there = np.intersect1d(cells, self.unscaled.cells, return_indices=True)
+        result[here] += self.unscaled.matrices[there]
+        return result
+
+    def at_points(self, values: np.ndarray) -> np.ndarray:
+        """Functions, shape (local dofs, n), at the named points. Collective."""
+        result = np.zeros((len(points := self.boundary.of_kind(Kind.POINT)), values.shape[1]))
+        for row, point in zip(result, points, strict=True):
+            row += point.unit.ravel() @ values[self.grid.dofs[point.cells].ravel()]
+        return total(self.grid.comm, result) if points else result
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """The sum of each drive's vectors: the inflow that a load causes. Collective at first."""
+        return total(self.grid.comm, np.array([each.vectors.sum() for each in self.drives.columns]))
+
+    # Closed domains. Elsewhere, these change nothing. All are collective.
+
+    @property
+    def closed(self) -> bool:
+        """Whether the equation determines u only up to a constant."""
+        return self.boundary.closed
+
+    def given_inflows(self, data: Data | None) -> np.ndarray:
+        """What each drive of a flux brings in."""
+        if data is None:
+            return np.zeros(0)
+        kinds = [self.drives.group_of(drive).kind for drive in self.drives.columns]
+        return (self.totals * data.amounts)[[kind == Kind.FLUX for kind in kinds]]
+
+    def require_balance(self, parts: np.ndarray, data: Data) -> None:
+        """Refuse a source, given as this rank's parts of its integral, that the fluxes leave."""
+        if not self.closed:
+            return
+        inflows = self.given_inflows(data)
+        net = total(self.grid.comm, float(parts.sum())) + inflows.sum()
+        gross = total(self.grid.comm, float(np.abs(parts).sum())) + np.abs(inflows).sum()
+        if abs(net) > _IMBALANCE * gross:
+            raise ValueError(
+                f"In a closed domain the sources and fluxes must balance, but they add up to "
+                f"{net:.6g}, an imbalance of {abs(net) / gross:.1%} of all that enters and leaves. "
+                "Add a sink or a source, or give a head or a reaction somewhere."
+            )
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """This rank's part of the load of an even source with the integral 1."""
+        grid = self.grid
+        return grid.assemble(grid.loads) / total(grid.comm, float(grid.measures.sum()))
+
+    def balanced(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
+        """Loads, shape (local dofs, n), less the even source that leaves no net inflow."""
+        if not self.closed:
+            return loads
+        net = total(self.grid.comm, loads.sum(axis=0)) + self.given_inflows(data).sum()
+        return loads - np.outer(self._shares, net)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Functions, shape (local dofs, n), less their means."""
+        return values - total(self.grid.comm, self._shares @ values) if self.closed else values

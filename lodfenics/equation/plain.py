@@ -1,7 +1,7 @@
 """Plain DOLFINx solves on the fine mesh. They share no algebra with the condensation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -9,7 +9,6 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from lodfenics.equation.boundary import Boundary
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.support import ending, solvers
 
@@ -38,6 +37,13 @@ def compiled(form: ufl.Form) -> fem.Form:
         return fem.form(form)
 
 
+class Unscaled(NamedTuple):
+    """Element matrices, shape (cells, k, k), on some ascending local cells."""
+
+    cells: np.ndarray
+    matrices: np.ndarray
+
+
 class PlainSolver:
     """One realisation's matrix and its solver. All is collective on the mesh's ranks.
 
@@ -48,22 +54,23 @@ class PlainSolver:
         self,
         grid: Grid,
         form: Callable[[Any, Any, Any], ufl.Form],
-        boundary: Boundary,
-        lift: np.ndarray,
+        unscaled: Unscaled,
+        fixed: np.ndarray,
         family: solvers.Family | None,
     ) -> None:
         self._grid = grid
         self._symbolic = form
-        self._boundary = boundary
-        self._lift = lift
+        self._unscaled = unscaled
+        corners = grid.dofs[unscaled.cells]
+        # PETSc passes over negative indices.
+        self._free_corners = np.where(fixed[corners], -1, corners).astype(PETSc.IntType)
         direct = grid.dof_count < _DIRECT_DOFS[grid.kind.dim]
         self._family = family or solvers.Family("fine", solvers.MUMPS if direct else solvers.GAMG)
         self._ksp = self._family.create(grid.comm)
-        self._fixed = np.flatnonzero(boundary.fixed).astype(np.int32)
+        self._fixed = np.flatnonzero(fixed).astype(np.int32)
         self._conditions = [fem.dirichletbc(0.0, self._fixed, grid.space)]
         self._coefficient: fem.Function | None = None
         self._form: fem.Form | None = None
-        self._lifting: fem.Form | None = None
 
     def set(self, values: np.ndarray) -> None:
         """Assemble for a realisation."""
@@ -73,6 +80,9 @@ class PlainSolver:
             self._matrix = self._family.own(petsc.create_matrix(self._form))
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form, bcs=self._conditions)
+        if len(corners := self._free_corners):
+            entries = self._unscaled.matrices.reshape(len(corners), -1)
+            self._matrix.setValuesLocalRCV(corners, corners, entries, addv=True)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)
@@ -86,7 +96,6 @@ class PlainSolver:
             trial = ufl.TrialFunction(space)
             self._bilinear = self._symbolic(coefficient, trial, ufl.TestFunction(space))
             self._form = None
-            self._lifting = None
         self._coefficient.x.array[:] = coefficient.x.array
 
     def set_factored(self, values: np.ndarray, factors: Any) -> None:
@@ -98,7 +107,6 @@ class PlainSolver:
         if self._family.given:
             self.set(values)
         else:
-            self._take(values)
             sizes = self._grid.space.dofmap.index_map.size_local, self._grid.dof_count
             shell = PETSc.Mat().createPython((sizes, sizes), object(), comm=self._grid.comm)
             shell.setUp()
@@ -120,13 +128,6 @@ class PlainSolver:
         values[:owned] = solutions
         values[owned:] = 0.0
         return grid.combine(values, np.add)
-
-    def boundary_load(self) -> np.ndarray:
-        """The load whose solution, with the equation's lift and datum, meets the boundary data."""
-        grid = self._grid
-        if self._lifting is None:
-            self._lifting = compiled(ufl.action(self._bilinear, grid.nodal_function(self._lift)))
-        return grid.assemble(self._boundary.inflow()) - fem.assemble_vector(self._lifting).array
 
     def close(self) -> None:
         """Release the PETSc objects."""

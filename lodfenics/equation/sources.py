@@ -133,6 +133,13 @@ def _wells(grid: Grid, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"Wells needs one finite rate, or one for each of its {len(points)} points."
         )
+    point, cells, vectors = point_loads(grid, points, "The well at")
+    return cells, vectors * np.broadcast_to(rates, len(points))[point, None]
+
+
+def point_loads(grid: Grid, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:
+    """The triples (point, local cell, element vector) of sources of the rate 1. Collective."""
     point, cell, weights = locate(grid.mesh, points)
-    shares = rates / count_hits(grid.comm, points, point, "The well at")
-    return grid.mesh.topology.original_cell_index[cell] - grid.start, weights * shares[point, None]
+    hits = count_hits(grid.comm, points, point, what)
+    cells = grid.mesh.topology.original_cell_index[cell] - grid.start
+    return point, cells, weights / hits[point, None]

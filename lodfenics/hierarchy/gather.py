@@ -11,7 +11,7 @@ from lodfenics.hierarchy.reference import CELLS, reference
 from lodfenics.meshfile import file_cells
 from lodfenics.meshfile.distribute import is_from_file
 from lodfenics.support.messages import LodWarning
-from lodfenics.support.parallel import gather_on_root
+from lodfenics.support.parallel import gather_all, gather_on_root
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,21 @@ def gather(data: MeshData) -> Gathered | None:
     if parts is None:
         return None
     return Gathered(cell, is_from_file(mesh), *map(np.concatenate, zip(*parts, strict=True)))
+
+
+def tagged_vertices(data: MeshData) -> dict[int, np.ndarray]:
+    """Their coordinates by tag, on every rank. In 1D they are facets instead. Collective."""
+    mesh = data.mesh
+    dim = mesh.topology.dim
+    tags = {2: data.ridge_tags, 3: data.peak_tags}.get(dim)
+    if tags is None or tags.dim != 0:
+        return {}
+    mesh.topology.create_connectivity(0, dim)
+    mesh.topology.create_connectivity(dim, 0)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, 0, tags.indices).ravel()
+    mine = tags.values.copy(), mesh.geometry.x[nodes, : mesh.geometry.dim].astype(float)
+    values, places = map(np.concatenate, zip(*gather_all(mesh.comm, mine), strict=True))
+    return {int(tag): places[values == tag] for tag in np.unique(values)}
 
 
 def _checked(tags: dolfinx.mesh.MeshTags | None, dim: int, name: str) -> dolfinx.mesh.MeshTags:

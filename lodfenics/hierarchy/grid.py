@@ -79,6 +79,7 @@ class Grid:
         loads: Integrals of the nodal functions over each cell, shape (n, k).
         facets: The rows of `Coarse.facets` for these cells.
         groups: The (dimension, tag) of each physical name.
+        marks: The coordinates of the input mesh's tagged vertices, by tag. A file keeps none.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class Grid:
         self.cell = cell
         self.kind = reference(cell)
         self.groups = groups
+        self.marks: dict[int, np.ndarray] = {}
         require_communicators(comm, 3 * _SPARE_COMMUNICATORS)  # For the mesh and its spaces
         # Ranks on one machine share its memory.
         self._room = smallest(comm, allowance(ranks_on_machine(comm))) * comm.size

@@ -53,12 +53,13 @@ class Means:
         """P^T: this rank's loads, shape (local dofs, n), of sources with Haar coefficients."""
         return self._integrals.T @ haar.synthesise(self.haar, coefficients)
 
-    def added_to(self, loads: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """`loads + as_loads(coefficients)`, column by column, which is the order PETSc wants."""
+    def added_to(self, loads: np.ndarray | None, coefficients: np.ndarray) -> np.ndarray:
+        """Any loads plus `as_loads(coefficients)`, column by column, as PETSc wants them."""
         sources = haar.synthesise(self.haar, coefficients)
-        result = np.empty(loads.shape, order="F")
-        for load, source, column in zip(loads.T, sources.T, result.T, strict=True):
-            np.add(load, self._integrals.T @ source, out=column)
+        result = np.empty((len(self._grid.points), sources.shape[1]), order="F")
+        for index, source in enumerate(sources.T):
+            load = 0.0 if loads is None else loads[:, index]
+            np.add(load, self._integrals.T @ source, out=result[:, index])
         return result
 
     @cached_property

@@ -7,7 +7,9 @@ from dolfinx import fem, geometry
 
 from lodfenics.fields.masks import nan_where_masked
 from lodfenics.hierarchy.precision import single_precision_steps
-from lodfenics.support.parallel import Comm, smallest, total
+from lodfenics.support.files import PathLike
+from lodfenics.support.parallel import Comm, on_root, smallest, total
+from lodfenics.support.tables import PointTable, read_points
 
 _TOLERANCE = 1e-7  # In units of the cell's size.
 
@@ -109,6 +111,24 @@ def count_hits(comm: Comm, points: np.ndarray, found: np.ndarray, what: str) -> 
     if not hits.all():
         raise ValueError(f"{what} {points[hits.argmin()].tolist()} lies outside the mesh.")
     return hits
+
+
+def read_in_mesh(
+    mesh: dolfinx.mesh.Mesh, path: PathLike, quantities: tuple[str, ...]
+) -> PointTable:
+    """As `read_points`, for a table whose points must all lie in the mesh. Collective."""
+    gdim = mesh.geometry.dim
+    table = on_root(mesh.comm, lambda: read_points(path, gdim, quantities))
+    found = locate(mesh, np.pad(table.points, ((0, 0), (0, 3 - gdim))))[0]
+    hits = total(mesh.comm, np.bincount(found, minlength=len(table.points)))
+    if len(outside := np.flatnonzero(hits == 0)):
+        first = outside[0]
+        others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
+        raise ValueError(
+            f"{path}, line {table.lines[first]}: the point {table.points[first].tolist()} lies "
+            f"outside the mesh{others}."
+        )
+    return table
 
 
 def values_at(function: fem.Function, points: np.ndarray, what: str = "The point") -> np.ndarray:

@@ -11,7 +11,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy import realisations
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, arrange
-from lodfenics.hierarchy.gather import gather
+from lodfenics.hierarchy.gather import gather, tagged_vertices
 from lodfenics.hierarchy.grid import Grid, require_room
 from lodfenics.support import lifetime
 from lodfenics.support.arguments import integer
@@ -52,6 +52,7 @@ class Hierarchy:
         coarse, former = on_root(comm, lambda: arrange(whole, refinements, coarsen))
         groups = {name: (int(g[0]), int(g[1])) for name, g in (data.physical_groups or {}).items()}
         self._grid = Grid(comm, cell, coarse, refinements, groups)
+        self._grid.marks = tagged_vertices(data)
         self._origin: realisations.Origin | None = realisations.Origin(
             data.mesh, former[self._grid.inputs].copy()
         )

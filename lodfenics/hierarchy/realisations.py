@@ -128,6 +128,27 @@ def call(
     )
 
 
+def nodal_values(grid: Grid, given: Any, what: str) -> np.ndarray:
+    """A number, a callable or a P1/Q1 Function of the fine mesh at the local dofs. Collective."""
+    values = np.zeros(len(grid.points))
+    with together(grid.comm):
+        if isinstance(given, fem.Function):
+            space = given.function_space
+            is_here = space.mesh._cpp_object is grid.mesh._cpp_object
+            if not is_here or space.ufl_element() != grid.space.ufl_element():
+                raise ValueError(f"{what} must be a P1/Q1 Function on the fine mesh, if it is one.")
+            values[grid.dofs] = real(given.x.array)[space.dofmap.list[grid.cell_index]]
+        elif callable(given):
+            values[:] = call(given, np.pad(grid.points.T, ((0, 3 - grid.points.shape[1]), (0, 0))))
+        elif np.ndim(given) == 0:
+            values[:] = real(given)
+        else:
+            raise TypeError(f"{what} must be a number, a callable of x or a Function.")
+        if np.isnan(values).any():
+            raise ValueError(f"{what} is NaN at x = {grid.points[np.isnan(values)][0].tolist()}.")
+    return values
+
+
 def on_fine_mesh(grid: Grid, origin: Origin | None, expression: Any) -> Any:
     """A UFL expression on any mesh as one on the fine mesh. Collective.
 

@@ -72,11 +72,14 @@ class Transfer:
             in_brood = (children @ in_brood[:, None]).reshape(-1, *children.shape[1:])
         return in_brood[(self.fine.start + cells) % self.brood]
 
-    def restricted(self, cells: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """The coarse cells' element vectors, for a load given on some local fine cells."""
-        whole = np.zeros((self.coarse.levels.cells, vectors.shape[1]))
-        parents = (self.fine.start + cells) // self.brood
-        np.add.at(whole, parents, np.einsum("ni,nij->nj", vectors, self._embeddings(cells)))
+    def restricted(self, cells: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+        """The coarse cells' element vectors or matrices, from those of some local fine cells."""
+        embeddings = self._embeddings(cells)
+        parts = np.einsum("n...i,nij->n...j", tensors, embeddings)
+        if tensors.ndim == 3:
+            parts = embeddings.transpose(0, 2, 1) @ parts
+        whole = np.zeros((self.coarse.levels.cells, *tensors.shape[1:]))
+        np.add.at(whole, (self.fine.start + cells) // self.brood, parts)
         return total(self.fine.comm, whole)[self.coarse.start : self.coarse.end]
 
     def restricted_load(self, load: np.ndarray) -> np.ndarray:

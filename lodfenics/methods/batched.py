@@ -8,6 +8,7 @@ from lodfenics.condensation.whole import WholeMesh
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
+from lodfenics.methods.tail import amounts_for, tail_of
 from lodfenics.stored.cross import Cross
 
 
@@ -22,26 +23,26 @@ class Batched:
         grid = equation.grid
         loads = np.zeros((len(grid.points), cross.sizes[cross.half]))
         np.add.at(loads, (grid.dofs, grid.ancestors(cross.half)[:, None]), means.loads)
-        self._solver = WholeMesh(equation, loads)
+        amounts = amounts_for(equation, cross)
+        self._solver = WholeMesh(equation, loads, amounts)
+        self._lifts = equation.lifts @ amounts
         self._basis = haar.matrix(means.haar[: cross.half + 1])
 
     def mean(self, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
         """The mean of the samples' vectors, and their distance from the exact ones: none."""
         equation = self._equation
         cross = self._cross
-        solutions = self._solver.total(samples) / len(samples)
-        if equation.driven:
-            solutions[:, -1] += equation.lift
+        count = self._basis.shape[1]
+        solutions, readings = (whole / len(samples) for whole in self._solver.total(samples))
+        solutions[:, count:] += self._lifts
         coefficients = self._means.of(solutions)
-        columns = self._basis @ coefficients[:, : self._basis.shape[1]].T
+        columns = self._basis @ coefficients[:, :count].T
         vector = np.empty(cross.length)
         for level, slab in enumerate(cross.slabs(vector)):
             start = cross.start(level)
             slab[:] = columns[start : cross.sizes[level], start : cross.row_length(level)].T
-        response = cross.response(vector)
-        response[:] = equation.datum * self._means.of_one
-        if equation.driven:
-            response += coefficients[:, -1]
+        responses = coefficients[:, count:]
+        cross.tail(vector)[:] = tail_of(equation, cross, self._means, responses, readings)
         return vector, 0.0
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:

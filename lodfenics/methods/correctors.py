@@ -214,7 +214,7 @@ def _set_sources(update: np.ndarray, dofs: int, integrals: np.ndarray, block: np
     """Complete the columns u in `block` to (u, -q), with the q that gives each its integral."""
     source = source_row(update)
     width = block.shape[1]
-    matrix_at(block, dofs * width, len(block) - dofs, width).fill(0.0)  # Lifts and fluxes stay 0.
+    matrix_at(block, dofs * width, len(block) - dofs, width).fill(0.0)  # The drives stay 0.
     for i in range(dofs):
         for j in range(0, width, BUNDLE):
             lanes.add(block, source * width + j, update[i, source], block, i * width + j)
@@ -236,11 +236,17 @@ def _add_product(
 ) -> None:
     """result += (S + g g^T / s) vector, on one cell. That is S u - g q for the integral 0."""
     zeros = np.zeros(BUNDLE * CHUNK)
+    source = source_row(update)
     for first in range(0, len(bundles), CHUNK):
         chunk = bundles[first : first + CHUNK]
-        block = matrix_at(room, 0, len(update), BUNDLE * len(chunk))
-        image = matrix_at(room, block.size, len(update), BUNDLE * len(chunk))
+        width = BUNDLE * len(chunk)
+        block = matrix_at(room, 0, len(update), width)
+        image = matrix_at(room, block.size, dofs, width)
         supports.gather(vector, faces, sizes, starts, chunk, block)
         _set_sources(update, dofs, zeros, block)
-        fronts.multiply(update, block, image)
+        # The drives' rows are 0, and left out.
+        fronts.multiply(update, matrix_at(room, 0, dofs, width), image)
+        for i in range(dofs):
+            for j in range(0, width, BUNDLE):
+                lanes.add(image, i * width + j, update[i, source], block, source * width + j)
         supports.scatter(result, faces, sizes, starts, chunk, image, 1.0)

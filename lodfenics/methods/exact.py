@@ -19,7 +19,7 @@ class Exact:
         cross = self._problem.cross
         problem.factor(coefficient)
         vector = np.empty(cross.length)
-        solutions, cross.response(vector)[:] = problem.solve(self._sources)
+        solutions, cross.tail(vector)[:] = problem.solve(self._sources)
         for level, slab in enumerate(cross.slabs(vector)):
             slab[:] = solutions[level][cross.start(level) :]
         return vector, 0.0

@@ -12,6 +12,7 @@ from lodfenics.methods.exact import Exact
 from lodfenics.stored.correction import Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
+from lodfenics.stored.point_basis import PointBasis
 
 _TINY = 1e-16  # Stands for a ratio that is not positive, since files hold finite numbers.
 
@@ -36,17 +37,19 @@ class Moments:
 def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -> Correction:
     """The geometric mean, scaled to the finest level that the samples show, and its K."""
     geometric = logarithms.exponential(moments.logs)
+    readings = cross.readings(moments.mean).copy()
+    points = workshop.equation.drives.points
     if moments.single:
         zeros = np.zeros(cross.length)
-        return Correction(geometric, moments.density, zeros, 1.0, zeros)
+        idle = PointBasis.idle(cross.sizes[-1], points.stop - points.start)
+        return Correction(geometric, moments.density, zeros, readings, idle, 1.0, zeros)
     means = Means(workshop.equation.grid, cross.level, moments.density)
     with closing(Exact(workshop.problem(cross, means))) as engine:
         sample, _ = compute(engine, geometric, "The geometric mean")
         ratios = _inverses(workshop, cross, means, geometric, sample).ratios(moments.mean)
         softening = ratios[cross.start(cross.half) :].mean()
-        reference = (
-            geometric / softening if softening > 0 else geometric
-        )  # Weights may be negative.
+        # With negative weights, it need not be positive.
+        reference = geometric / softening if softening > 0 else geometric
         if softening > 0 and workshop.equation.scales_as_a_whole:
             response = cross.response(sample).copy()
             sample *= softening
@@ -60,8 +63,13 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -
         rim = vector if with_rim else None
         if with_rim and (inner := cross.without_rim()):
             rim = vector - inverses.blocks(difference, inner)
+        wells = cross.responses(sample)[points].T
+        sinks = inverses.apply(cross.level, wells) if wells.size else wells
+        basis = PointBasis.of(wells, sinks, cross.readings(sample)[points, points])
+    if workshop.equation.closed and cross.half > 0:
+        ratios = ratios[cross.sizes[0] :]  # Those of level 0 are the pin's.
     misfit = np.abs(ratios).max() / max(ratios.min(), _TINY)
-    return Correction(reference, moments.density, vector, float(misfit), rim)
+    return Correction(reference, moments.density, vector, readings, basis, float(misfit), rim)
 
 
 def inverses_of(workshop: Workshop, cross: Cross, correction: Correction) -> Inverses:

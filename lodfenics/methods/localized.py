@@ -135,7 +135,7 @@ class Localized:
         """
         problem = self._problem
         problem.factor(coefficient)
-        solutions, response = problem.solve(self._sources)
+        solutions, tail = problem.solve(self._sources)
         with together(problem.grid.comm):
             self.blocks = self._global_blocks(solutions)
         for correctors in self.correctors.values():
@@ -149,16 +149,12 @@ class Localized:
                 self.blocks.append(self._local_block(level))
             vector = self._product()
             distance = np.nan
-        problem.cross.response(vector)[:] = response
+        problem.cross.tail(vector)[:] = tail
         return vector, distance
 
     def _iterate(self, solutions: list[np.ndarray]) -> tuple[np.ndarray, float]:
         """Step until the measured distance is within the tolerance, or no step is left."""
-        # A lower bound of the operator's norm.
-        norm = max(
-            (np.linalg.norm(solution, axis=0) / np.linalg.norm(probes, axis=0)).max()
-            for solution, probes in zip(solutions, self._probes, strict=True)
-        )
+        norm = self._least_norm(solutions)
         target = _MARGIN * self._tolerance
         goal = _FIRST_GOAL * self._tolerance
         steps_in_block: dict[int, int] = {}
@@ -181,6 +177,16 @@ class Localized:
             # The distance was this much above the guess, and will shrink along with it.
             excess = distance / guess
             goal = _UNDERSHOOT * target / excess
+
+    def _least_norm(self, solutions: list[np.ndarray]) -> float:
+        """A lower bound of the operator's norm."""
+        # In a closed domain, level 0 shows the pin's own response, which no answer has.
+        first = int(self._problem.equation.closed and len(solutions) > 1)
+        start = self._problem.cross.start(first)
+        return max(
+            (np.linalg.norm(solution[start:], axis=0) / np.linalg.norm(probes, axis=0)).max()
+            for solution, probes in zip(solutions[first:], self._probes[first:], strict=True)
+        )
 
     def _guess(self, level: int, norm: float) -> float:
         """A level's guess of its distance, which counts for more the narrower the level is."""

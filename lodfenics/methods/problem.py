@@ -12,6 +12,7 @@ from lodfenics.condensation.sparse_top import SparseTop
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
+from lodfenics.methods.tail import amounts_for, tail_of
 from lodfenics.stored.cross import Cross
 from lodfenics.support import solvers
 
@@ -43,6 +44,7 @@ class Problem:
         self.cross = cross
         self.means = means
         self.options = options
+        self._amounts = amounts_for(equation, cross)
         self.skeleton = Skeleton(self.grid, equation.boundary.fixed, cross.half, PIECE_SIZE)
         self.boundaries = self.skeleton.boundaries()
         needed, panels = dense_bytes(self.skeleton, self.boundaries)
@@ -56,7 +58,7 @@ class Problem:
             size = sparse_top.PIECE_SIZE[grid.kind.dim]
             self.skeleton = Skeleton(grid, self.equation.boundary.fixed, self.cross.half, size)
         # The response to the boundary data is never truncated.
-        level = self.cross.level if self.equation.driven else self.cross.reach(0)
+        level = self.cross.level if self._amounts.size else self.cross.reach(0)
         self.pieces = Pieces(self.equation, self.skeleton, self.means, level, nodal=nodal)
         if self.spare < 0:
             defaults = solvers.MUMPS if self._direct else solvers.GAMG
@@ -77,14 +79,10 @@ class Problem:
         return values[self.skeleton.cells_of_pieces(level)]
 
     def values(self, sources: np.ndarray, *, driven: bool = False) -> Values:
-        """The solutions for sources given on the pieces; if `driven`, first the boundary data's."""
-        layout = self.pieces.layout
-        first = int(driven)
-        extras = np.zeros((len(sources), layout.size, first + sources.shape[1]))
-        extras[:, layout.source, first:] = -sources
-        if driven:
-            extras[:, :, 0] = layout.boundary_data()
-        return self.top.solve(extras)
+        """The solutions for sources given on the pieces; if `driven`, first the tail's."""
+        first = self._amounts if driven else self._amounts[:, :0]
+        amounts = np.pad(first, ((0, 0), (0, sources.shape[1])))
+        return self.top.solve(np.pad(sources, ((0, 0), (first.shape[1], 0))), amounts)
 
     def solve(self, sources: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """Solve without localization. Collective.
@@ -94,16 +92,16 @@ class Problem:
 
         Returns:
             For each level the solutions' Haar coefficients up to its reach, shape (n, columns),
-            and the Haar coefficients of the response to the boundary data.
+            and the tail of the sample's vector.
         """
         cross = self.cross
-        driven = self.equation.driven
-        groups = [(cross.level, 1) if driven else (0, 0)]
+        count = self._amounts.shape[1]
+        groups = [(cross.level if count else 0, count)]
         groups += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
-        values = self.values(np.hstack(sources), driven=driven)
-        above_datum, *solutions = self.haar_coefficients(values, groups)
-        response = self.equation.datum * self.means.of_one
-        return solutions, response + above_datum[:, 0] if driven else response
+        values = self.values(np.hstack(sources), driven=True)
+        responses, *solutions = self.haar_coefficients(values, groups)
+        readings = self.top.readings() if cross.drives else np.zeros((0, 0))
+        return solutions, tail_of(self.equation, cross, self.means, responses, readings)
 
     def haar_coefficients(
         self, values: Values, groups: Sequence[tuple[int, int]]

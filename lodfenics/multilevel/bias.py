@@ -6,7 +6,6 @@ with fresh samples in each step: the bias adds up from step to step, and the noi
 """
 
 from contextlib import ExitStack, closing
-from functools import partial
 from itertools import batched
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from lodfenics.accuracy.plain_mean import over_groups
 from lodfenics.accuracy.solve_error import operator_norm
 from lodfenics.condensation.whole import WholeMesh
+from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import compute_mean
 from lodfenics.methods.fitting import Moments, fit
@@ -35,7 +35,7 @@ _AT_ONCE = 16  # Samples that a small mesh holds for one compiled call.
 def bias(rung: Rung, cross: Cross, weighting: Weighting | None, goal: float) -> float:
     """Relative, in the operator norm. It holds some noise, which is lowered toward a `goal`."""
     grid = rung.grid
-    fixed = _sources(grid, cross)
+    fixed = _sources(rung.workshop.equation, cross)
     sources = fixed
     first = 0
     error = np.inf
@@ -58,10 +58,12 @@ def _norms(grid: Grid, functions: np.ndarray) -> np.ndarray:
     return np.sqrt(total(grid.comm, np.einsum("ij,ij->j", functions, grid.mass @ functions)))
 
 
-def _sources(grid: Grid, cross: Cross) -> np.ndarray:
+def _sources(equation: Equation, cross: Cross) -> np.ndarray:
     """Of norm 1, at the dofs: the constant, and noise on the two levels where the cut acts most."""
+    grid = equation.grid
     columns = [np.ones(len(grid.dofs))]
-    for level in (cross.half, cross.half + 1):
+    # A closed domain maps the constant to 0, so there the smoothest source is that of level 1.
+    for level in [1] * equation.closed + [cross.half, cross.half + 1]:
         if level > grid.levels.depth:
             columns.append(grid.noise()[:, 0] - 0.5)
             continue
@@ -69,7 +71,7 @@ def _sources(grid: Grid, cross: Cross) -> np.ndarray:
         signs = np.random.default_rng(level).choice([-1.0, 1.0], details.shape[0])
         columns.append((signs @ details)[grid.ancestors(level)])
     loads = grid.combine(grid.cell_loads @ np.transpose(columns), np.add)
-    functions = loads / loads[:, :1]
+    functions = (loads / loads[:, :1])[:, int(equation.closed) :]
     sizes = _norms(grid, functions)
     return functions[:, sizes > 0] / sizes[sizes > 0]
 
@@ -79,17 +81,18 @@ def _errors(
 ) -> tuple[np.ndarray, float]:
     """What the samples' `solve` misses of their mean solutions, and its norm."""
     workshop = rung.workshop
-    loads = rung.grid.mass @ sources
+    equation = workshop.equation
+    loads = equation.balanced(rung.grid.mass @ sources)
     vector, solutions = _means(rung, cross, weighting, samples, loads)
     moments = Moments(rung.logs, rung.density(weighting), vector, single=False)
     with together(rung.team.comm):
         correction = fit(workshop, cross, moments, with_rim=False)
         options = workshop.settings.petsc_options
         fits = workshop.factors_fit(cross)
-        solver = CorrectedSolver(workshop.equation, cross, correction, options, fits)
+        solver = CorrectedSolver(equation, cross, correction, options, fits)
         with closing(solver):
-            solve = partial(solver.solve, with_data=False)
-            return solutions - solve(loads), operator_norm(rung.grid, solve, is_positive=True)
+            norm = operator_norm(rung.grid, solver.solve, is_positive=not equation.closed)
+            return equation.centred(solutions) - solver.solve(loads), norm
 
 
 def _means(
@@ -104,7 +107,7 @@ def _means(
     solutions = np.zeros_like(loads)
     mine = [sample for pair in team.share_of(list(batched(samples, 2))) for sample in pair]
     with together(team.comm), ExitStack() as stack:
-        small = WholeMesh(equation, loads) if rung.is_private else None
+        small = WholeMesh(equation.bare, loads, np.zeros((0, 0))) if rung.is_private else None
         plain = None if small else stack.enter_context(closing(equation.plain_solver()))
         for some in batched(mine, _AT_ONCE if small else 1):
             signals.check(team.group)
@@ -112,7 +115,7 @@ def _means(
             mean, _ = compute_mean(engine, values, "A trial sample")
             vector += team.leads * len(some) * mean[-cross.length :]
             if small:
-                solutions += small.total(values)[:, : loads.shape[1]]
+                solutions += small.total(values)[0]
             elif plain:
                 plain.set(values[0])
                 solutions += plain.solve(loads)

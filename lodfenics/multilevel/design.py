@@ -49,7 +49,7 @@ def _crosses(rung: Rung, last: Cross) -> Iterator[Cross]:
     widest = int(min(2 * level, last.cut, rung.highest_cut))
     for cut in range(widest, min(widest, 2) - 1, -1):
         if level >= 0 and cut >= 0 and (cut == widest or cut % 2):
-            yield Cross(last.sizes[: min(level, cut) + 1], cut)
+            yield last.part(min(level, cut), cut)
 
 
 def scout(

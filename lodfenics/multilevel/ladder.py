@@ -57,7 +57,7 @@ class Rung:
         self._model = model
         # A coarse mesh may lose the path that keeps a region's contrast low. Its rounding errors
         # cancel in the telescoping sum, so it is not refused for that.
-        fixed = workshop.equation.boundary.fixed
+        fixed = workshop.equation.boundary.anchored
         self._fixed = fixed if is_fine else np.ones_like(fixed)
         self._draws: dict[tuple[int, bool], Draws] = {}
         self._engines: dict[tuple[Cross, Weighting | None], Engine] = {}
@@ -247,3 +247,4 @@ class Ladder:
     def close(self) -> None:
         """Close all engines."""
         self.release()
+        self.fine.release()

@@ -27,6 +27,5 @@ def plain_sum(ladder: Ladder, terms: Sequence[dict[str, Any]], load: np.ndarray)
             transfer = Transfer(fine, rung.grid)
             own_load = transfer.restricted_load(load)
             whole = plain_total(rung.team, equation, rung.draws(term["stream"]), own_load, samples)
-            mean = whole / len(samples) + equation.lift + equation.datum
-            result += sign * transfer.prolonged(mean)
+            result += sign * transfer.prolonged(whole / len(samples))
     return fine.nodal_function(result, "mean")

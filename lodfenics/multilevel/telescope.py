@@ -13,6 +13,7 @@ from lodfenics.methods.engines import compute
 from lodfenics.methods.exact import Exact
 from lodfenics.multilevel.ladder import Rung
 from lodfenics.sampling.contrast import Weighting
+from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.prediction import Prediction
 from lodfenics.support.parallel import together
@@ -43,11 +44,13 @@ class Telescope:
         self._is_driven = equation.driven
         self._datum = equation.datum * Means(trial.grid, cross.level).of_one
         self._predictions = []
+        self._unpinnings = []
         level = max(widest_narrow_level(cross), 0)
         columns = Cross(cross.sizes, cross.level + level)
         reference = logarithms.exponential(trial.logs)
         for density in [None, trial.density(weighting)] if weighting else [None]:
             means = Means(trial.grid, cross.level, density)
+            self._unpinnings.append(Unpinning(equation, means))
             with together(trial.team.comm):
                 if widest_narrow_level(cross) >= 0:
                     with closing(Exact(trial.workshop.problem(columns, means))) as engine:
@@ -70,9 +73,13 @@ class Telescope:
         own = len(joined) // (cross.length + before.length) * cross.length
         return joined[:own] - self.widened(joined[own:], before, cross)
 
+    def _unpinned(self, vector: np.ndarray, cross: Cross) -> list[np.ndarray]:
+        parts = zip(self._unpinnings, vector.reshape(-1, cross.length), strict=True)
+        return [unpinning(cross, part) for unpinning, part in parts]
+
     def norms(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
         """That of each of its matrices, and that of the response to the boundary data."""
-        parts = vector.reshape(-1, cross.length)
+        parts = self._unpinned(vector, cross)
         start = np.random.default_rng(0).standard_normal(cross.sizes[-1])
         norms = [lanczos.norm(partial(cross.multiply, part), start) for part in parts]
         return np.array([*norms, np.linalg.norm(cross.response(parts[0]))])
@@ -80,7 +87,8 @@ class Telescope:
     def scales(self, mean: np.ndarray) -> np.ndarray:
         """What `norms` are relative to, from a mean of the last cross."""
         scales = self.norms(mean, self._cross)
-        above_datum = np.linalg.norm(self._cross.response(mean[: self._cross.length]) - self._datum)
+        response = self._cross.response(self._unpinned(mean, self._cross)[0])
+        above_datum = np.linalg.norm(response - self._datum)
         has_response = self._is_driven and above_datum > _ROUNDING * scales[-1]
         scales[-1] = above_datum if has_response else np.inf
         return scales

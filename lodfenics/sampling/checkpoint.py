@@ -147,7 +147,8 @@ def _matches(draws: Draws, values: np.ndarray, signature: float, plan: Plan) -> 
 
 
 def _as_asked(stored: Identity, asked: Identity) -> Identity:
-    """Under a tolerance, version 1 stored the truncation "relaxed" as a free choice."""
+    """Version 1 stored no groups, and under a tolerance "relaxed" as a free choice."""
+    stored = {"groups": asked["groups"]} | stored
     if stored.get("truncation") is None and asked["truncation"] == "relaxed":
         return stored | {"truncation": "relaxed"}
     return stored

@@ -44,6 +44,8 @@ def write(path: Path, contents: Contents) -> None:
         "identity": contents.identity,
         "sizes": plan.cross.sizes,
         "cut": plan.cross.cut,
+        "drives": plan.cross.drives,
+        "keep": plan.keep,
         "compression": plan.compression,
         "calibration": plan.calibration,
         "pilots": plan.pilots,
@@ -71,6 +73,8 @@ def write(path: Path, contents: Contents) -> None:
         arrays[_name("sums", term)] = tally.sums
         arrays[_name("samples", term)] = np.array(list(tally.done), int)
         arrays[_name("records", term)] = records
+        for index in tally.kept.keys() & tally.done.keys():
+            arrays[f"kept_{index}"] = tally.kept[index]
     if contents.logs is not None:
         arrays["logs"] = contents.logs
     archive.write(path, "checkpoint", VERSION, metadata, arrays)
@@ -82,9 +86,9 @@ def read(path: Path) -> Contents:
         metadata = file.metadata
         if file.version == 1:
             metadata |= {"calibration": None, "survey": 0, "loose": True}
-            metadata |= {"steps": [], "weighting": None, "trial": 0}
+            metadata |= {"steps": [], "weighting": None, "trial": 0, "drives": 0, "keep": 0}
         identity = dict(metadata["identity"])
-        cross = Cross(tuple(metadata["sizes"]), metadata["cut"])
+        cross = Cross(tuple(metadata["sizes"]), metadata["cut"], int(metadata["drives"]))
         plan = Plan(
             cross=cross,
             compression=metadata["compression"],
@@ -96,6 +100,7 @@ def read(path: Path) -> Contents:
             steps=tuple(_step(cross, entry) for entry in metadata["steps"]),
             weighting=metadata["weighting"] and Weighting(*map(float, metadata["weighting"])),
             trial=int(metadata["trial"]),
+            keep=int(metadata["keep"]),
         )
         tallies = [
             _tally(file, term, int(identity["scramblings"]), length)
@@ -104,6 +109,8 @@ def read(path: Path) -> Contents:
         for tally, entry in zip(tallies, metadata["steps"], strict=False):
             tally.goal = int(entry["goal"])
             tally.seconds = float(entry["seconds"])
+        kept = [index for index in tallies[-1].done if index < plan.keep]
+        tallies[-1].kept = {i: file.array(f"kept_{i}", "f", cross.length) for i in kept}
         logs = file.coefficient("logs", None) if "logs" in file else None
         consulted = {int(index): float(each) for index, each in metadata.get("consulted", [])}
         return Contents(identity, plan, tallies, logs, consulted)
@@ -116,7 +123,7 @@ def _name(array: str, term: int) -> str:
 def _step(whole: Cross, entry: dict[str, int]) -> Step:
     if not (0 <= entry["level"] <= whole.level and entry["batch"] > 0):
         raise Damaged("its terms do not fit its levels")
-    cross = Cross(whole.sizes[: entry["level"] + 1], int(entry["cut"]))
+    cross = whole.part(entry["level"], int(entry["cut"]))
     return Step(Stage(int(entry["refinements"]), cross), int(entry["stream"]), int(entry["batch"]))
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lodfenics.equation.boundary import Kind
 from lodfenics.equation.diffusion import Equation
 from lodfenics.support.parallel import Comm, broadcast, together, total
 
@@ -20,8 +21,17 @@ def boundary_signature(equation: Equation) -> list[float]:
     inflow = equation.boundary.inflow()
     # Positive and negative parts apart, so that no sum cancels and rounding stays relative.
     parts = [equation.boundary.fixed[grid.dofs], values, -values, inflow, -inflow]
-    sums = np.array([(np.maximum(part, 0) * mask).sum() for part in parts])
-    return total(grid.comm, sums).tolist()
+    sums = [(np.maximum(part, 0) * mask).sum() for part in parts]
+    for group in equation.boundary.of_kind(Kind.ROBIN, Kind.REACTION, Kind.POINT):
+        parts = [group.unit, group.data, -group.data]
+        sums += [(np.maximum(part, 0) * mask[group.cells]).sum() for part in parts]
+    return total(grid.comm, np.array(sums)).tolist()
+
+
+def group_names(equation: Equation) -> list[str]:
+    """Of all but the points, in the order of their drives."""
+    groups = [group for group in equation.boundary.groups if group.kind != Kind.POINT]
+    return [f"{each.kind} {each.name}{' (varying)' * (each.shape is not None)}" for each in groups]
 
 
 def differences(ours: Identity, theirs: Identity) -> list[str]:
@@ -31,7 +41,7 @@ def differences(ours: Identity, theirs: Identity) -> list[str]:
         other: Any = theirs.get(key)
         if key == "boundary":
             if np.shape(other) != np.shape(value) or not np.allclose(other, value, _ROUNDING, 0):
-                found.append("the boundary conditions (dirichlet or flux) differ")
+                found.append("the boundary conditions, the reaction or the points differ")
         elif other != value:
             found.append("the mesh differs" if key == "mesh" else f"{key} was {other}, not {value}")
             if key in ("refinements", "mesh"):

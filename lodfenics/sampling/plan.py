@@ -51,6 +51,8 @@ class Plan:
         steps: The terms of a multilevel run, which has no pilots and no survey among its samples.
         weighting: Of that run's weighted means, if it has such.
         trial: The refinements of the mesh on which it measured its compression errors.
+        keep: How many of the first samples are kept whole. A multilevel run has one more term for
+            them, after those of its steps.
     """
 
     cross: Cross
@@ -62,6 +64,7 @@ class Plan:
     steps: tuple[Step, ...] = ()
     weighting: Weighting | None = None
     trial: int = 0
+    keep: int = 0
 
     @property
     def parts(self) -> int:
@@ -77,7 +80,8 @@ class Plan:
     def term_lengths(self) -> list[int]:
         """Of what each term sums: the vectors of its stage, and then those of the stage before."""
         own = [step.stage.cross.length * self.parts for step in self.steps] or [self.length]
-        return [length + before for length, before in zip(own, [0, *own], strict=False)]
+        lengths = [length + before for length, before in zip(own, [0, *own], strict=False)]
+        return [*lengths, 0] if self.steps and self.keep else lengths
 
     def for_apply(self, vectors: np.ndarray) -> np.ndarray:
         """The plain part of each of a sample's vectors, along the last axis."""

@@ -11,7 +11,7 @@ import numpy as np
 from lodfenics.equation import logarithms
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling.team import Team
-from lodfenics.support.parallel import gather_all, total, total_on_root
+from lodfenics.support.parallel import gather_all, gather_on_root, total, total_on_root
 
 UNMEASURED = -1.0  # A distance. Files hold no NaN.
 
@@ -35,6 +35,7 @@ class Tally:
         done: The finished samples. The same on all ranks after `share`.
         goal: In a multilevel run, how many must be done before the error is next estimated.
         seconds: The time that they took there.
+        kept: Some samples' own vectors for `solve`. They lie where their sums do.
         fresh: This group's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other groups' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
@@ -46,6 +47,7 @@ class Tally:
     done: dict[int, Record] = field(default_factory=dict)
     goal: int = 0
     seconds: float = 0.0
+    kept: dict[int, np.ndarray] = field(default_factory=dict)
     fresh: dict[int, Record] = field(default_factory=dict)
     elsewhere: set[int] = field(default_factory=set)
     changing: bool = False
@@ -58,11 +60,20 @@ class Tally:
             yield
             self.changing = False  # Not after an error, which leaves the sums in doubt.
 
-    def add(self, team: Team, index: int, vector: np.ndarray, record: Record) -> None:
+    def add(
+        self,
+        team: Team,
+        index: int,
+        vector: np.ndarray,
+        record: Record,
+        kept: np.ndarray | None = None,
+    ) -> None:
         """Count one of this group's samples. Local."""
         with self._change():
             if team.leads:
                 self.sums[index % len(self.sums)] += record.weight * vector
+                if kept is not None:
+                    self.kept[index] = kept.copy()
             self.fresh[index] = record
 
     def add_logs(self, weight: float, values: np.ndarray) -> None:
@@ -94,7 +105,11 @@ class Tally:
         with self._change():
             for row in self.sums:
                 total_on_root(team.comm, row)
+            shares = gather_on_root(team.comm, self.kept if team.comm.rank > 0 else {})
+            for share in shares or []:
+                self.kept |= share
             if team.leads and team.comm.rank > 0:
+                self.kept.clear()
                 self.sums.fill(0.0)
             self.elsewhere.clear()
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from lodfenics.methods.engines import Engine, compute
 from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.tally import UNMEASURED, Record, Tally
 from lodfenics.sampling.team import Team
 
@@ -24,11 +25,15 @@ class Term(Protocol):
 
 @dataclass(frozen=True)
 class OnlyTerm:
-    """A stream of realisations, the engine that turns each into a vector, and their sums."""
+    """A stream of realisations, the engine that turns each into a vector, and their sums.
+
+    In a multilevel run it only takes the samples that the plan keeps, and sums nothing.
+    """
 
     draws: Draws
     engine: Engine
     tally: Tally
+    plan: Plan
 
     def take(self, team: Team, index: int, *, signed: bool) -> None:
         """As in `Term`."""
@@ -39,5 +44,9 @@ class OnlyTerm:
             signature=self.draws.signature(values) if signed else 0.0,
             distance=UNMEASURED if np.isnan(distance) else distance,
         )
-        self.tally.add_logs(record.weight, values)
-        self.tally.add(team, index, vector, record)
+        kept = self.plan.for_solve(vector) if index < self.plan.keep else None
+        if self.plan.steps:
+            vector = vector[:0]
+        else:
+            self.tally.add_logs(record.weight, values)
+        self.tally.add(team, index, vector, record, kept)

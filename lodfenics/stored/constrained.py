@@ -61,6 +61,7 @@ class Constrained:
         self._scales = np.ones(skeleton.size + len(means.haar[level].measures))
         self._scales[skeleton.size :] = _source_scales(equation, means, level, coefficient)
         self._lift = np.zeros(len(self._scales))
+        self._data = pieces.layout.values(equation.data.amounts[:, None])[:, 0]
         self._pieces = pieces if nodal else None  # They hold much memory.
 
         in_cell = sparse.csr_array((np.ones(len(cells), bool), (np.arange(len(cells)), cells)))
@@ -76,7 +77,7 @@ class Constrained:
             dofs = len(unknowns) - 1
             rows = np.append(np.arange(dofs), dofs + pieces.layout.source)
             update = symmetric(pieces.update(piece))[rows]
-            self._lift[unknowns] += update[:, dofs:][:, pieces.layout.lift].sum(axis=1)
+            self._lift[unknowns] += update[:, dofs:] @ self._data
             block = update[:, rows]
             block[dofs, dofs] -= slack[unknowns[dofs] - self._first_cell]
             scale = self._scales[unknowns]
@@ -98,18 +99,17 @@ class Constrained:
         return result
 
     def function(self, integrals: np.ndarray) -> np.ndarray:
-        """The minimiser at the local dofs, with the equation's lift. The datum is left out."""
+        """The minimiser at the local dofs, with the equation's data. `integrals` lack its datum."""
         assert self._pieces is not None
         solution = self._solve(-self._lift[:, None], integrals[:, None])[:, 0]
         layout = self._pieces.layout
-        extras = np.zeros(layout.size)
-        extras[layout.lift] = 1.0
+        extras = self._data.copy()
         values: list[tuple[Node, np.ndarray, np.ndarray]] = []
         for piece, unknowns in self._unknowns.items():
             extras[layout.source] = solution[unknowns[-1]]
             on_rows = np.append(solution[unknowns[:-1]], extras)
             values.append((piece, np.zeros(1, np.intp), on_rows[:, None]))
-        return self._pieces.nodal_values(values) + self._equation.lift
+        return self._pieces.nodal_values(values) + self._equation.offset(self._equation.data)
 
     def close(self) -> None:
         """Release the solver."""

@@ -1,14 +1,16 @@
 """The operator with the fine mesh's resolution: G = A0^-1 + A0^-1 P^T K P A0^-1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.drives import Data
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
+from lodfenics.stored.point_basis import PointBasis
 from lodfenics.support import solvers
 
 _PREONLY = {"ksp_type": "preonly", "pc_type": "none"}
@@ -21,7 +23,10 @@ class Correction:
     Attributes:
         reference: The coefficient of A0: a number or a matrix for each fine cell.
         density: The weight of each fine cell in the means P, or None for plain means.
-        vector: K as a sample vector. Its response is a source that corrects the reference's.
+        vector: K as a sample vector. Its responses are sources that correct the reference's, and
+            its readings the mean's less the reference's.
+        readings: The mean's own.
+        points: What the named points add.
         misfit: The greatest over the least ratio of the mean response to the reference's, among
             the functions of the dense levels. It is near 1 where the reference suits the samples.
         rim: The part of K that the outermost blocks add, where errors are estimated. Not stored.
@@ -30,6 +35,8 @@ class Correction:
     reference: np.ndarray
     density: np.ndarray | None
     vector: np.ndarray
+    readings: np.ndarray
+    points: PointBasis
     misfit: float
     rim: np.ndarray | None = None
 
@@ -37,7 +44,7 @@ class Correction:
         """This rank's share of one that has all fine cells."""
         cells = slice(grid.start, grid.end)
         density = None if self.density is None else self.density[cells].copy()
-        return Correction(self.reference[cells].copy(), density, self.vector, self.misfit)
+        return replace(self, reference=self.reference[cells].copy(), density=density)
 
 
 class CorrectedSolver:
@@ -60,6 +67,7 @@ class CorrectedSolver:
         self._cross = cross
         self._vector = correction.vector
         self._rim = correction.rim
+        self._points = correction.points
         self.means = Means(equation.grid, cross.level, correction.density)
         is_chosen = any(name.startswith(("pc_", "mat_")) for name in options.keys_for("reference"))
         defaults = solvers.GAMG if not factors_fit else solvers.MUMPS if is_chosen else _PREONLY
@@ -71,35 +79,75 @@ class CorrectedSolver:
         else:
             self._solver.set(correction.reference)
         if family.given:  # PETSc reads some options only in a first solve.
-            self._solver.solve(np.ones((len(equation.lift), 1)))
+            self._solver.solve(np.ones((len(equation.grid.points), 1)))
             family.note_use()
-        self._boundary_load = self._solver.boundary_load()[:, None] if equation.driven else 0.0
+        self._drive_loads = equation.drive_loads(correction.reference)
 
-    def coefficients(self, loads: np.ndarray) -> np.ndarray:
-        """P A0^-1, for loads of shape (local dofs, n)."""
-        return self.means.of(self._solver.solve(loads))
+    def split(self, loads: np.ndarray, data: Data | None) -> tuple[np.ndarray, np.ndarray]:
+        """Balanced loads and data as what the samples know, in a column for each load.
 
-    def solution_of(self, coefficients: np.ndarray) -> np.ndarray:
-        """A0^-1 P^T: its transpose."""
-        return self._solver.solve(self.means.as_loads(coefficients))
+        Returns:
+            P A0^-1 of the loads less their wells at the named points, and the drives' amounts with
+            those wells.
+        """
+        plain = self._solver.solve(loads)
+        rest, rates = self._points.split(self.means.of(plain), self._equation.at_points(plain))
+        amounts = self._amounts(data, rates)
+        return rest, amounts
 
-    def solve(self, loads: np.ndarray, *, with_data: bool) -> np.ndarray:
-        """G times loads, and if `with_data` plus the mean response to the boundary data."""
-        sources = self._cross.multiply(self._vector, self.coefficients(loads))
-        if not with_data:
-            return self._solver.solve(self.means.added_to(loads, sources))
-        sources += self._cross.response(self._vector)[:, None]
+    def _amounts(self, data: Data | None, rates: np.ndarray) -> np.ndarray:
+        drives = self._equation.drives
+        result = np.zeros((len(drives), rates.shape[1]))
+        result[drives.points] = rates
+        return result if data is None else result + data.amounts[:, None]
+
+    def solve(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
+        """G times loads of shape (local dofs, n), plus the mean response to any data."""
+        cross = self._cross
+        loads = self._equation.balanced(loads, data)
+        rest, amounts = self.split(loads, data)
+        sources = cross.multiply(self._vector, rest)
+        changes = np.zeros_like(amounts)
+        if cross.drives:
+            responses = cross.responses(self._vector)
+            sources += responses.T @ amounts
+            signs = self._equation.drives.signs[:, None]
+            changes = cross.readings(self._vector) @ amounts - signs * (responses @ rest)
+        elif data is not None:
+            sources += cross.response(self._vector)[:, None]
+        return self.finish(sources, changes, loads, data)
+
+    def finish(
+        self,
+        sources: np.ndarray,
+        changes: np.ndarray,
+        loads: np.ndarray | None = None,
+        data: Data | None = None,
+    ) -> np.ndarray:
+        """The reference's solutions for any loads and data, corrected.
+
+        Args:
+            sources: Haar coefficients of what corrects their cell means, shape (n, columns).
+            changes: What is to be added to their readings, of which the points' count.
+            loads: Shape (local dofs, columns).
+            data: For all columns.
+        """
+        equation = self._equation
+        sources, rates = self._points.meeting(sources, changes[equation.drives.points])
         corrected = self.means.added_to(loads, sources)
-        if self._equation.driven:
-            corrected += self._boundary_load
+        for column, amounts in zip(corrected.T, self._amounts(data, rates).T, strict=True):
+            if amounts.any():
+                column += self._drive_loads @ amounts
         solutions = self._solver.solve(corrected)
-        solutions += (self._equation.lift + self._equation.datum)[:, None]
-        return solutions
+        if data is not None:
+            solutions += equation.offset(data)[:, None]
+        return equation.centred(solutions)
 
     def rim(self, loads: np.ndarray) -> np.ndarray:
         """What the outermost blocks add to the solutions."""
         assert self._rim is not None
-        return self.solution_of(self._cross.multiply(self._rim, self.coefficients(loads)))
+        rest, amounts = self.split(self._equation.balanced(loads), None)
+        return self.finish(self._cross.multiply(self._rim, rest), 0 * amounts)
 
     def close(self) -> None:
         """Release the solver."""

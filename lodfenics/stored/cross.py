@@ -37,25 +37,28 @@ class Cross:
 
     By symmetry the columns of the levels up to `half` determine the matrix. Level k's *slab*
     has those columns and the rows of levels k to `reach(k)`. A sample is one vector: all slabs,
-    row by row, and then the Haar coefficients of the response to the boundary data.
+    row by row, and then the *tail*: the Haar coefficients of each drive's response, the drives'
+    readings of these, and the Haar coefficients of the response to the stated data.
 
     Attributes:
         sizes: Number of cells on each level up to L, which is also the number of Haar functions
             up to that level.
         cut: At most 2 L.
+        drives: How many the tail has: all of the equation's, or none.
     """
 
     sizes: tuple[int, ...]
     cut: int
+    drives: int = 0
 
     @classmethod
-    def on(cls, levels: Levels, level: int | None, truncation: Any) -> "Cross":
+    def on(cls, levels: Levels, level: int | None, truncation: Any, drives: int = 0) -> "Cross":
         """For a level, or else for the finest one with at most about 5 million entries."""
         if level is not None:
-            return cls(tuple(map(levels.size, range(level + 1))), cut_of(truncation, level))
-        best = cls.on(levels, 0, truncation)
+            return cls(tuple(map(levels.size, range(level + 1))), cut_of(truncation, level), drives)
+        best = cls.on(levels, 0, truncation, drives)
         for finer in range(1, levels.depth + 1):
-            if (cross := cls.on(levels, finer, truncation)).entries > _DEFAULT_ENTRIES:
+            if (cross := cls.on(levels, finer, truncation, drives)).entries > _DEFAULT_ENTRIES:
                 break
             best = cross
         return best
@@ -74,7 +77,11 @@ class Cross:
         """With one level less and a cut that is one lower, if any block is left."""
         if self.cut == 0:
             return None
-        return Cross(self.sizes[:-1], min(self.cut - 1, 2 * (self.level - 1)))
+        return self.part(self.level - 1, min(self.cut - 1, 2 * (self.level - 1)))
+
+    def part(self, level: int, cut: int) -> "Cross":
+        """With a level that is no higher, and another cut."""
+        return Cross(self.sizes[: level + 1], cut, self.drives)
 
     def within(self, other: "Cross") -> bool:
         """Whether the other keeps all of this one's blocks."""
@@ -108,7 +115,11 @@ class Cross:
     @cached_property
     def length(self) -> int:
         """Of a sample's vector."""
-        return sum(rows * columns for rows, columns in self._shapes) + self.sizes[-1]
+        return sum(rows * columns for rows, columns in self._shapes) + self._tail_length
+
+    @property
+    def _tail_length(self) -> int:
+        return (self.drives + 1) * self.sizes[-1] + self.drives**2
 
     def slabs(self, vector: np.ndarray) -> list[np.ndarray]:
         """Views of the slabs in a sample's vector."""
@@ -127,11 +138,26 @@ class Cross:
         result = np.empty(narrow.length)
         for slab, whole in zip(narrow.slabs(result), self.slabs(vector), strict=False):
             slab[:] = whole[: len(slab)]
+        narrow.responses(result)[:] = self.responses(vector)[:, : narrow.sizes[-1]]
+        narrow.readings(result)[:] = self.readings(vector)
         narrow.response(result)[:] = self.response(vector)[: narrow.sizes[-1]]
         return result
 
+    def tail(self, vector: np.ndarray) -> np.ndarray:
+        """A view of all that follows the slabs."""
+        return vector[-self._tail_length :]
+
+    def responses(self, vector: np.ndarray) -> np.ndarray:
+        """A view of the drives' responses, shape (drives, n)."""
+        return self.tail(vector)[: self.drives * self.sizes[-1]].reshape(-1, self.sizes[-1])
+
+    def readings(self, vector: np.ndarray) -> np.ndarray:
+        """A view of the readings. Entry (i, j) is drive i's of the response to drive j."""
+        flat = self.tail(vector)[self.drives * self.sizes[-1] : -self.sizes[-1]]
+        return flat.reshape(self.drives, self.drives)
+
     def response(self, vector: np.ndarray) -> np.ndarray:
-        """A view of the response to the boundary data in a sample's vector."""
+        """A view of the response to the stated data in a sample's vector."""
         return vector[-self.sizes[-1] :]
 
     def multiply(
@@ -181,11 +207,11 @@ class Cross:
             indptr = indptr.astype(np.int32)
         return sparse.csr_array((data, indices, indptr), shape=(self.sizes[-1],) * 2)
 
-    def vector(self, matrix: sparse.csr_array, response: np.ndarray) -> np.ndarray:
-        """The inverse of `matrix` and `response`."""
+    def vector(self, matrix: sparse.csr_array, tail: np.ndarray) -> np.ndarray:
+        """The inverse of `matrix` and `tail`."""
         result = np.empty(self.length)
         for level, slab in enumerate(self.slabs(result)):
             start = self.start(level)
             slab[:] = matrix[start : self.sizes[level], start : self.row_length(level)].toarray().T
-        self.response(result)[:] = response
+        self.tail(result)[:] = tail
         return result

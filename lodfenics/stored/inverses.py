@@ -4,8 +4,6 @@ With dW_l = W_l - W_(l-1), the correction for a difference D = R - R0 is the sum
 over the kept blocks (l, k). docs/method.md derives it.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import linalg
 
@@ -100,7 +98,7 @@ class Inverses:
         """The condensation where it will do. MUMPS is slower, but can pivot and use the disk."""
         grid = self._equation.grid
         signals.check(grid.comm)
-        problem = self._equation, self._means, level, self._reference
+        problem = self._equation.bare, self._means, level, self._reference
         slack = grid.sum_over(level, self._slack)
         if self._tree_may_do:
             tree = TreeConstraints(*problem, slack)
@@ -111,10 +109,14 @@ class Inverses:
         return Constrained(*problem, slack=slack, defaults=self._defaults)
 
     def correction(self, difference: np.ndarray) -> np.ndarray:
-        """K as a sample vector, with W_L times the difference of the responses as its response."""
+        """K as a sample vector. Its tail has W_L times the difference's responses."""
         cross = self._cross
         result = self.blocks(difference, cross)
-        if self._equation.driven:
+        cross.readings(result)[:] = cross.readings(difference)
+        if cross.drives:
+            cross.responses(result)[:] = self.apply(cross.level, cross.responses(difference).T).T
+            cross.response(result)[:] = self._equation.data.amounts @ cross.responses(result)
+        elif self._equation.driven:
             response = cross.response(difference)[:, None]
             cross.response(result)[:] = self.apply(cross.level, response)[:, 0]
         return result
@@ -140,29 +142,39 @@ class Inverses:
                 slabs[level][: cross.sizes[k] - start] += (left[own] @ root[:, start:]).T
         return result
 
-    def corrections_of(self, differences: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """K y, plus the response, for each row of `differences` as a column. K is not formed."""
+    def corrections_of(
+        self, differences: np.ndarray, coefficients: np.ndarray, responses: np.ndarray
+    ) -> np.ndarray:
+        """K y + W_L r for each row of `differences`, and each column r of `responses`.
+
+        K is not formed. Its sum is grouped by the levels' reach, so that a row is read only once,
+        and each W_l is applied once to all rows.
+        """
         cross = self._cross
         given = coefficients[:, None]
-
-        def each(product: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-            return np.hstack([product(difference) for difference in differences])
-
-        def times(vector: np.ndarray, level: int) -> np.ndarray:
-            return each(lambda difference: cross.multiply(difference, vector, level))
-
-        result = np.zeros((cross.sizes[-1], len(differences)))
-        if self._equation.driven:
-            result += self.apply(cross.level, each(lambda row: cross.response(row)[:, None]))
-        on_half = self.apply(cross.half, given)
-        result[: len(on_half)] -= self.apply(cross.half, times(on_half, cross.half))
+        reaches = sorted({cross.reach(k) for k in range(cross.half + 1)})
+        # For each reach: the sum of its levels' dW_k y, and W_reach y. Last comes W_half y.
+        columns = np.zeros((cross.sizes[-1], 2 * len(reaches) + 1))
         for k in range(cross.half + 1):
             root = self._rows(k)
             size = cross.sizes[k]
-            reach = cross.reach(k)
-            detail = root.T @ (root @ given[:size])
-            result[: cross.sizes[reach]] += self.apply(reach, times(detail, reach))
-            result[:size] += root.T @ (root @ times(self.apply(reach, given), k))
+            columns[:size, 2 * reaches.index(cross.reach(k))] += root.T @ (root @ given[:size, 0])
+        for index, reach in enumerate(reaches):
+            columns[: cross.sizes[reach], 2 * index + 1] = self.apply(reach, given)[:, 0]
+        columns[: cross.sizes[cross.half], -1] = self.apply(cross.half, given)[:, 0]
+        images = np.array([cross.multiply(row, columns) for row in differences]).T
+
+        pending = {reach: images[2 * index] for index, reach in enumerate(reaches)}
+        pending[cross.half] = pending.get(cross.half, 0.0) - images[-1]
+        if responses.any():
+            pending[cross.level] = pending.get(cross.level, 0.0) + responses
+        result = np.zeros_like(responses)
+        for level, image in pending.items():
+            result[: cross.sizes[level]] += self.apply(level, np.ascontiguousarray(image))
+        for k in range(cross.half + 1):
+            root = self._rows(k)
+            image = images[2 * reaches.index(cross.reach(k)) + 1, : cross.sizes[k]]
+            result[: cross.sizes[k]] += root.T @ (root @ image)
         return result
 
     def close(self) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lodfenics.equation.boundary import Boundary, Flux, Lift
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
@@ -15,10 +14,12 @@ from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.reference import reference
-from lodfenics.stored.average import Average
+from lodfenics.stored import boundary_file
+from lodfenics.stored.average import Average, Kept
 from lodfenics.stored.correction import Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.errors import Errors
+from lodfenics.stored.point_basis import PointBasis
 from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import Comm, gather_on_root, on_root
@@ -34,43 +35,29 @@ class Stored:
         average: The operator's numbers.
         mesh: The metadata of the mesh: cell, refinements, groups and fingerprint.
         coarse: The input mesh.
-        boundary: The arrays of the boundary data, by their names in the file.
+        boundary: The groups.
         correction: What `solve` needs, on all fine cells. Version 1 has none.
     """
 
     average: Average
     mesh: dict[str, Any]
     coarse: Coarse
-    boundary: dict[str, np.ndarray]
+    boundary: boundary_file.Grouped | boundary_file.Summed
     correction: Correction | None
 
 
 def save(path: Path, equation: Equation, average: Average, correction: Correction | None) -> None:
     """Write the file from rank 0 of the mesh. Collective."""
     grid = equation.grid
-    boundary = equation.boundary
     comm = grid.comm
     cross = average.cross
     coarse: Any = grid.coarse()
     haar_levels = grid.haar(cross.level)
     moments = [grid.sum_over(cross.level, axis * grid.measures) for axis in grid.midpoints]
-    inflow = boundary.inflow()
-    fed = np.flatnonzero(inflow.any(axis=1))
-    parts: Any = gather_on_root(
-        comm,
-        (
-            grid.vertices[boundary.fixed],
-            boundary.values[boundary.fixed],
-            grid.start + fed,
-            inflow[fed],
-        ),
-    )
-
+    boundary, groups = boundary_file.contents(grid, equation.boundary)
     for_solve = _solve_arrays(grid, average, correction) if correction else {}
 
     def write() -> None:
-        vertices, values, cells, vectors = map(np.concatenate, zip(*parts, strict=True))
-        vertices, first = np.unique(vertices, return_index=True)
         arrays = {
             **_csr_arrays("matrix", average.matrix),
             **_csr_arrays("haar", haar.matrix(haar_levels)),
@@ -79,15 +66,14 @@ def save(path: Path, equation: Equation, average: Average, correction: Correctio
             "cell_measures": haar_levels[-1].measures,
             "cell_centres": np.transpose(moments / haar_levels[-1].measures).copy(),
             **{f"mesh_{field.name}": getattr(coarse, field.name) for field in fields(coarse)},
-            "dirichlet_vertices": vertices,
-            "dirichlet_values": values[first],
-            "inflow_cells": cells,
-            "inflow_vectors": vectors,
+            **groups,
             **for_solve,
         }
         metadata = {
             "sizes": cross.sizes,
             "cut": cross.cut,
+            "drives": cross.drives,
+            "boundary": boundary,
             "mesh": {
                 "cell": grid.cell,
                 "refinements": grid.levels.refinements,
@@ -117,8 +103,13 @@ def _solve_arrays(grid: Grid, average: Average, correction: Correction) -> dict[
         "reference": whole(correction.reference),
         "cell_offsets": grid.levels.offsets(cross.level),
         "correction_data": cross.matrix(correction.vector).data if grid.comm.rank == 0 else None,
-        "correction_response": cross.response(correction.vector),
+        "correction_tail": cross.tail(correction.vector),
+        "readings": correction.readings,
+        **{f"point_{name}": array for name, array in vars(correction.points).items()},
+        "kept": average.kept.deviations,
     }
+    if average.kept.weights is not None:
+        arrays["kept_weights"] = average.kept.weights
     if correction.density is not None:
         weighted = Means(grid, cross.level, correction.density)
         arrays |= _csr_arrays("weighted_haar", haar.matrix(weighted.haar))
@@ -136,14 +127,15 @@ def read(path: Path) -> Stored:
     with archive.reading(path, "operator", VERSION, "Copy or build it again.") as file:
         metadata = file.metadata
         mesh = metadata["mesh"]
-        cross = Cross(tuple(metadata["sizes"]), int(metadata["cut"]))
+        drives = int(metadata["drives"]) if file.version > 1 else 0
+        cross = Cross(tuple(metadata["sizes"]), int(metadata["cut"]), drives)
         coarse = _read_mesh(file, mesh)
         kind = reference(mesh["cell"])
         # No machine holds 2^48 cells, and positions would soon overflow.
         if not isinstance(mesh["refinements"], int) or not 0 <= mesh["refinements"] * kind.dim < 48:
             raise Damaged(f"it claims {mesh['refinements']} refinements")
         levels = Levels(kind, mesh["refinements"], *coarse.tree.T)
-        if cross.level > levels.depth or cross != Cross.on(levels, cross.level, cross.cut):
+        if cross.level > levels.depth or cross != Cross.on(levels, cross.level, cross.cut, drives):
             raise Damaged("its levels do not fit its mesh")
         size = cross.sizes[-1]
         matrix = sparse.csr_array(
@@ -155,14 +147,7 @@ def read(path: Path) -> Stored:
             shape=(size, size),
         )
         matrix.check_format(full_check=True)
-        boundary = {
-            name: file.array(name, "i", None) for name in ("dirichlet_vertices", "inflow_cells")
-        }
-        fixed, fed = map(len, boundary.values())
-        if fixed == 0:
-            raise Damaged("it has no Dirichlet vertex")
-        boundary["dirichlet_values"] = file.array("dirichlet_values", "f", fixed)
-        boundary["inflow_vectors"] = file.array("inflow_vectors", "f", fed, coarse.cells.shape[1])
+        boundary = boundary_file.read(file, levels.cells, coarse.cells.shape[1])
         correction = (
             _read_correction(file, cross, matrix, levels, coarse) if "reference" in file else None
         )
@@ -178,6 +163,7 @@ def read(path: Path) -> Stored:
             errors=metadata["errors"] and Errors(**metadata["errors"]),
             solve_scatter=solve_scatter,
             solve_errors=solve_errors and Errors(**solve_errors),
+            kept=_read_kept(file, cross),
             info=dict(metadata["info"]),
         )
         mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
@@ -196,9 +182,27 @@ def _read_correction(
         raise Damaged("its reference or its density is not positive")
     entries = file.array("correction_data", "f", cross.entries)
     blocks = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
-    response = file.array("correction_response", "f", cross.sizes[-1])
+    tail = file.array("correction_tail", "f", len(cross.tail(np.empty(cross.length))))
+    rates = file.array("point_rates", "f", None, None)
+    shape = cross.sizes[-1], len(rates)
+    columns = (file.array(f"point_{name}", "f", *shape) for name in ("responses", "sinks"))
     return Correction(
-        values, density, cross.vector(blocks, response), float(file.metadata["misfit"])
+        values,
+        density,
+        cross.vector(blocks, tail),
+        file.array("readings", "f", cross.drives, cross.drives),
+        PointBasis(next(columns), next(columns), rates),
+        float(file.metadata["misfit"]),
+    )
+
+
+def _read_kept(file: Archive, cross: Cross) -> Kept:
+    if "kept" not in file:
+        return Kept(np.zeros((0, cross.length)), None)
+    deviations = file.array("kept", "f", None, cross.length)
+    has_weights = "kept_weights" in file
+    return Kept(
+        deviations, file.array("kept_weights", "f", len(deviations)) if has_weights else None
     )
 
 
@@ -226,13 +230,4 @@ def rebuild(stored: Stored, comm: Comm) -> Equation:
     refinements = stored.mesh["refinements"]
     require_room(comm, cell, len(stored.coarse.cells), refinements)
     grid = Grid(comm, cell, stored.coarse, refinements, stored.mesh["groups"])
-    vertices = stored.boundary["dirichlet_vertices"]
-    given = stored.boundary["dirichlet_values"]
-    nearest = np.searchsorted(vertices[:-1], grid.vertices)
-    fixed = vertices[nearest] == grid.vertices
-    cells = stored.boundary["inflow_cells"]
-    vectors = stored.boundary["inflow_vectors"]
-    here = (cells >= grid.start) & (cells < grid.end)
-    lift = Lift("", np.flatnonzero(fixed), given[nearest[fixed]])
-    flux = Flux("", cells[here] - grid.start, vectors[here])
-    return Equation(grid, Boundary(grid, [lift], [flux]))
+    return Equation(grid, stored.boundary.on(grid))

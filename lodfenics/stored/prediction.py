@@ -43,5 +43,7 @@ class Prediction:
         for level, slab in enumerate(wide.slabs(result)):
             start = wide.start(level)
             slab[:] = left[start : wide.row_length(level)] @ right[start : wide.sizes[level]].T
+        wide.responses(result)[:] = narrow.responses(vector) @ root.T @ basis.T
+        wide.readings(result)[:] = narrow.readings(vector)
         wide.response(result)[:] = basis @ (root @ narrow.response(vector))
         return result

@@ -1,0 +1,62 @@
+"""The flags of `build` that state the equation."""
+
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from typing import Any
+
+import lodfenics as lod
+from lodfenics.cli.formula import number_or_formula
+from lodfenics.cli.groups import by_group, named_group
+
+
+def equation_of(options: Namespace, groups: Collection[str]) -> lod.Diffusion:
+    """For a mesh with these physical names."""
+
+    def read(flag: str, value: Callable[[str], Any]) -> Any:
+        return by_group(flag, getattr(options, flag), groups, value) or None
+
+    return lod.Diffusion(
+        dirichlet=read("dirichlet", number_or_formula),
+        flux=read("flux", number_or_formula),
+        robin=read("robin", lambda text: _exchange("robin", text, needs_head=True)),
+        reaction=_reaction(options.reaction, groups),
+        closed=options.closed,
+    )
+
+
+def _reaction(texts: list[str], groups: Collection[str]) -> Any:
+    def value(text: str) -> tuple[Any, Any]:
+        return _exchange("reaction", text, needs_head=False)
+
+    zoned = [pair for text in texts if (pair := _with_zone(text, groups))]
+    if len(zoned) == len(texts):
+        return by_group("reaction", zoned, groups, value) or 0
+    if len(texts) > 1:
+        raise ValueError("Give --reaction once for the whole domain, or as ZONE=C,HEAD for zones.")
+    return value(texts[0])
+
+
+def _with_zone(text: str, groups: Collection[str]) -> tuple[str, str | None] | None:
+    """The text split at its first `=`, unless that belongs to a formula's comparison."""
+    name, sign, rest = (part.strip() for part in text.partition("="))
+    is_comparison = name.endswith(("<", ">", "!")) or rest.startswith("=")
+    if not sign or (is_comparison and named_group(name, rest, groups)[0] not in groups):
+        return None
+    return name, rest or None
+
+
+def _exchange(flag: str, text: str, *, needs_head: bool) -> tuple[Any, Any]:
+    """A conductance and a head. Commas inside brackets belong to a formula."""
+    parts = [""]
+    depth = 0
+    for letter in text:
+        depth += (letter == "(") - (letter == ")")
+        if letter == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    if len(parts) == 1 and not needs_head:
+        parts.append("0")
+    if len(parts) != 2:
+        raise ValueError(f"--{flag} needs a conductance and a head, as in 1e-5,12, not {text!r}.")
+    return number_or_formula(parts[0].strip()), number_or_formula(parts[1].strip())

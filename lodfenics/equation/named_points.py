@@ -1,0 +1,65 @@
+"""The wells and piezometers at which an operator is exact."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lodfenics.equation.boundary import Group, Kind
+from lodfenics.equation.sources import Wells, point_loads
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.points import as_points, read_in_mesh
+from lodfenics.support.messages import Argument, Message
+
+_MOST_POINTS = 256  # Each is a row of the fronts above it, and a column of every sample.
+
+
+@dataclass(frozen=True)
+class NamedPoints:
+    """The same on all ranks.
+
+    Attributes:
+        places: Shape (n, 3).
+        labels: A table's columns of names and indices, by their headings.
+    """
+
+    places: np.ndarray
+    labels: dict[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, grid: Grid, given: Any) -> "NamedPoints":
+        """From a user's `points`. Collective."""
+        gdim = grid.points.shape[1]
+        if isinstance(given, cls):
+            found = given
+        elif isinstance(given, str | os.PathLike):
+            table = read_in_mesh(grid.mesh, given, ())
+            found = cls(as_points(table.points, gdim, "points"), table.labels)
+        elif given is None or (isinstance(given, list | tuple | np.ndarray) and len(given) == 0):
+            found = cls(np.zeros((0, 3)))
+        else:
+            found = cls(
+                as_points(given.points if isinstance(given, Wells) else given, gdim, "points")
+            )
+        if len(found.places) > _MOST_POINTS:
+            raise ValueError(
+                Message(
+                    Argument("points"),
+                    f" has {len(found.places)} points, beyond the limit of {_MOST_POINTS}. Name "
+                    "those that matter most: wells and probes may stand anywhere else too.",
+                )
+            )
+        return found
+
+    def groups(self, grid: Grid) -> list[Group]:
+        """One for each point, with the load of a well there. Collective."""
+        if len(self.places) == 0:
+            return []
+        point, cells, vectors = point_loads(grid, self.places, "The point")
+        masks = (point == index for index in range(len(self.places)))
+        return [Group(None, Kind.POINT, 0.0, cells[mask], vectors[mask]) for mask in masks]
+
+    def describe(self, gdim: int) -> dict[str, Any]:
+        """As JSON values."""
+        return {"points": self.places[:, :gdim].tolist() or None, "labels": self.labels or None}
