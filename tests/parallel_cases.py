@@ -18,6 +18,8 @@ import ufl
 from dolfinx import fem
 from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
 from test_boundaries import with_ends
+from test_questions import EQUATION, POINTS, PUMPING
+from water import named_box
 
 import lodfenics as lod
 
@@ -170,6 +172,39 @@ def multilevel_runs():
         assert_same(shared, serial)
         errors = [operator.verify(field, 1.0).solve_error for operator in (shared, serial)]
         assert errors[0] == pytest.approx(errors[1], rel=1e-6)
+
+
+def questions():
+    """With shared samples, and with dealt ones through a file."""
+    field = lod.fields.LogNormal(1e-4, 1.0, correlation_length=0.3)
+
+    def answers(operator, source, group):
+        spread = operator.distribution(source)
+        maps = [operator.solve(source), spread.std, spread.quantile(0.3), spread.exceedance(0.1)]
+        maps += [operator.capture(group)] if group else []
+        flows = [*operator.inflow(source).values(), *np.ravel([*spread.inflow.values()])]
+        probed = spread.at_points.ravel(), spread.probe([[0.9, 0.1]]).ravel()
+        return np.concatenate([*map(fingerprint, maps), flows, *probed])
+
+    spring = lod.Diffusion(dirichlet={"spring": 1.0}, robin={"top": (1e-4, 0.0)})
+    closed = lod.Diffusion(closed=True, flux={"left": 2e-4})
+    for equation, source, group, more in (
+        (EQUATION, PUMPING, "creek", {}),
+        (spring, PUMPING, "spring", {"method": "exact", "memory_limit": 1e4}),
+        (closed, -2e-4, None, {"solve_tolerance": 0.3, "level": None}),
+    ):
+        options = {"level": 3, "samples": 16, "keep": 5, "points": POINTS, "equation": equation}
+        options |= more
+        shared, alone = (
+            lod.Hierarchy(named_box("triangle", comm=comm), refinements=2) for comm in (WORLD, SELF)
+        )
+        expected = answers(lod.compress(alone, field, **options), source, group)
+        lod.compress(alone, field, comm=WORLD, output="questions.npz", **options)
+        for operator in (lod.compress(shared, field, **options), lod.load("questions.npz")):
+            assert answers(operator, source, group) == pytest.approx(expected, rel=1e-8, abs=1e-13)
+    negative = lod.Diffusion(robin={"left": (lambda x: 0.9 - x[1], 0.0)})
+    with pytest.raises(ValueError, match="negative at x"):
+        lod.compress(shared, [1.0], equation=negative)
 
 
 def the_sparse_route():

@@ -11,7 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import MeshData
-from oracle import box
+from oracle import box, on_cells
 from scipy import linalg
 from support import run
 
@@ -23,7 +23,7 @@ from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
 from lodfenics.condensation.sparse_top import SparseTop, symmetric
-from lodfenics.equation.boundary import boundary_data
+from lodfenics.equation.conditions import boundary_of
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.means import Means
@@ -177,18 +177,12 @@ DIRICHLET = {1: lambda x: 2 + x[1], 2: lambda x: 5 - x[1] ** 2}
 FLUX = {3: lambda x: 1 + x[0], 4: lambda x: np.full(x.shape[1], -0.5)}
 
 
-def mass_on_the_right(u, v):
-    x = ufl.SpatialCoordinate(u.ufl_function_space().ufl_domain())
-    return ufl.conditional(x[0] > 0.6, 30.0, 0.0) * u * v * ufl.dx
-
-
 CASES = {
     "plain": {},
-    "hexahedra": {"cell": "hexahedron", "by_group": True},
-    "by group": {"by_group": True},
-    "mass": {"unscaled": elements.mass},
-    "mass on a part": {"unscaled": mass_on_the_right, "by_group": True},
-    "density": {"weighted": True, "by_group": True},
+    "hexahedra": {"cell": "hexahedron"},
+    "mass": {"reaction": 1.0},
+    "mass on a part": {"reaction": lambda x: 30.0 * (x[0] > 0.6)},
+    "density": {"weighted": True},
 }
 
 
@@ -215,13 +209,15 @@ def tagged_box(cell, comm_size=1):
 class Case:
     """An equation and its condensation, in pieces that each have several leaves and cells."""
 
-    def __init__(self, cell="triangle", *, weighted=False, comm_size=1, **options):
+    def __init__(self, cell="triangle", *, weighted=False, comm_size=1, reaction=0):
         self.hierarchy = tagged_box(cell, comm_size)
         self.grid = grid = grid_of(self.hierarchy)
         self.level = self.hierarchy.depth
         self.density = 0.5 + grid.noise()[:, 0] if weighted else np.ones(len(grid.dofs))
         self.means = Means(grid, self.level, self.density if weighted else None)
-        self.equation = Equation(grid, boundary_data(grid, DIRICHLET, FLUX), **options)
+        self.reaction = reaction
+        statement = lod.Diffusion(dirichlet=DIRICHLET, flux=FLUX, reaction=reaction)
+        self.equation = Equation(grid, boundary_of(self.hierarchy, statement, []))
         self.skeleton = Skeleton(grid, self.equation.boundary.fixed, level=0, piece_size=130)
 
     def pieces(self, *, nodal=False):
@@ -259,9 +255,7 @@ class Dense:
         self._inside = fem.Function(cells)
         self._tensor = fem.Function(fem.functionspace(grid.mesh, ("DG", 0, (dim, dim))))
         form = ufl.inner(self._tensor * ufl.grad(u), ufl.grad(v)) * self._inside * ufl.dx
-        if case.equation.unscaled:
-            (term,) = case.equation.unscaled(u, v).integrals()
-            form += term.integrand() * self._inside * ufl.dx
+        form += on_cells(grid.mesh, case.reaction) * u * v * self._inside * ufl.dx
         self._form = fem.form(form)
         coupling = fem.assemble_matrix(fem.form(ufl.TrialFunction(cells) * v * ufl.dx))
         self.cell_loads = coupling.to_dense()[:, grid.cell_index] * case.density
@@ -270,19 +264,18 @@ class Dense:
         x = grid.space.tabulate_dof_coordinates().T
         sides = [fem.locate_dofs_topological(grid.space, dim - 1, tags.find(t)) for t in DIRICHLET]
         self.free = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(sides))
-        lifts = np.zeros((x.shape[1], len(sides)))
+        # The drives: a unit and a shape for each group, but for a constant's shape and for the unit
+        # of the implied group. That is the reaction, or else the lower Dirichlet group.
+        lifts = np.zeros((x.shape[1], 2 * len(sides)))
         for column, (dofs, value) in enumerate(zip(sides, DIRICHLET.values(), strict=True)):
-            lifts[dofs, column] = value(x[:, dofs]) - case.equation.datum
-        self.lifts = self._grouped(lifts)
+            lifts[dofs, 2 * column] = 1.0
+            lifts[dofs, 2 * column + 1] = value(x[:, dofs]) - value(x[:, dofs]).min()
+        self.lifts = lifts if case.reaction else lifts[:, 1:]
         ds = ufl.Measure("ds", grid.mesh, subdomain_data=tags)
-        self._fluxes = []
-        for tag, value in FLUX.items():
-            inflow = fem.Function(grid.space)
-            inflow.interpolate(value)
-            self._fluxes.append(fem.form(self._inside * inflow * v * ds(tag)))
-
-    def _grouped(self, columns):
-        return columns if self.case.equation.by_group else columns.sum(axis=1, keepdims=True)
+        varying = fem.Function(grid.space)
+        varying.interpolate(FLUX[3])
+        inflows = (1, 3), (varying, 3), (1, 4)
+        self._fluxes = [fem.form(self._inside * value * v * ds(tag)) for value, tag in inflows]
 
     def on(self, node, coefficient):
         """The stiffness matrix and the fluxes' loads of a node's cells."""
@@ -293,7 +286,7 @@ class Dense:
         self._inside.x.array[:] = 0.0
         self._inside.x.array[grid.cell_index[node.start : node.end]] = 1.0
         fluxes = np.column_stack([fem.assemble_vector(form).array for form in self._fluxes])
-        return fem.assemble_matrix(self._form).to_dense(), self._grouped(fluxes)
+        return fem.assemble_matrix(self._form).to_dense(), fluxes
 
     def update(self, node, labels, coefficient):
         """The Schur complement on the dofs with these labels, and on the extras."""
@@ -335,7 +328,7 @@ def test_updates_are_schur_complements(dense):
     case = dense.case
     pieces = case.pieces()
     layout = pieces.layout
-    assert layout == ((2, 2) if case.equation.by_group else (1, 1))
+    assert layout == (4 if case.reaction else 3, 3)
     boundaries = case.skeleton.boundaries()
     top = case.top("dense", pieces, kept=set(boundaries))
     for coefficient in case.samples():
@@ -344,10 +337,7 @@ def test_updates_are_schur_complements(dense):
         for node, labels in boundaries.items():
             found = symmetric(top.updates[node])
             expected = dense.update(node, labels, coefficient)
-            # The entries among lifts and fluxes are never used, and not complete.
-            assert_same(found[layout.dof_rows], expected[layout.dof_rows])
-            source = len(labels) + layout.source
-            assert_same(found[source], expected[source])
+            assert_same(found, expected)
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
@@ -367,20 +357,19 @@ def test_solutions_have_the_right_integrals_and_nodal_values(dense, kind):
                 lifts = rng.standard_normal((layout.lifts, width))
                 fluxes = rng.standard_normal((layout.fluxes, width))
                 sources = rng.standard_normal((len(case.skeleton.pieces), width))
-                extras = np.zeros((len(sources), layout.size, width))
-                extras[:, layout.lift] = lifts
-                extras[:, layout.flux] = -fluxes
-                extras[:, layout.source] = -sources
-                on_cells = np.repeat(sources, np.diff(case.skeleton.offsets), axis=0)
-                expected = dense.solve(coefficient, lifts, fluxes, on_cells)
+                amounts = np.vstack([lifts, fluxes])
+                by_cell = np.repeat(sources, np.diff(case.skeleton.offsets), axis=0)
+                expected = dense.solve(coefficient, lifts, fluxes, by_cell)
 
                 groups = [(1, width // 2), (case.level, width - width // 2)]
-                found = pieces.integrals(top.solve(extras), groups)
+                found = pieces.integrals(top.solve(sources, amounts), groups)
                 assert_same(found[0], dense.integrals(expected[:, : width // 2], 1))
                 assert_same(found[1], dense.integrals(expected[:, width // 2 :], case.level))
                 if nodal:
-                    values = pieces.nodal_values(top.solve(extras))
+                    values = pieces.nodal_values(top.solve(sources, amounts))
                     assert_same(values, (expected - dense.lifts @ lifts)[:, 0])
+            whole = dense.update(case.skeleton.root, [], coefficient)[:-1, :-1]
+            assert_same(top.readings(), whole * case.equation.drives.signs)
         top.close()
 
 
@@ -388,20 +377,21 @@ def plain_solution(case, coefficient):
     """For all boundary data and the source 1, less the datum. Collective."""
     solver = case.equation.plain_solver()
     solver.set(coefficient)
-    load = solver.boundary_load() + case.grid.assemble(case.means.loads)
-    solution = solver.solve(load[:, None]) + case.equation.lift[:, None]
+    amounts = case.equation.data.amounts
+    load = case.equation.drive_loads(coefficient) @ amounts + case.grid.assemble(case.means.loads)
+    solution = solver.solve(load[:, None]) + (case.equation.lifts @ amounts)[:, None]
     solver.close()
     return solution
 
 
 def test_the_plain_solver_and_the_means_agree_with_dense_algebra(dense):
     case = dense.case
-    ones = np.ones((dense.lifts.shape[1], 1))
+    amounts = np.split(case.equation.data.amounts[:, None], [dense.lifts.shape[1]])
     measures = dense.integrals(np.ones(len(dense.lifts)), case.level)
     basis = haar.matrix(case.means.haar).toarray()
     assert_same(basis * measures @ basis.T, np.eye(len(basis)))
     for coefficient in case.samples()[3:5]:
-        expected = dense.solve(coefficient, ones, ones, np.ones((len(coefficient), 1)))
+        expected = dense.solve(coefficient, *amounts, np.ones((len(coefficient), 1)))
         assert_same(plain_solution(case, coefficient), expected)
         assert_same(case.means.of(expected), basis @ dense.integrals(expected, case.level))
 
@@ -430,18 +420,16 @@ def agree_with_the_plain_solver_on_all_ranks():
     for options in CASES.values():
         case = Case(**options, comm_size=MPI.COMM_WORLD.size)
         pieces = case.pieces(nodal=True)
-        layout = pieces.layout
-        extras = np.tile(layout.boundary_data()[:, None], (len(case.skeleton.pieces), 1, 1))
-        extras[:, layout.source] = -1.0
+        given = np.ones((len(case.skeleton.pieces), 1)), case.equation.data.amounts[:, None]
         for kind in ("dense", "sparse"):
             top = case.top(kind, pieces)
             for coefficient in case.samples()[3:5]:
                 pieces.condense(coefficient)
                 top.factor()
                 expected = plain_solution(case, coefficient)
-                values = pieces.nodal_values(top.solve(extras))
-                assert_same(values + case.equation.lift, expected[:, 0])
-                (integrals,) = pieces.integrals(top.solve(extras), [(case.level, 1)])
+                values = pieces.nodal_values(top.solve(*given))
+                assert_same(values[:, None] + case.equation.lifts @ given[1], expected)
+                (integrals,) = pieces.integrals(top.solve(*given), [(case.level, 1)])
                 assert_same(haar.analyse(case.means.haar, integrals), case.means.of(expected))
             top.close()
         with pytest.MonkeyPatch.context() as monkeypatch:
@@ -514,4 +502,4 @@ def with_a_constant(u, v):
 )
 def test_a_term_that_the_cells_cannot_integrate_is_refused(form, cause):
     with pytest.raises(ValueError, match=cause):
-        Case(unscaled=form).pieces()
+        Case().grid.integrate(form)

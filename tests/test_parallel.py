@@ -14,6 +14,7 @@ CASES = [
     "functions_on_other_meshes",
     "dealt_samples",
     "multilevel_runs",
+    "questions",
     "the_sparse_route",
     "the_adapted_basis",
     "errors_reach_every_rank",

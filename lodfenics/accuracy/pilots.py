@@ -67,7 +67,8 @@ class Pilots:
             # The constant is close to the first eigenfunction, so few steps are enough. But a
             # closed domain maps it to 0.
             start = noise(self._grid) if equation.closed else np.ones(self._grid.dofs.shape)
-            self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=3)
+            least = 7 if equation.closed else 3
+            self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=least)
             self._stack = stack.pop_all()
 
     def mean_vector(self, engine: Engine) -> np.ndarray:

@@ -65,7 +65,7 @@ class AdaptedBasis:
         settings = Settings.checked(method, patches, steps, petsc_options)
         self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
         boundary = boundary_of(hierarchy, stated(equation, dirichlet, None), [])
-        values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.anchored).values(0)
+        values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.anchors()).values(0)
         bare = Equation(grid, boundary, has_drives=False)
         problem = Workshop(bare, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
         kind = None if method == "exact" else patches

@@ -143,7 +143,7 @@ def compress(
         choices = Choices(grid, budget, level, truncation, highest, len(fine.drives))
         cross = None if cap else fixed_cross(choices)
         count = sample_count(field, samples, max(2**cross.level if cross else cap or 0, keep))
-        draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchored)
+        draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())
         if cross:
             keeping.require_room(budget, cross, keep)
     workshop = Workshop(fine, settings, budget)

@@ -50,7 +50,7 @@ def monte_carlo(
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
         fine = Equation(grid, boundary_of(hierarchy, stated(equation, dirichlet, flux), []))
-        draws = Draws.on(hierarchy, field, seed, 1, fine.boundary.anchored)
+        draws = Draws.on(hierarchy, field, seed, 1, fine.boundary.anchors())
         load = nodal_load(grid, origin_of(hierarchy), f)
         fine.require_balance(load, fine.data)
     return plain_mean(team, fine, draws, load, count)

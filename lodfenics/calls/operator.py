@@ -262,8 +262,8 @@ class ExpectedOperator:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             terms = info.get("terms")
             count = 0 if terms else sample_count(field, info["samples"], 0)
-            fixed = self._equation.boundary.anchored
-            draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], fixed)
+            anchors = self._equation.boundary.anchors()
+            draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], anchors)
             means = self._cell_means([f])[:, 0]
             data = self._equation.data
             loads = self._loads([f], data)

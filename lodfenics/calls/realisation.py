@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
+from lodfenics.equation.boundary import Anchors
 from lodfenics.hierarchy.public import Hierarchy, grid_of
 from lodfenics.sampling.draws import Draws, as_field, sample_index
 
@@ -25,5 +25,5 @@ def realisation(
     field = as_field(coefficient, hierarchy)
     index = sample_index(field, index)
     # Nothing is solved, so no region floats, and a sample of too high a contrast can be seen.
-    draws = Draws.on(hierarchy, field, seed, scramblings, np.ones(len(grid.points), bool))
+    draws = Draws.on(hierarchy, field, seed, scramblings, Anchors.everywhere(grid))
     return draws.grid.coefficient_function(draws.values(index))

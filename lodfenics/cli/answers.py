@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 import lodfenics as lod
-from lodfenics.cli import budget
+from lodfenics.cli.budget import Row, csv_of, text_of
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula, quoted
 from lodfenics.cli.points import Points, probes_of, wells_of
@@ -37,7 +37,7 @@ class Answer:
 
     functions: list[fem.Function]
     maps: list[fem.Function] = field(default_factory=list)
-    budget: list[budget.Row] = field(default_factory=list)
+    budget: list[Row] = field(default_factory=list)
     histogram: Callable[[Points, Path], None] | None = None
     note: str = ""
 
@@ -128,12 +128,12 @@ def answer(
     if options.csv:
         on_root(WORLD, lambda: _write_table(options.csv, table))
     if options.budget_csv:
-        on_root(WORLD, lambda: _write_table(options.budget_csv, budget.csv_of(budgets)))
+        on_root(WORLD, lambda: _write_table(options.budget_csv, csv_of(budgets)))
     written = [str(path) for path in (*outputs, *pictures.values(), *histograms, *tables) if path]
     is_table = probes and not options.csv
     say(table if is_table else _summary(results, len(wells), found.note, written, options.budget))
     for text, rows in budgets if options.budget else []:
-        say(f"\nMean inflow for f = {_one_line(text)}:\n{budget.text_of(rows)}")
+        say(f"\nMean inflow for f = {_one_line(text)}:\n{text_of(rows)}")
     return {
         "results": results,
         "budgets": [{"source": text, "rows": rows} for text, rows in budgets],

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,6 +57,23 @@ class Group:
     def data(self) -> np.ndarray:
         """All of them."""
         return self.base * self.unit + (0.0 if self.shape is None else self.shape)
+
+
+class Anchors(NamedTuple):
+    """What ties u to given heads, and so decides the contrast that rounding allows.
+
+    Attributes:
+        dofs: Which local dofs have a Dirichlet value, or exchange water with a head.
+        conductance: That of all such exchange together, or infinity if any Dirichlet dof helps.
+    """
+
+    dofs: np.ndarray
+    conductance: float = np.inf
+
+    @classmethod
+    def everywhere(cls, grid: Grid) -> "Anchors":
+        """These allow any contrast."""
+        return cls(np.ones(len(grid.points), bool))
 
 
 def dirichlet_group(grid: Grid, name: Name | None, held: np.ndarray, values: np.ndarray) -> Group:
@@ -128,13 +146,15 @@ class Boundary:
         """The groups that have `matrices`."""
         return self.of_kind(Kind.ROBIN, Kind.REACTION)
 
-    @property
-    def anchored(self) -> np.ndarray:
-        """Which local dofs have a Dirichlet value, or exchange water with a given head."""
-        result = self.fixed.copy()
+    def anchors(self) -> Anchors:
+        """Collective."""
+        comm = self._grid.comm
+        dofs = self.fixed.copy()
         for group in self.exchanges:
-            result[self._grid.dofs[group.cells][group.unit > 0]] = True
-        return result
+            dofs[self._grid.dofs[group.cells][group.unit > 0]] = True
+        if anywhere(comm, self.fixed.any()):
+            return Anchors(dofs)
+        return Anchors(dofs, total(comm, float(sum(each.unit.sum() for each in self.exchanges))))
 
     def inflow(self) -> np.ndarray:
         """The element vectors of all fluxes together, shape (cells, k)."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lodfenics.equation.boundary import Anchors
 from lodfenics.equation.contrast import check_contrast
 from lodfenics.fields.arguments import LOGARITHMS
 from lodfenics.hierarchy.grid import Grid
@@ -12,15 +13,15 @@ _ASYMMETRY = 1e-12  # Relative. Rotating a tensor leaves less.
 _SINGULAR = 1e-15  # With a unit diagonal, a smaller determinant is rounding.
 
 
-def check(grid: Grid, values: np.ndarray, index: int, fixed: np.ndarray | None = None) -> None:
+def check(grid: Grid, values: np.ndarray, index: int, anchors: Anchors | None = None) -> None:
     """Refuse a sample that is not positive (definite), or has too high a contrast. Collective.
 
     Args:
         grid: The fine mesh.
         values: A number or a matrix for each of this rank's cells.
         index: The sample's number, for messages.
-        fixed: Which local dofs have a Dirichlet value. By default those on the boundary and on
-            tagged facets, which lets pass whatever some boundary conditions allow.
+        anchors: By default the dofs on the boundary and on tagged facets, which lets pass
+            whatever some boundary conditions allow.
     """
     with together(grid.comm):
         if values.ndim == 1:
@@ -28,7 +29,7 @@ def check(grid: Grid, values: np.ndarray, index: int, fixed: np.ndarray | None =
             least = most = values
         else:
             least, most = _check_matrices(grid, values, index)
-    check_contrast(grid, least, most, index, fixed)
+    check_contrast(grid, least, most, index, anchors)
 
 
 def _check_numbers(grid: Grid, values: np.ndarray, index: int) -> None:

@@ -9,6 +9,7 @@ it to that boundary. Low inclusions, and conductive regions on that boundary, ha
 
 import numpy as np
 
+from lodfenics.equation.boundary import Anchors
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.support.kernels import compiled, inlined
 from lodfenics.support.messages import warn
@@ -21,7 +22,7 @@ _FILL = 1e15  # No material has this value, and also this multiple of another's.
 
 
 def check_contrast(
-    grid: Grid, least: np.ndarray, most: np.ndarray, index: int, fixed: np.ndarray | None
+    grid: Grid, least: np.ndarray, most: np.ndarray, index: int, anchors: Anchors | None
 ) -> None:
     """Refuse a sample with a contrast beyond `LIMIT`, and warn of a doubtful one. Collective.
 
@@ -30,17 +31,21 @@ def check_contrast(
         least: Each cell's conductivity in its worst direction.
         most: That in its best direction.
         index: The sample's number, for messages.
-        fixed: As for `coefficient.check`.
+        anchors: As for `coefficient.check`.
     """
     extremes = np.array([most.max(initial=0.0), -least.min(initial=np.inf)])
     highest, negated = largest(grid.comm, extremes).tolist()
     lowest = -negated
     with np.errstate(over="ignore"):
         whole = total(grid.comm, float(most.sum()))
+    if anchors:
+        _require_conductance(
+            whole * grid.spacing ** (grid.kind.dim - 2), anchors.conductance, index
+        )
     # No bottleneck is below the lowest value, so most samples need no search for paths.
     if highest / lowest <= LIMIT and whole / lowest <= _DOUBTFUL_SUM / _chain(grid):
         return
-    bottlenecks = _bottlenecks(grid, least, fixed)
+    bottlenecks = _bottlenecks(grid, least, anchors.dofs if anchors else None)
     with np.errstate(over="ignore"):
         contrasts = most / bottlenecks
         leaks = total(grid.comm, float(contrasts.sum())) * _chain(grid)
@@ -60,6 +65,16 @@ def check_contrast(
             )
         if worst <= LIMIT and grid.comm.rank == 0:
             _warn_of_doubts(worst, leaks, lowest, highest)
+
+
+def _require_conductance(cells: float, outer: float, index: int) -> None:
+    """The leaks of all cells together must stay well below the one true way out."""
+    if cells > _DOUBTFUL_SUM * outer:
+        raise ValueError(
+            f"The coefficient of sample {index} has a contrast of {cells / outer:.3g} to the "
+            f"conductance of the Robin groups and the reaction, which is {outer:.3g} in all, but "
+            f"double precision allows {_DOUBTFUL_SUM:.0e}. Check its unit, or close the domain."
+        )
 
 
 def _chain(grid: Grid) -> int:

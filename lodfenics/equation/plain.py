@@ -79,10 +79,10 @@ class PlainSolver:
             self._form = compiled(self._bilinear)
             self._matrix = self._family.own(petsc.create_matrix(self._form))
         self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._form, bcs=self._conditions)
         if len(corners := self._free_corners):
             entries = self._unscaled.matrices.reshape(len(corners), -1)
             self._matrix.setValuesLocalRCV(corners, corners, entries, addv=True)
+        petsc.assemble_matrix(self._matrix, self._form, bcs=self._conditions)
         self._matrix.assemble()
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp.setOperators(self._matrix)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.equation import logarithms
+from lodfenics.equation.boundary import Anchors
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy import realisations
 from lodfenics.hierarchy.coarse import Coarse
@@ -57,8 +58,8 @@ class Rung:
         self._model = model
         # A coarse mesh may lose the path that keeps a region's contrast low. Its rounding errors
         # cancel in the telescoping sum, so it is not refused for that.
-        fixed = workshop.equation.boundary.anchored
-        self._fixed = fixed if is_fine else np.ones_like(fixed)
+        boundary = workshop.equation.boundary
+        self._anchors = boundary.anchors() if is_fine else Anchors.everywhere(self.grid)
         self._draws: dict[tuple[int, bool], Draws] = {}
         self._engines: dict[tuple[Cross, Weighting | None], Engine] = {}
 
@@ -68,7 +69,7 @@ class Rung:
             model = self._model
             stream = replace(model.stream, term=term, centred=centred)
             with together(self.team.comm):
-                draws = Draws(self.grid, self.sites, model.field, stream, self._fixed)
+                draws = Draws(self.grid, self.sites, model.field, stream, self._anchors)
             self._draws[term, centred] = draws
         return self._draws[term, centred]
 

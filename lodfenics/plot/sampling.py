@@ -35,7 +35,7 @@ def terms(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | 
         for axes, (title, values, style, is_logarithmic) in zip(panels, columns, strict=True):
             bars = axes.barh(range(len(rows)), values, log=is_logarithmic and min(values) > 0)
             axes.bar_label(bars, fmt=style, padding=3)
-            axes.margins(x=0.3)  # Room for the labels
+            axes.margins(x=0.4)  # Room for the labels
             axes.set_xlabel(title)
         panels[0].set_yticks(range(len(rows)), names)
         panels[0].invert_yaxis()

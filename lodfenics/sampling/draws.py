@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from lodfenics.equation.boundary import Anchors
 from lodfenics.equation.coefficient import check
 from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Sites, Stream
@@ -79,10 +80,10 @@ class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
     def __init__(
-        self, grid: Grid, sites: Sites, field: Field, stream: Stream, fixed: np.ndarray | None
+        self, grid: Grid, sites: Sites, field: Field, stream: Stream, anchors: Anchors | None
     ) -> None:
-        """`fixed` marks the local Dirichlet dofs, on which the allowed contrast depends."""
-        self._fixed = fixed
+        """The allowed contrast depends on the `anchors`."""
+        self._anchors = anchors
         self.grid = grid
         self.sites = sites
         self.field = field
@@ -97,11 +98,11 @@ class Draws:
         field: Field,
         seed: Any,
         scramblings: Any,
-        fixed: np.ndarray | None = None,
+        anchors: Anchors | None = None,
     ) -> "Draws":
         """On a user's fine mesh, for a user's seed."""
         stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
-        return cls(grid_of(hierarchy), hierarchy.sites, field, stream, fixed)
+        return cls(grid_of(hierarchy), hierarchy.sites, field, stream, anchors)
 
     def values(self, index: int) -> np.ndarray:
         """A positive number, or a symmetric positive definite matrix, for each cell."""
@@ -113,7 +114,7 @@ class Draws:
                 raise kind(
                     Message(f"In sample {index} of the coefficient: ", message_of(error))
                 ) from error
-        check(self.grid, values, index, self._fixed)
+        check(self.grid, values, index, self._anchors)
         return values
 
     def weight(self, index: int) -> float:
