@@ -33,6 +33,10 @@ lint: install
 
 bench: install
 	python benchmarks/speed.py
+	python benchmarks/questions.py
+	python benchmarks/time_to_tolerance.py
+	python benchmarks/time_to_tolerance.py tight --ranks
+	python -m pytest -q -m long
 
 clean:
 	rm -rf $(VENV) results build *.egg-info

@@ -139,6 +139,16 @@ def test_darcy_meets_plain_solves_on_any_number_of_ranks(tmp_path: Path) -> None
     assert numbers["observed"]["mean"] == pytest.approx(numbers["observed"]["plain"], rel=0.02)
 
 
+def test_the_pumping_plan_meets_both_limits_and_plain_solves_agree(tmp_path: Path) -> None:
+    numbers = demo("pumping_plan", tmp_path, ranks=2)
+    assert numbers["planned_holds"] == pytest.approx(0.95, abs=1 / 40)
+    assert numbers["planned_river_share"] == pytest.approx(0.8, abs=1e-3)
+    assert sum(numbers["rates"].values()) == pytest.approx(3415, rel=0.01)
+    # Within two standard errors of 40 fresh samples.
+    assert numbers["fresh_holds"] == pytest.approx(0.95, abs=0.07)
+    assert numbers["fresh_river_share"] == pytest.approx(0.8, abs=0.02)
+
+
 def test_aquifer_has_plausible_heads_on_two_ranks(tmp_path: Path) -> None:
     numbers = demo("aquifer", tmp_path, ranks=2)
     assert numbers["head_error"] == pytest.approx(0.00159, rel=0.02)

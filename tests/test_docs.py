@@ -75,6 +75,14 @@ assert table.shape == (64, 100)
     assert distance(operator.solve(1), plain) == pytest.approx(0.00683, rel=0.02)
 
 
+def test_the_page_on_questions(tmp_path):
+    shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
+    result = run_code(1, "".join(blocks("docs/questions.md", "python")), cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    assert [result.stdout] == blocks("docs/questions.md", "text")
+    assert {"above.png", "piezometer.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
 def test_links_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
