@@ -61,7 +61,9 @@ def main() -> None:
         began = time.perf_counter()
         work()
         first = time.perf_counter() - began
-        print(f"{title}: {median_seconds(work) / solve:.3g} solves, and {first / solve:.3g} at first")
+        print(
+            f"{title}: {median_seconds(work) / solve:.3g} solves, and {first / solve:.3g} at first"
+        )
     print(next(line for line in str(operator).splitlines() if line.startswith("Kept")))
 
 

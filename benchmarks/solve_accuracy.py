@@ -20,7 +20,7 @@ from lodfenics.fields import Field
 
 WORLD = MPI.COMM_WORLD
 UNIFORM = lod.fields.Uniform(0.5, 10, cell_size=1 / 8)
-RATIO_SEEDS = 4
+RATIO_SEEDS = range(10, 14)  # None of those to which the estimate was fitted.
 TRUTH_SAMPLES = 8192  # Their own error is up to a quarter of the tolerances, and counts against us.
 
 
@@ -31,7 +31,7 @@ def log_normal(sigma: float) -> Field:
 def ratios(plain: Plain, field: Field, crosses: list[tuple[int, int]]) -> list[float]:
     """The compression estimate over the truth, for more samples than are measured whole."""
     found = []
-    for seed in range(WORLD.rank, RATIO_SEEDS, WORLD.size):
+    for seed in RATIO_SEEDS[WORLD.rank :: WORLD.size]:
         for samples in (160, 320):
             same = mean_inverse(plain, field, range(samples), seed, 8)
             for level, cut in crosses:

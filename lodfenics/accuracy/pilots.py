@@ -1,6 +1,6 @@
 """The compression error, measured against fine solves on a few samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -71,23 +71,40 @@ class Pilots:
             self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=least)
             self._stack = stack.pop_all()
 
-    def mean_vector(self, engine: Engine) -> np.ndarray:
+    def shares_among(self, some: Sequence[int] | None) -> dict[int, float]:
+        """The weights in the mean of some of them, by default of all."""
+        if some is None:
+            return self.shares
+        whole = sum(self.shares[index] for index in some)
+        return {index: self.shares[index] / whole for index in some}
+
+    def mean_vector(self, engine: Engine, some: Sequence[int] | None = None) -> np.ndarray:
         """The mean of the samples as an engine compresses them."""
         mean = np.zeros(1)
-        for index, share in self.shares.items():
+        for index, share in self.shares_among(some).items():
             signals.check(self._grid.comm)
             vector, _ = compute(engine, self.draws.values(index), f"Sample {index}")
             mean = mean + share * vector
         return mean
 
-    def mean_solutions(self, loads: np.ndarray) -> np.ndarray:
+    def mean_solutions(self, loads: np.ndarray, some: Sequence[int] | None = None) -> np.ndarray:
         """The mean of the fine solutions, for loads of shape (local dofs, n)."""
         loads = self._equation.balanced(loads)
         mean = np.zeros_like(loads)
-        for index, share in self.shares.items():
+        for index, share in self.shares_among(some).items():
             signals.check(self._grid.comm)
             mean += share * self._solvers[index].solve(loads)
         return self._equation.centred(mean)
+
+    @property
+    def halves(self) -> list[Sequence[int]]:
+        """Those that are not empty. An ensemble may be sorted, so its members take turns."""
+        indices = list(self.shares)
+        middle = len(indices) // 2
+        parts = [indices[:middle], indices[middle:]]
+        if self.draws.field.count is not None:
+            parts = [indices[::2], indices[1::2]]
+        return [part for part in parts if part]
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))

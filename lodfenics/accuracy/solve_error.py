@@ -2,12 +2,12 @@
 
 A small run is measured against plain solves of all its samples. A larger one has only its pilots.
 Their error holds their fine-scale noise, which can be several times the error that is left after
-all samples, so it is scaled down in two ways. One takes a usual share of it as bias. The other
-follows the *rim*: what the cross's outermost blocks add is known for any number of samples, and
-holds bias and noise much as the blocks beyond it do.
+all samples, so it is scaled down in two ways. One takes as bias what two halves of the pilots agree
+on. The other follows the *rim*: what the cross's outermost blocks add is known for any number of
+samples, and holds bias and noise much as the blocks beyond it do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -34,8 +34,10 @@ _SMALL_SAMPLES = 128
 _SMALL_BYTES = 4e8
 _COMMUNICATORS = 6  # Of a solver with MUMPS, and one to spare.
 
-# Fitted to dense truths in 2D and 3D, for uniform and log-normal fields.
-_BIAS_SHARE = 0.2  # Of the pilots' squared error.
+_PROBES = 6  # Sources of white noise, on which the halves' errors are compared.
+
+# Fitted to dense truths in 2D and 3D, for uniform fields and smooth and rough log-normal ones.
+_BIAS_SHARE = 0.5  # Of the pilots' squared error, times the square of their agreement.
 _RIM_WEIGHT = 1 / 3  # In a geometric mean. The rim alone scatters twice as much.
 _CAUTION = 1.2  # The estimate's scatter. Too high is the lesser harm.
 
@@ -44,16 +46,55 @@ def calibrate(
     workshop: Workshop, pilots: Pilots, cross: Cross, density: np.ndarray | None, mean: np.ndarray
 ) -> Calibration:
     """For the mean of the pilots' vectors, in the means of a density."""
+    with closing(_solver(workshop, pilots, None, cross, density, mean)) as solver:
+        rim = operator_norm(workshop.equation.grid, solver.rim)
+        return Calibration(measure(pilots, solver), rim / pilots.norm)
+
+
+def agreement(
+    workshop: Workshop,
+    pilots: Pilots,
+    cross: Cross,
+    density: np.ndarray | None,
+    means: Sequence[np.ndarray],
+) -> float:
+    """As in `Calibration`, for the halves' mean vectors.
+
+    It is measured in the Frobenius norm, where the halves' own noise drops out of their product.
+    """
     grid = workshop.equation.grid
-    logs = np.zeros(len(grid.dofs))
-    for index, share in pilots.shares.items():
+    if len(means) < 2:
+        return 1.0
+    loads = grid.cell_loads @ ((grid.noise(_PROBES) - 0.5) / np.sqrt(grid.measures)[:, None])
+    errors = []
+    for half, mean in zip(pilots.halves, means, strict=True):
+        with closing(_solver(workshop, pilots, half, cross, density, mean)) as solver:
+            errors.append(pilots.mean_solutions(loads, half) - solver.solve(loads))
+    first, second = errors
+    both = (first + second) / 2
+    products = [np.vdot(first, grid.mass @ second), np.vdot(both, grid.mass @ both)]
+    common, whole = total(grid.comm, np.array(products))
+    return float(np.clip(common / whole, 0, 1)) if whole > 0 else 1.0
+
+
+def _solver(
+    workshop: Workshop,
+    pilots: Pilots,
+    some: Sequence[int] | None,
+    cross: Cross,
+    density: np.ndarray | None,
+    mean: np.ndarray,
+) -> CorrectedSolver:
+    """`solve` for some of the pilots, or for all and then with its rim."""
+    shares = pilots.shares_among(some)
+    logs = np.zeros(len(workshop.equation.grid.dofs))
+    for index, share in shares.items():
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
-    moments = Moments(logs, density, mean, single=len(pilots.shares) == 1)
-    correction = fit(workshop, cross, moments, with_rim=True)
+    moments = Moments(logs, density, mean, single=len(shares) == 1)
+    correction = fit(workshop, cross, moments, with_rim=some is None)
     options = workshop.settings.petsc_options
     fits = workshop.factors_fit(cross)
-    with closing(CorrectedSolver(workshop.equation, cross, correction, options, fits)) as solver:
-        return Calibration(measure(pilots, solver), operator_norm(grid, solver.rim) / pilots.norm)
+    return CorrectedSolver(workshop.equation, cross, correction, options, fits)
 
 
 def is_small(grid: Grid, samples: int) -> bool:
@@ -82,7 +123,8 @@ def estimate(
     if pilots.rim < _ROUNDING:
         return max(pilots.error, rim)
     by_rim = rim / pilots.rim
-    by_share = np.sqrt(_BIAS_SHARE + (1 - _BIAS_SHARE) * fraction)
+    bias = _BIAS_SHARE * pilots.agreement**2
+    by_share = np.sqrt(bias + (1 - bias) * fraction)
     return float(_CAUTION * pilots.error * by_rim**_RIM_WEIGHT * by_share ** (1 - _RIM_WEIGHT))
 
 

@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.accuracy.solve_error import calibrate
+from lodfenics.accuracy.solve_error import agreement, calibrate
 from lodfenics.accuracy.solve_tolerance import choose_cross
 from lodfenics.calls.request import Request
 from lodfenics.sampling.plan import Calibration, Plan
@@ -29,7 +29,9 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
         return broadcast(team.comm, plan)
     machines = max(1, team.group.size // request.workshop.budget.sharing)
     indices = broadcast(team.comm, choose_pilots(request.draws, request.count, machines))
-    if earlier and earlier.pilots == indices and earlier.calibration:
+    known = earlier.calibration if earlier and earlier.pilots == indices else None
+    # A run that had no samples but its pilots did not measure their agreement.
+    if earlier and known and (known.agreement < 1 or len(indices) == request.count):
         return earlier
     equation = request.workshop.equation
     with together(team.comm), closing(Pilots(equation, request.draws, indices)) as pilots:
@@ -43,12 +45,11 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
                 is_noisy=len(indices) < request.count,
             )
             plan = _unmeasured(request, cross)
-        plan = replace(
-            plan,
-            compression=trials.compression(plan),
-            calibration=trials.calibration(plan),
-            pilots=indices,
-        )
+        calibration = trials.calibration(plan)
+        if len(indices) < request.count:
+            calibration = calibration._replace(agreement=trials.agreement(plan))
+        compression = trials.compression(plan)
+        plan = replace(plan, compression=compression, calibration=calibration, pilots=indices)
     return broadcast(team.comm, plan)
 
 
@@ -62,7 +63,7 @@ class _Trials:
     def __init__(self, request: Request, pilots: Pilots) -> None:
         self.pilots = pilots
         self._request = request
-        self._mean = lru_cache(1)(self._measure_mean)  # Large, and used twice in a row.
+        self._halves = lru_cache(1)(self._measure_halves)  # Large, and used several times in a row.
         self.compression = cache(self._measure_apply)
         self.calibration = cache(self._measure_solve)
 
@@ -75,9 +76,18 @@ class _Trials:
     def solve_error(self, cross: Cross) -> float:
         return self.calibration(_unmeasured(self._request, cross)).error
 
-    def _measure_mean(self, plan: Plan) -> np.ndarray:
+    def agreement(self, plan: Plan) -> float:
+        request = self._request
+        means = [plan.for_solve(mean) for mean in self._halves(plan)]
+        return agreement(request.workshop, self.pilots, plan.cross, request.density(plan), means)
+
+    def _measure_halves(self, plan: Plan) -> list[np.ndarray]:
         with closing(self._request.engine(plan)) as engine:
-            return self.pilots.mean_vector(engine)
+            return [self.pilots.mean_vector(engine, half) for half in self.pilots.halves]
+
+    def _mean(self, plan: Plan) -> np.ndarray:
+        shares = [sum(map(self.pilots.shares.__getitem__, half)) for half in self.pilots.halves]
+        return np.average(self._halves(plan), axis=0, weights=shares)
 
     def _measure_apply(self, plan: Plan) -> float:
         return self.pilots.compression_error(plan.cross, plan.for_apply(self._mean(plan)))

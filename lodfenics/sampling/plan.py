@@ -10,10 +10,17 @@ from lodfenics.stored.cross import Cross
 
 
 class Calibration(NamedTuple):
-    """Of `solve` on the pilots alone: its error, and what the cross's outermost blocks add."""
+    """Of `solve` on the pilots alone.
+
+    Attributes:
+        error: Relative, in the operator norm.
+        rim: What the cross's outermost blocks add, likewise.
+        agreement: The share of the squared error that two halves of the pilots have in common.
+    """
 
     error: float
     rim: float
+    agreement: float = 1.0
 
 
 class Stage(NamedTuple):
