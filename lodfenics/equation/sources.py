@@ -139,7 +139,7 @@ def _wells(grid: Grid, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
 
 def point_loads(grid: Grid, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:
     """The triples (point, local cell, element vector) of sources of the rate 1. Collective."""
-    point, cell, weights = locate(grid.mesh, points)
+    point, cell, weights = locate(grid.mesh, points, grid.cells_near(points))
     hits = count_hits(grid.comm, points, point, what)
     cells = grid.mesh.topology.original_cell_index[cell] - grid.start
     return point, cells, weights / hits[point, None]

@@ -37,6 +37,10 @@ _ABSURD = 64  # Doublings of the cells. No machine holds so many, and more could
 # A Function takes two. The rest lets a program that is refused a result still write the others.
 _SPARE_COMMUNICATORS = 12
 
+_RUN = 64  # Consecutive cells in one bounding box. They lie close together, by their order.
+_PADDING = 1e-6  # Of such a box: beyond the tolerance within which a point counts as in a cell.
+_MOST_PAIRS = 1e7  # Of a box and a point. For more, a tree over all cells is quicker.
+
 
 def mesh_bytes(kind: Reference, cells: float) -> float:
     """The peak memory of building a fine mesh, on all ranks together."""
@@ -201,6 +205,27 @@ class Grid:
     def where(self, cell: int | np.integer) -> list[float]:
         """A cell's midpoint, for messages."""
         return [float(f"{x:.9g}") for x in self.points[self.dofs[cell]].mean(axis=0)]
+
+    @cached_property
+    def _boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper corners of each run of cells."""
+        starts = np.arange(0, self.dofs.size, _RUN * self.dofs.shape[1])
+        corners = self.points[self.dofs.ravel()]
+        lower = np.minimum.reduceat(corners, starts)
+        upper = np.maximum.reduceat(corners, starts)
+        padding = _PADDING * (upper - lower).max(axis=1, keepdims=True)
+        return lower - padding, upper + padding
+
+    def cells_near(self, points: np.ndarray) -> np.ndarray | None:
+        """DOLFINx's indices of some cells that include all with a point, or None for all. Local."""
+        if not 0 < len(points) * len(self.dofs) <= _MOST_PAIRS * _RUN:
+            return None
+        lower, upper = self._boxes
+        holds = np.ones((len(points), len(lower)), bool)
+        for coordinates, low, high in zip(points.T, lower.T, upper.T, strict=False):
+            holds &= (low <= coordinates[:, None]) & (coordinates[:, None] <= high)
+        cells = (_RUN * np.flatnonzero(holds.any(axis=0))[:, None] + np.arange(_RUN)).ravel()
+        return self.cell_index[cells[cells < len(self.dofs)]]
 
     def noise(self, width: int = 1) -> np.ndarray:
         """Fixed pseudo-random numbers in [0, 1), shape (n, width), whatever the ranks."""

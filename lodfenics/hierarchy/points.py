@@ -14,18 +14,23 @@ from lodfenics.support.tables import PointTable, read_points
 _TOLERANCE = 1e-7  # In units of the cell's size.
 
 
-def locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+def locate(
+    mesh: dolfinx.mesh.Mesh, points: np.ndarray, among: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """For points of shape (n, 3), the triples (point, owned cell, its nodal functions).
 
     Collective, with the same points on all ranks. A point that is outside by no more than single
-    precision has moved the boundary counts as the nearest point of the mesh.
+    precision has moved the boundary counts as the nearest point of the mesh. `among` may list
+    some owned cells that include all those with a point, which saves time.
     """
-    return _locate(mesh, points)[:3]
+    return _locate(mesh, points, among)[:3]
 
 
-def _locate(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+def _locate(
+    mesh: dolfinx.mesh.Mesh, points: np.ndarray, among: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """The triples of `locate`, and the place in the mesh that each stands for."""
-    point, cell = _candidates(mesh, points, 0.0)
+    point, cell = _candidates(mesh, points, 0.0, among)
     origins, corners = _corners(mesh, cell)
     targets = points[point] - origins
     weights = _nodal_functions(mesh, corners, targets)
@@ -65,14 +70,16 @@ def _nearest(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, .
 
 
 def _candidates(
-    mesh: dolfinx.mesh.Mesh, points: np.ndarray, margin: float
+    mesh: dolfinx.mesh.Mesh, points: np.ndarray, margin: float, among: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of a point and an owned cell whose box, widened by a margin, holds it."""
     dim = mesh.topology.dim
-    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    count = mesh.topology.index_map(dim).size_local
+    owned = np.arange(count, dtype=np.int32) if among is None else among
     if len(owned) == 0 or len(points) == 0:
         return np.zeros(0, np.int64), owned[:0]
-    padding = margin + _TOLERANCE * np.ptp(mesh.geometry.x, axis=0).max()
+    nodes = slice(None) if among is None else mesh.geometry.dofmaps[0][among].ravel()
+    padding = margin + _TOLERANCE * np.ptp(mesh.geometry.x[nodes], axis=0).max()
     tree = geometry.bb_tree(mesh, dim, padding=padding, entities=owned)
     boxes = geometry.compute_collisions_points(tree, points.astype(mesh.geometry.x.dtype))
     return np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
