@@ -89,7 +89,9 @@ def one_solve(coefficient: fem.Function) -> float:
     matrix, load = petsc.create_matrix(form), petsc.assemble_vector(fem.form(v * ufl.dx))
     petsc.set_bc(load, bcs)
     solution, times = load.duplicate(), []
-    for method, preconditioner in (("preonly", "cholesky"), ("cg", "gamg")):
+    solvers = [("cg", "gamg"), ("preonly", "cholesky")]
+    # In 3D, factors lose at 32³ already, and beyond that they take minutes.
+    for method, preconditioner in solvers[: 1 if dim == 3 and load.size > 1e5 else 2]:
         ksp = PETSc.KSP().create(SELF)
         ksp.setType(method)
         ksp.getPC().setType(preconditioner)

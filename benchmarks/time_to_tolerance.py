@@ -4,8 +4,8 @@
 
 Our time runs from the input mesh to the first answer. The loop's is computed: one measured solve,
 times the samples that put two standard errors within the tolerance. It is given for the same mesh,
-and for the coarsest refinement whose own error leaves room for that. The error is the L2 distance
-from a run with another seed and 0.4 times the tolerance, and so includes that run's.
+and for the coarsest refinement whose own error leaves room for that. Ours is the mean time of two
+seeds. Their answers' L2 distance, over the root of 2, shows the sampling error of one.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from lodfenics.fields import Field, LogNormal, Uniform
 WORLD = MPI.COMM_WORLD
 PLACES = 2000  # Fine cells' midpoints, at which functions of different meshes are compared.
 DRAWS = 64  # For the variance of a sample. A mesh's own error takes a quarter of them.
-SMALL = 20_000  # Cells of the mesh on which the variance is measured.
+SMALL = 10_000  # Cells of the mesh on which the variance is measured.
 
 
 def square() -> mesh.Mesh:
@@ -98,6 +99,7 @@ CASES = {
 def samples_needed(case: Case, hierarchy: lod.Hierarchy, places: np.ndarray) -> Callable:
     """The loop's samples for a given two standard errors."""
 
+    @cache
     def scatter(samples: int, repeats: int) -> float:
         means = [case.loop(hierarchy, case.field, samples, seed) for seed in range(repeats)]
         values = np.array([lod.probe(mean, places) for mean in means])
@@ -137,12 +139,17 @@ def loops(case: Case, fine: lod.Hierarchy, places: np.ndarray) -> tuple[float, f
 
 
 def compare(case: Case) -> str:
-    answer, operator, ours = case.answer()
-    midpoints = operator.hierarchy.sites.x[: operator.mesh.geometry.dim].T
-    places = np.random.default_rng(0).permutation(midpoints)[:PLACES]
-    found = lod.probe(answer, places)
-    truth = lod.probe(replace(case, tolerance=0.4 * case.tolerance).answer(seed=1)[0], places)
-    error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
+    answers, times = [], []
+    for seed in (0, 1):
+        operator = None  # Its factors would lie beside the next one's.
+        answer, operator, seconds = case.answer(seed)
+        midpoints = operator.hierarchy.sites.x[: operator.mesh.geometry.dim].T
+        places = np.random.default_rng(0).permutation(midpoints)[:PLACES]
+        answers.append(lod.probe(answer, places))
+        times.append(seconds)
+    operator.close()
+    ours = np.mean(times)
+    error = np.linalg.norm(answers[0] - answers[1]) / np.linalg.norm(answers[0]) / np.sqrt(2)
     same, best, cells = loops(case, operator.hierarchy, places)
     return (
         f"| {case.title} | {case.tolerance} | {error:.4f} | {ours:.1f} s | {same:,.0f} s | "
@@ -164,13 +171,14 @@ def main() -> None:
     cases = {name: CASES[name] for name in options.cases or CASES}
     if options.ranks:
         for name, case in cases.items():
-            one, two = on_ranks(name, 1), on_ranks(name, 2)
+            # These are separate processes, so each counts with the better of two turns.
+            one, two = np.min([[on_ranks(name, 1), on_ranks(name, 2)] for _ in range(2)], axis=0)
             print(f"{case.title}, {case.tolerance}: {one:.1f} s, {one / two:.2f} times two ranks'")
         return
     if not options.seconds:
         print(
-            "| Case | Tolerance | Error | Our time | The loop's | Speed-up | Cells that would do "
-            "| Speed-up over their loop |\n" + "|---" * 8 + "|"
+            "| Case | Tolerance | Sampling error | Our time | The loop's | Speed-up "
+            "| Cells that would do | Speed-up over their loop |\n" + "|---" * 8 + "|"
         )
     for case in cases.values():
         # Loads the kernels and compiles the forms.

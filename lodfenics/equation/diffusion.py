@@ -117,10 +117,19 @@ class Equation:
     @cached_property
     def lifts(self) -> sparse.csc_array:
         """Each drive's values at the Dirichlet dofs, shape (local dofs, drives)."""
-        result = sparse.lil_array((len(self.drives), len(self.grid.points)))
-        for row, drive in enumerate(self.drives.columns[: self.drives.lifts]):
-            result[row, self.grid.dofs[drive.cells].ravel()] = drive.vectors.ravel()
-        return sparse.csc_array(result.T)
+        parts = []
+        for drive in self.drives.columns[: self.drives.lifts]:
+            dofs, first = np.unique(self.grid.dofs[drive.cells], return_index=True)
+            parts.append((dofs, drive.vectors.ravel()[first]))
+        return self._by_drive(parts)
+
+    def _by_drive(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> sparse.csc_array:
+        """From some dofs and their values for each of the first drives. Repeated dofs add up."""
+        rows = np.concatenate([np.zeros(0, int), *(dofs for dofs, _ in parts)])
+        values = np.concatenate([np.zeros(0), *(each for _, each in parts)])
+        columns = np.repeat(np.arange(len(parts)), [len(dofs) for dofs, _ in parts])
+        shape = len(self.grid.points), len(self.drives)
+        return sparse.csc_array((values, (rows, columns)), shape)
 
     def offset(self, data: Data) -> np.ndarray:
         """What the solvers' solutions lack at each local dof: the datum, and the lifts."""
@@ -128,16 +137,13 @@ class Equation:
 
     def drive_loads(self, coefficient: np.ndarray) -> sparse.csc_array:
         """This rank's part of each drive's right side, shape (local dofs, drives)."""
-        grid = self.grid
-        parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        parts = []
         for column, drive in enumerate(self.drives.columns):
             vectors = drive.vectors
             if column < self.drives.lifts:
                 vectors = -np.einsum("nij,nj->ni", self._on(drive.cells, coefficient), vectors)
-            dofs = grid.dofs[drive.cells].ravel()
-            parts.append((vectors.ravel(), dofs, np.full(len(dofs), column)))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csc_array((values, (rows, columns)), (len(grid.points), len(self.drives)))
+            parts.append((self.grid.dofs[drive.cells].ravel(), vectors.ravel()))
+        return self._by_drive(parts)
 
     def _on(self, cells: np.ndarray, coefficient: np.ndarray) -> np.ndarray:
         """Some cells' whole element matrices."""
