@@ -33,19 +33,19 @@ FIELDS = {
 def per_sample(hierarchy: lod.Hierarchy, field: lod.fields.Field, **options: object) -> float:
     watched = Watched(field)
     lod.compress(hierarchy, watched, level=6, samples=8, progress=False, **options)
-    return float(np.median(np.diff([moment for moment, _ in watched.log[1:]])))
+    return float(np.diff([moment for moment, _ in watched.log[1:]]).min())
 
 
 def main() -> None:
     hierarchy = lod.Hierarchy(named_box("quadrilateral", 2), refinements=8)
     for title, field in FIELDS.items():
         for method in ("exact", "localized"):
-            # In turns, so that a drift in the machine's speed cancels.
+            # In turns, and by the quickest sample, since the machine's speed drifts.
             turns = [
                 [per_sample(hierarchy, field, method=method, **more) for more in ({}, QUESTIONS)]
                 for _ in range(3)
             ]
-            without, asked = np.median(turns, axis=0)
+            without, asked = np.min(turns, axis=0)
             print(f"{title}, {method}: five groups and twenty points add {asked / without - 1:.0%}")
 
     options = {"level": 6, "samples": KEPT, "keep": KEPT, "method": "exact", "progress": False}
