@@ -16,6 +16,8 @@ def main() -> None:
     # Tensors have their own kernels, and so has the check of a high contrast.
     extreme = [np.eye(2), lambda x: np.where(x[0] > 0.5, 1e-13, 1.0)]
     lod.compress(hierarchy, extreme, level=1, method="exact", progress=False)
+    # So have the batches of a multilevel run, and the substitutions of `solve`.
+    lod.compress(hierarchy, field, solve_tolerance=0.5, progress=False).solve(1.0)
 
 
 if __name__ == "__main__":

@@ -19,10 +19,17 @@ CASES = [
     "the_adapted_basis",
     "errors_reach_every_rank",
 ]
+# On two cores, three ranks take turns. So these cases, which two ranks cover well, count as long.
+LONG_ON_THREE = {
+    "every_cell_type",
+    "functions_on_other_meshes",
+    "multilevel_runs",
+    "the_sparse_route",
+}
 RUNS = [
     *((2, case) for case in CASES),
     (2, "more_samples_than_communicators"),  # It is slow, and a leak shows on any number of ranks.
-    *((3, case) for case in CASES),
+    *(pytest.param(3, case, marks=[pytest.mark.long] * (case in LONG_ON_THREE)) for case in CASES),
 ]
 SHORT_RUN = """
 from mpi4py import MPI

@@ -7,12 +7,12 @@ from functools import cache, lru_cache
 import numpy as np
 
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.accuracy.solve_error import agreement, calibrate
+from lodfenics.accuracy.solve_error import agreement, calibrate, is_small
 from lodfenics.accuracy.solve_tolerance import choose_cross
 from lodfenics.calls.request import Request
 from lodfenics.sampling.plan import Calibration, Plan
 from lodfenics.stored.cross import Cross
-from lodfenics.support.parallel import broadcast, together
+from lodfenics.support.parallel import anywhere, broadcast, together
 
 
 def settle(request: Request, earlier: Plan | None) -> Plan:
@@ -29,9 +29,11 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
         return broadcast(team.comm, plan)
     machines = max(1, team.group.size // request.workshop.budget.sharing)
     indices = broadcast(team.comm, choose_pilots(request.draws, request.count, machines))
+    # Only a run that is too large to be measured whole needs the pilots' agreement.
+    is_large = len(indices) < request.count and not is_small(request.draws.grid, request.count)
+    is_large = anywhere(team.comm, is_large)
     known = earlier.calibration if earlier and earlier.pilots == indices else None
-    # A run that had no samples but its pilots did not measure their agreement.
-    if earlier and known and (known.agreement < 1 or len(indices) == request.count):
+    if earlier and known and (known.agreement < 1 or not is_large):
         return earlier
     equation = request.workshop.equation
     with together(team.comm), closing(Pilots(equation, request.draws, indices)) as pilots:
@@ -46,7 +48,7 @@ def settle(request: Request, earlier: Plan | None) -> Plan:
             )
             plan = _unmeasured(request, cross)
         calibration = trials.calibration(plan)
-        if len(indices) < request.count:
+        if is_large:
             calibration = calibration._replace(agreement=trials.agreement(plan))
         compression = trials.compression(plan)
         plan = replace(plan, compression=compression, calibration=calibration, pilots=indices)
