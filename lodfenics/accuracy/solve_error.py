@@ -19,7 +19,7 @@ from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.plain import solver_bytes
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import Workshop
-from lodfenics.methods.fitting import Moments, fit
+from lodfenics.methods.fitting import Moments, fit, solver_of
 from lodfenics.sampling.plan import Calibration
 from lodfenics.stored.correction import CorrectedSolver
 from lodfenics.stored.cross import Cross
@@ -91,10 +91,7 @@ def _solver(
     for index, share in shares.items():
         logs = logarithms.added(logs, share * logarithms.logarithm(pilots.draws.values(index)))
     moments = Moments(logs, density, mean, single=len(shares) == 1)
-    correction = fit(workshop, cross, moments, with_rim=some is None)
-    options = workshop.settings.petsc_options
-    fits = workshop.factors_fit(cross)
-    return CorrectedSolver(workshop.equation, cross, correction, options, fits)
+    return solver_of(workshop, cross, fit(workshop, cross, moments, with_rim=some is None))
 
 
 def is_small(grid: Grid, samples: int) -> bool:

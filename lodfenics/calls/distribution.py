@@ -18,6 +18,12 @@ from lodfenics.support.parallel import total
 _DOFS_AT_ONCE = 16_384  # Sorting copies its rows, which then stay within a few tens of megabytes.
 
 
+def quantile_of(samples: np.ndarray, q: float, weights: np.ndarray | None) -> np.ndarray:
+    """Along the last axis. Equal samples are interpolated linearly, and weighted ones not."""
+    method: Any = "linear" if weights is None else "inverted_cdf"
+    return np.quantile(samples, q, axis=-1, method=method, weights=weights)
+
+
 class Distribution:
     """What `ExpectedOperator.distribution` returns.
 
@@ -81,9 +87,7 @@ class Distribution:
         """
         if isinstance(q, bool) or not isinstance(q, Real) or not 0 <= float(q) <= 1:
             raise ValueError(f"A quantile needs a probability from 0 to 1, not {q!r}.")
-        method: Any = "linear" if self.weights is None else "inverted_cdf"
-        options = {"axis": 1, "method": method, "weights": self.weights}
-        return self._map("quantile", lambda rows, _: np.quantile(rows, float(q), **options))
+        return self._map("quantile", lambda rows, _: quantile_of(rows, float(q), self.weights))
 
     def exceedance(self, threshold: Any) -> fem.Function:
         """The probability that u is above a threshold, at each vertex, in P1/Q1.

@@ -156,7 +156,7 @@ class ExpectedOperator:
         Args:
             group: A key of `inflow`, but not that of a flux.
         """
-        self._data(None)
+        self._warn_of_reference()
         return self._grid.nodal_function(self._questions.capture(group), "capture")
 
     def distribution(self, f: Any, values: Values = None) -> Distribution:
@@ -232,7 +232,7 @@ class ExpectedOperator:
                 "estimates (estimate_errors), and from two or more samples without weights."
             )
         if of != "apply":
-            data = self._data(values, quiet=True)
+            data = self._questions.data(values)
             load = self._loads([f], data)[:, 0]
             if of == "inflow":
                 return self._questions.inflow_error(load, data)
@@ -342,11 +342,13 @@ class ExpectedOperator:
     def _questions(self) -> Questions:
         return Questions(self._equation, self._average, self._solvable())
 
-    def _data(self, values: Values, *, quiet: bool = False) -> Data:
-        """For an answer with the fine mesh's resolution. Unless `quiet`, it gives their caveats."""
+    def _data(self, values: Values) -> Data:
+        """For an answer with the fine mesh's resolution, whose caveats it gives."""
         data = self._questions.data(values)
-        if quiet:
-            return data
+        self._warn_of_reference()
+        return data
+
+    def _warn_of_reference(self) -> None:
         info = self._average.info
         has_plain_means = info["samples"] > 1 and not info["weighted_means"]
         if has_plain_means and self._has_high_contrast and self._speaks:
@@ -354,7 +356,6 @@ class ExpectedOperator:
         misfit = self._solvable().correction.misfit
         if self._speaks:
             caveats.warn_of_misfit(misfit)
-        return data
 
     def _listed(self, f: Any) -> Sequence[Any]:
         sources = f if isinstance(f, list | tuple) else [f]

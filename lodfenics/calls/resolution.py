@@ -13,7 +13,7 @@ from lodfenics.accuracy.pilots import Pilots
 from lodfenics.equation import logarithms
 from lodfenics.equation.drives import Data
 from lodfenics.methods.engines import Workshop
-from lodfenics.methods.fitting import Moments, fit, inverses_of
+from lodfenics.methods.fitting import Moments, fit, inverses_of, solver_of
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.plan import Plan
 from lodfenics.stored.correction import CorrectedSolver, Correction
@@ -108,14 +108,9 @@ class Resolution:
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:
             correction = self.correction
-            workshop = self._workshop
-            options = workshop.settings.petsc_options
-            fits = workshop.factors_fit(self._cross)
             with self._working():
-                self._solver = CorrectedSolver(
-                    workshop.equation, self._cross, correction, options, fits
-                )
-            options.warn_of_unused(self._comm, reference=True)
+                self._solver = solver_of(self._workshop, self._cross, correction)
+            self._workshop.settings.petsc_options.warn_of_unused(self._comm, reference=True)
         return self._solver
 
     def _ready_inverses(self) -> Inverses:

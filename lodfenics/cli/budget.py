@@ -2,9 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
 import lodfenics as lod
+from lodfenics.calls.distribution import quantile_of
 from lodfenics.equation.sources import cell_integrals
 from lodfenics.hierarchy.public import grid_of
 from lodfenics.support import delimited
@@ -32,12 +31,8 @@ def rows_of(
         if with_error:
             row["standard_error"] = errors[name]
         if spread is not None:
-            method: Any = "linear" if spread.weights is None else "inverted_cdf"
-            options = {"method": method, "weights": spread.weights}
-            row |= {
-                k: float(np.quantile(spread.inflow[name], q, **options))
-                for k, q in _QUANTILES.items()
-            }
+            for heading, q in _QUANTILES.items():
+                row[heading] = float(quantile_of(spread.inflow[name], q, spread.weights))
         rows.append(row)
     grid = grid_of(operator.hierarchy)
     sources = total(grid.comm, float(cell_integrals(grid, None, f).sum()))

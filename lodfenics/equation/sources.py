@@ -10,7 +10,15 @@ from dolfinx import fem
 from lodfenics.equation.plain import compiled
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import as_points, count_hits, locate
-from lodfenics.hierarchy.realisations import Origin, evaluate, on_fine_mesh, real
+from lodfenics.hierarchy.realisations import (
+    Origin,
+    evaluate,
+    lives_in,
+    on_corners,
+    on_dofs,
+    on_fine_mesh,
+    real,
+)
 from lodfenics.support.parallel import anywhere, together
 
 
@@ -36,10 +44,10 @@ def cell_integrals(grid: Grid, origin: Origin | None, source: Any) -> np.ndarray
         result = cell_integrals(grid, origin, source.background)
         np.add.at(result, cells, weights.sum(axis=1))
         return result
-    if _lives_in(source, grid.cell_space):
-        return _finite(grid, _on_corners(grid, source)[:, 0] * grid.measures)
-    if _lives_in(source, grid.space):
-        return _finite(grid, np.einsum("nk,nk->n", _on_corners(grid, source), grid.loads))
+    if lives_in(source, grid.cell_space):
+        return _finite(grid, on_corners(grid, source)[:, 0] * grid.measures)
+    if lives_in(source, grid.space):
+        return _finite(grid, np.einsum("nk,nk->n", on_corners(grid, source), grid.loads))
     if _is_symbolic(grid, source):
         integrals = _assemble(grid, origin, source, grid.cell_space)
         return _finite(grid, integrals[grid.cell_dofs])
@@ -53,10 +61,10 @@ def nodal_load(grid: Grid, origin: Origin | None, source: Any) -> np.ndarray:
         result = nodal_load(grid, origin, source.background)
         np.add.at(result, grid.dofs[cells], weights)
         return result
-    if _lives_in(source, grid.cell_space):
-        return grid.cell_loads @ _finite(grid, _on_corners(grid, source)[:, 0])
-    if _lives_in(source, grid.space):
-        load = grid.mass @ _nodal_values(grid, source)
+    if lives_in(source, grid.cell_space):
+        return grid.cell_loads @ _finite(grid, on_corners(grid, source)[:, 0])
+    if lives_in(source, grid.space):
+        load = grid.mass @ on_dofs(grid, source)
     elif _is_symbolic(grid, source):
         load = _assemble(grid, origin, source, grid.space)
     else:
@@ -64,31 +72,6 @@ def nodal_load(grid: Grid, origin: Origin | None, source: Any) -> np.ndarray:
     if anywhere(grid.comm, not np.isfinite(load).all()):
         _finite(grid, load[grid.dofs].sum(axis=1))
     return load
-
-
-def _lives_in(source: Any, space: fem.FunctionSpace) -> bool:
-    """Whether this is a Function of that element and mesh. Then no form need be compiled."""
-    if not isinstance(source, fem.Function):
-        return False
-    own = source.function_space
-    return (
-        own.mesh._cpp_object is space.mesh._cpp_object and own.ufl_element() == space.ufl_element()
-    )
-
-
-def _on_corners(grid: Grid, source: fem.Function) -> np.ndarray:
-    """A Function's values at the dofs of each fine cell."""
-    dofs = source.function_space.dofmap.list.take(grid.cell_index, axis=0)
-    return real(source.x.array).take(dofs)
-
-
-def _nodal_values(grid: Grid, source: fem.Function) -> np.ndarray:
-    """A P1/Q1 Function's values at the grid's dofs. Its own space may number them otherwise."""
-    if np.array_equal(source.function_space.dofmap.list, grid.space.dofmap.list):
-        return real(source.x.array)
-    values = np.zeros(len(grid.points))
-    values[grid.dofs] = _on_corners(grid, source)
-    return values
 
 
 def _is_symbolic(grid: Grid, source: Any) -> bool:

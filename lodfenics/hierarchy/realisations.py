@@ -128,16 +128,39 @@ def call(
     )
 
 
+def lives_in(source: Any, space: fem.FunctionSpace) -> bool:
+    """Whether this is a Function of that element and mesh. Then no form need be compiled."""
+    if not isinstance(source, fem.Function):
+        return False
+    own = source.function_space
+    return (
+        own.mesh._cpp_object is space.mesh._cpp_object and own.ufl_element() == space.ufl_element()
+    )
+
+
+def on_corners(grid: Grid, source: fem.Function) -> np.ndarray:
+    """A Function's values at the dofs of each fine cell."""
+    dofs = source.function_space.dofmap.list.take(grid.cell_index, axis=0)
+    return real(source.x.array).take(dofs)
+
+
+def on_dofs(grid: Grid, source: fem.Function) -> np.ndarray:
+    """A P1/Q1 Function's values at the grid's dofs. Its own space may number them otherwise."""
+    if np.array_equal(source.function_space.dofmap.list, grid.space.dofmap.list):
+        return real(source.x.array)
+    values = np.zeros(len(grid.points))
+    values[grid.dofs] = on_corners(grid, source)
+    return values
+
+
 def nodal_values(grid: Grid, given: Any, what: str) -> np.ndarray:
     """A number, a callable or a P1/Q1 Function of the fine mesh at the local dofs. Collective."""
     values = np.zeros(len(grid.points))
     with together(grid.comm):
         if isinstance(given, fem.Function):
-            space = given.function_space
-            is_here = space.mesh._cpp_object is grid.mesh._cpp_object
-            if not is_here or space.ufl_element() != grid.space.ufl_element():
+            if not lives_in(given, grid.space):
                 raise ValueError(f"{what} must be a P1/Q1 Function on the fine mesh, if it is one.")
-            values[grid.dofs] = real(given.x.array)[space.dofmap.list[grid.cell_index]]
+            values[:] = on_dofs(grid, given)
         elif callable(given):
             values[:] = call(given, np.pad(grid.points.T, ((0, 3 - grid.points.shape[1]), (0, 0))))
         elif np.ndim(given) == 0:

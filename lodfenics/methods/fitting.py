@@ -9,7 +9,7 @@ from lodfenics.equation import logarithms
 from lodfenics.hierarchy.means import Means
 from lodfenics.methods.engines import Workshop, compute
 from lodfenics.methods.exact import Exact
-from lodfenics.stored.correction import Correction
+from lodfenics.stored.correction import CorrectedSolver, Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
 from lodfenics.stored.point_basis import PointBasis
@@ -70,6 +70,13 @@ def fit(workshop: Workshop, cross: Cross, moments: Moments, *, with_rim: bool) -
         ratios = ratios[cross.sizes[0] :]  # Those of level 0 are the pin's.
     misfit = np.abs(ratios).max() / max(ratios.min(), _TINY)
     return Correction(reference, moments.density, vector, readings, basis, float(misfit), rim)
+
+
+def solver_of(workshop: Workshop, cross: Cross, correction: Correction) -> CorrectedSolver:
+    """With the workshop's options and memory. The caller closes it."""
+    options = workshop.settings.petsc_options
+    fits = workshop.factors_fit(cross)
+    return CorrectedSolver(workshop.equation, cross, correction, options, fits)
 
 
 def inverses_of(workshop: Workshop, cross: Cross, correction: Correction) -> Inverses:

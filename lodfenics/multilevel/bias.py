@@ -16,10 +16,9 @@ from lodfenics.condensation.whole import WholeMesh
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.engines import compute_mean
-from lodfenics.methods.fitting import Moments, fit
+from lodfenics.methods.fitting import Moments, fit, solver_of
 from lodfenics.multilevel.ladder import TRIAL_STREAM, Rung
 from lodfenics.sampling.contrast import Weighting
-from lodfenics.stored.correction import CorrectedSolver
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, together, total
@@ -87,10 +86,7 @@ def _errors(
     moments = Moments(rung.logs, rung.density(weighting), vector, single=False)
     with together(rung.team.comm):
         correction = fit(workshop, cross, moments, with_rim=False)
-        options = workshop.settings.petsc_options
-        fits = workshop.factors_fit(cross)
-        solver = CorrectedSolver(equation, cross, correction, options, fits)
-        with closing(solver):
+        with closing(solver_of(workshop, cross, correction)) as solver:
             norm = operator_norm(rung.grid, solver.solve, is_positive=not equation.closed)
             return equation.centred(solutions) - solver.solve(loads), norm
 
