@@ -39,6 +39,7 @@ if "petsc4py.PETSc" in sys.modules:  # Else it is checked as it loads, at the fi
 
 if TYPE_CHECKING:
     from lodfenics import fields, plot
+    from lodfenics.arrayfile import read_array
     from lodfenics.calls.basis import AdaptedBasis
     from lodfenics.calls.compression import compress
     from lodfenics.calls.distribution import Distribution
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     from lodfenics.equation.sources import Wells
     from lodfenics.equation.statement import Diffusion
     from lodfenics.hierarchy.public import Hierarchy
-    from lodfenics.meshfile import read_mesh
+    from lodfenics.meshfile import grid_mesh, read_mesh
     from lodfenics.output import probe, write
     from lodfenics.stored.errors import Errors
     from lodfenics.support.messages import LodWarning
@@ -65,10 +66,12 @@ __all__ = [
     "Wells",
     "compress",
     "fields",
+    "grid_mesh",
     "load",
     "monte_carlo",
     "plot",
     "probe",
+    "read_array",
     "read_mesh",
     "realisation",
     "write",
@@ -85,9 +88,11 @@ _HOMES = {
     "LodWarning": "support.messages",
     "Wells": "equation.sources",
     "compress": "calls.compression",
+    "grid_mesh": "meshfile",
     "load": "calls.loading",
     "monte_carlo": "calls.monte_carlo",
     "probe": "output",
+    "read_array": "arrayfile",
     "read_mesh": "meshfile",
     "realisation": "calls.realisation",
     "write": "output",

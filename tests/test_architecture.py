@@ -9,7 +9,8 @@ from support import ROOT
 # A folder imports only from those in earlier rows.
 ORDER = [
     {"support"},
-    {"meshfile", "fields"},
+    {"meshfile", "arrayfile"},
+    {"fields"},
     {"hierarchy"},
     {"equation"},
     {"condensation"},

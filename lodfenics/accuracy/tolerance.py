@@ -30,6 +30,7 @@ class Choices:
         level: The user's, or None for any.
         truncation: Likewise.
         highest_cut: The highest for which the method has its bubble functions.
+        deepest: The finest level that a tolerance may choose.
         drives: The number of the equation's.
         cut_step: 2 leaves the odd cuts out for `solve`. They lower its noise, but hardly its bias.
     """
@@ -39,13 +40,14 @@ class Choices:
     level: int | None
     truncation: str | int | None
     highest_cut: int
+    deepest: int
     drives: int
     cut_step: int = 1
 
     @property
     def finest(self) -> int:
         """The finest level to consider."""
-        return self.grid.levels.depth if self.level is None else self.level
+        return self.deepest if self.level is None else self.level
 
     def cross(self, level: int, cut: int) -> Cross:
         """With this cut, unless the user has given a truncation."""

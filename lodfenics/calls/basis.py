@@ -63,7 +63,9 @@ class AdaptedBasis:
     ) -> None:
         self._grid = grid = grid_of(hierarchy)
         settings = Settings.checked(method, patches, steps, petsc_options)
-        self._cross = cross = Cross.on(grid.levels, checked_level(hierarchy, level), 2 * level)
+        self._cross = cross = Cross.on(
+            grid.levels, checked_level(hierarchy, level, "localized"), 2 * level
+        )
         boundary = boundary_of(hierarchy, stated(equation, dirichlet, None), [])
         values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.anchors()).values(0)
         bare = Equation(grid, boundary, has_drives=False)

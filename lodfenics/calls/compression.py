@@ -125,7 +125,7 @@ def compress(
     with together(team.comm):
         method = _default_method(solve_tolerance, patches, steps) if method is None else method
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
-        level = None if level is None else checked_level(hierarchy, level)
+        level = None if level is None else checked_level(hierarchy, level, method)
         if truncation is not None:
             cut_of(truncation, 0)  # Refuses what is no truncation.
         tolerance = checked_tolerance("tolerance", tolerance)
@@ -135,12 +135,15 @@ def compress(
         scramblings = SCRAMBLINGS if estimate_errors or cap else 1
         statement = stated(equation, dirichlet, flux)
         keep = keeping.checked_keep(keep, field, samples)
+    if level is None and cap is None and file is not None:
+        level = file.shallow_level(team.comm, grid)
     budget = Budget.of(grid, team.comm, scramblings)
     with together(team.comm):
         named = NamedPoints.checked(grid, points)
         fine = Equation(grid, boundary_of(hierarchy, statement, named.groups(grid)))
         highest = highest_cut(fine, settings.method)
-        choices = Choices(grid, budget, level, truncation, highest, len(fine.drives))
+        deepest = grid.levels.ungrouped if settings.method == "exact" else grid.levels.depth
+        choices = Choices(grid, budget, level, truncation, highest, deepest, len(fine.drives))
         cross = None if cap else fixed_cross(choices)
         count = sample_count(field, samples, max(2**cross.level if cross else cap or 0, keep))
         draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())

@@ -48,7 +48,7 @@ def sample(
     identity = request.identity()
     asked = {"samples": request.count, "solve_tolerance": request.solve_tolerance}
     require_agreement(team.comm, identity | asked)
-    earlier = checkpoint.contents(team, identity) if checkpoint else None
+    earlier = checkpoint.contents(team, identity, request.draws.grid) if checkpoint else None
     with closing(Ladder(team, request.workshop, request.draws)) as ladder:
         if earlier and checkpoint:
             for term in _terms(ladder, earlier.plan, earlier.tallies, {}):

@@ -149,8 +149,8 @@ def checked_files(
 
 def highest_cut(equation: Equation, method: str) -> int:
     """The highest cut that a method can do with these Dirichlet facets. Collective."""
-    depth = equation.grid.levels.depth
-    half = depth if method == "exact" else deepest_with_bubbles(equation, depth)
+    levels = equation.grid.levels
+    half = levels.finest if method == "exact" else deepest_with_bubbles(equation, levels.depth)
     return max(2 * half + 1, 0)
 
 

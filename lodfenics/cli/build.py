@@ -4,6 +4,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from dolfinx.io.gmsh import MeshData
@@ -13,11 +14,12 @@ from lodfenics.cli import defaults
 from lodfenics.cli.equation import equation_of
 from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
-from lodfenics.cli.groups import by_group
+from lodfenics.cli.groups import by_group, places_of
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.cli.points import probes_of
 from lodfenics.equation.named_points import NamedPoints
 from lodfenics.hierarchy.public import checked_level, grid_of
+from lodfenics.sampling.checkpoint import Checkpoint
 from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.stored import operator_file
 from lodfenics.support.arguments import integer
@@ -42,7 +44,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     reader = FieldReader(defaults.lengths(dim, longest))
     with together(world):
         field = _field(options, data, reader)
-        equation = equation_of(options, data.physical_groups)
+        places = places_of(options.group)
+        equation = equation_of(options, [*data.physical_groups, *places])
     _check_files(options, reader.files)
 
     refinements = options.refinements
@@ -57,7 +60,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     with _group(world, size) as group:
         with together(world):
             data = data if size == world.size else lod.read_mesh(options.mesh, group)
-            hierarchy = _hierarchy(options, data, refinements)
+            hierarchy = _hierarchy(options, data, refinements, places)
             field = field.on(hierarchy.sites)
             points = probes_of(hierarchy.mesh, options.point, options.points)
             if options.plot_terms and (options.solve_tolerance is None or field.count):
@@ -70,6 +73,10 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
         elif not _has_tolerance(options):
             with together(world):
                 level = defaults.level(hierarchy, equation, options.method, options.truncation)
+            if options.checkpoint:
+                begun = Checkpoint(options.checkpoint, 0, trusted=False)
+                earlier = begun.shallow_level(world, grid_of(hierarchy))
+                level = level if earlier is None else min(level, earlier)
         chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
         chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
         chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
@@ -155,10 +162,13 @@ def _group(world: Comm, size: int) -> Iterator[Comm]:
     group.Free()
 
 
-def _hierarchy(options: Namespace, data: MeshData, refinements: int) -> lod.Hierarchy:
+def _hierarchy(
+    options: Namespace, data: MeshData, refinements: int, places: dict[str, Any]
+) -> lod.Hierarchy:
+    make = partial(lod.Hierarchy, data, coarsen=not options.no_coarsen, groups=places)
     if options.refinements is None:
-        return defaults.hierarchy(data, refinements, not options.no_coarsen, options.level)
-    return lod.Hierarchy(data, refinements=refinements, coarsen=not options.no_coarsen)
+        return defaults.hierarchy(make, data.mesh.topology.cell_name(), refinements, options.level)
+    return make(refinements=refinements)
 
 
 def _draw_inputs(options: Namespace, hierarchy: Any, field: Any, level: int | None) -> None:

@@ -1,8 +1,7 @@
 """What `build` chooses where a flag is left out: a first result in well under a minute."""
 
+from collections.abc import Callable
 from typing import Any
-
-from dolfinx.io.gmsh import MeshData
 
 from lodfenics.calls.request import highest_cut
 from lodfenics.equation.conditions import boundary_of
@@ -34,21 +33,24 @@ def refinements(dim: int, cells: int) -> int:
     return max((_FINE_CELLS[dim] // cells).bit_length() - 1, 0) // dim
 
 
-def hierarchy(data: MeshData, start: int, coarsen: bool, level: int | None) -> Hierarchy:
+def hierarchy(
+    make: Callable[..., Hierarchy], cell: str, start: int, level: int | None
+) -> Hierarchy:
     """With `start` refinements, or with more if the levels do not reach far enough."""
-    kind = reference(data.mesh.topology.cell_name())
+    kind = reference(cell)
     for count in range(start, kind.bubble):
         try:
-            found = Hierarchy(data, refinements=count, coarsen=coarsen)
+            found = make(refinements=count)
         except ValueError:  # No vertex inside. Any other cause comes up again below.
             continue
-        if found.depth >= (2 if level is None else level):
+        # A thin mesh is refined although it has deeper levels: they may have no free vertex.
+        if (grid_of(found).shallow or found).depth >= (2 if level is None else level):
             return found
     count = max(start, kind.bubble)
-    found = Hierarchy(data, refinements=count, coarsen=coarsen)
+    found = make(refinements=count)
     missing = min((level or 0) - found.depth, 32)
     if missing > 0 and grid_of(found).levels.cells * 2 ** (kind.dim * missing) <= _MOST_FINE_CELLS:
-        return Hierarchy(data, refinements=count + missing, coarsen=coarsen)
+        return make(refinements=count + missing)
     return found
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,7 +20,8 @@ _KINDS: dict[str, Any] = {
     "ensemble": fields.Ensemble,
     "raster": fields.Raster,
 }
-_SAMPLE_FILES = (".npy", ".npz")
+_MAPS = (".tif", ".tiff", ".asc")  # These know where they lie.
+_FILE = re.compile(r".*\.(npy|npz|tiff?|asc|csv|tsv|txt|dat|inc|grdecl|gz)", re.I | re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,9 @@ class FieldReader:
 
     def read(self, text: str) -> Any:
         """A field, or a fixed coefficient: a number, a tensor or a formula."""
-        if text.lower().endswith(_SAMPLE_FILES):
-            return fields.Ensemble(self._file(text))
+        if _FILE.fullmatch(text):
+            is_map = text.lower().removesuffix(".gz").endswith(_MAPS)
+            return (fields.Raster if is_map else fields.Ensemble)(self._file(text))
         tree = syntax_tree(text)
         try:
             if isinstance(tree, ast.Tuple | ast.List) or _kind(tree):
@@ -61,12 +64,12 @@ class FieldReader:
             case ast.Tuple(items) | ast.List(items):
                 return tuple(map(self._value, items))
             case ast.Constant(str() as text):
-                return self._file(text) if text.lower().endswith(_SAMPLE_FILES) else text
+                return self._file(text) if "." in text or "/" in text else text
             case ast.Constant(int() as count) if abs(count) < 2**63:
                 return count
             case ast.Name(word) if word not in ("pi", "e", "x", "y", "z"):
                 return word
-            case ast.Attribute(attr="npy" | "npz"):
+            case ast.Attribute(attr=suffix) if _FILE.fullmatch(f".{suffix}"):
                 raise ValueError("put the name of the file in quotes.")
         return number_or_formula(ast.unparse(node))
 

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any
 
+from lodfenics.cli.formula import Formula
 from lodfenics.support.text import as_text
 
 
@@ -42,6 +43,17 @@ def by_group(
             raise ValueError(f"--{flag} has {name} twice. List it once.")
         values[key] = read(text)
     return values
+
+
+def places_of(pairs: list[tuple[str, str | None]]) -> dict[str, Any]:
+    """The formulas of `--group`, by the names that they give."""
+    places = by_group("group", pairs, (), Formula)
+    for name in places:
+        if isinstance(name, int) or name.endswith(("<", ">", "!")):
+            raise ValueError(
+                f"--group needs a name before its formula, as in 'left=x <= 0', not {name!r}."
+            )
+    return {str(name): formula for name, formula in places.items()}
 
 
 def group_key(typed: str, groups: Collection[str]) -> str | int:

@@ -18,15 +18,16 @@ examples:
 Each command has its own --help, and runs under mpirun too."""
 
 _BUILD = """\
-a FIELD is a number, a tensor, a formula, a .npy or .npz file of samples, or one of
+a FIELD is a number, a tensor, a formula, a map (.tif, .asc), a file of values per cell, or one of
   uniform(LOW, HIGH, cell_size=L)
-  lognormal(MEDIAN, SIGMA, correlation_length=L)
+  lognormal(MEDIAN, SIGMA, correlation_length=L, angle=DEGREES, measurements="FILE")
   karhunen_loeve(MEDIAN, SIGMA, correlation_length=L, terms=N)
   two_phase(FIRST, SECOND, fraction=F, correlation_length=L)
   anisotropic(TENSOR, FIELD)
   ensemble("FILE", weights=(W, ...))
-  raster("FILE", extent=((X0, X1), (Y0, Y1)))
-A length L that is left out follows the size of the domain.
+  raster("FILE", extent=((X0, X1), (Y0, Y1)), name=KEYWORD, shape=(NY, NX), log=10)
+A length L that is left out follows the size of the domain. MEDIAN and SIGMA may be formulas or
+a raster(...).
 
 examples:
   lodfenics build plate.msh -o op.npz
@@ -125,6 +126,12 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     add("--field", help="the coefficient A; with --zone, in the remaining cells")
     pairs: dict[str, Any] = {"action": "append", "default": [], "type": _pair}
     add("--zone", **pairs, metavar="NAME=FIELD", help="A in a cell group; repeatable")
+    add(
+        "--group",
+        **pairs,
+        metavar="NAME=FORMULA",
+        help="name the facets where it holds; repeatable",
+    )
     add(
         "--dirichlet",
         **pairs,

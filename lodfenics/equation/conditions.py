@@ -25,6 +25,7 @@ def boundary_of(hierarchy: Hierarchy, statement: Diffusion, points: Sequence[Gro
     grid = grid_of(hierarchy)
     groups = _dirichlet(grid, statement)
     fixed = Boundary(grid, groups, 0, closed=False).fixed
+    _require_free_vertex(grid, fixed)
     groups += [_flux(grid, *entry, fixed) for entry in (statement.flux or {}).items()]
     if len(groups) > MOST_GROUPS:
         whole = Boundary(grid, groups, 0, closed=False)
@@ -46,6 +47,19 @@ def boundary_of(hierarchy: Hierarchy, statement: Diffusion, points: Sequence[Gro
     elif not anchored.all():
         _refuse_loose_part(grid, anchored, statement)
     return Boundary.of(grid, [*groups, *points], closed=is_pinned)
+
+
+def _require_free_vertex(grid: Grid, fixed: np.ndarray) -> None:
+    if not anywhere(grid.comm, not fixed.all()):
+        raise ValueError(
+            Message(
+                "The mesh is too coarse: every vertex has a Dirichlet value. Use ",
+                Argument("refinements", max(grid.kind.bubble, grid.levels.refinements + 1)),
+                ", or name fewer facets in ",
+                Argument("dirichlet"),
+                ".",
+            )
+        )
 
 
 def _name(key: Any) -> Name:
@@ -268,8 +282,8 @@ def _at_places(grid: Grid, label: str, given: Any, places: np.ndarray) -> np.nda
 
 
 def _on_cells(hierarchy: Hierarchy, label: str, given: Any) -> np.ndarray:
-    if isinstance(given, Field):
-        raise TypeError(f"{label} cannot be a field, since it is not random. A dict gives zones.")
+    if isinstance(given, Field) and not given.is_fixed:
+        raise TypeError(f"{label} cannot be a field that is random. A dict gives zones.")
     with together(hierarchy.mesh.comm):
         try:
             values = hierarchy.sites.evaluate(given)

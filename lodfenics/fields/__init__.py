@@ -8,8 +8,9 @@ samples, since grids follow its bounding box and, by default, its cell width.
 from lodfenics.fields.anisotropic import Anisotropic
 from lodfenics.fields.base import Field
 from lodfenics.fields.custom import Custom
-from lodfenics.fields.ensembles import Ensemble, Raster
+from lodfenics.fields.ensembles import Ensemble
 from lodfenics.fields.gaussian import KarhunenLoeve, LogNormal, TwoPhase
+from lodfenics.fields.raster import Raster
 from lodfenics.fields.uniform import Uniform
 from lodfenics.fields.zones import Zones
 

@@ -47,6 +47,10 @@ class Anisotropic(Field):
     def probabilities(self) -> np.ndarray | None:
         return self.field.probabilities
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.field.is_fixed
+
     def on(self, sites: Sites) -> Field:
         return replace(self, field=self.field.on(sites))
 

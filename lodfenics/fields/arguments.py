@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.base import Field
-from lodfenics.fields.masks import is_masked
+from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.support.arguments import positive
 from lodfenics.support.messages import Message, message_of
 
@@ -58,11 +58,36 @@ def numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def is_numeric(value: Any) -> bool:
+    """Whether this is a number, an array or nested lists of them, and no callable or field."""
+    if isinstance(value, list | tuple):
+        return all(map(is_numeric, value)) and len({np.shape(part) for part in value}) < 2
+    return isinstance(value, Real | np.ndarray)
+
+
+def fixed_coefficient(name: str, value: Any) -> Any:
+    """A realisation, checked as far as that is possible without the mesh.
+
+    An array may have NaN or masked entries where it is not used, and is refused with their place
+    where it is.
+    """
+    if isinstance(value, Real | str | None):
+        return conductivity(name, value)
+    if not is_numeric(value):
+        return value
+    array = nan_where_masked(value)
+    if array.dtype.kind not in "biuf" or np.isfinite(array).all():
+        return numbers(name, array)
+    return array.astype(float)
+
+
 def describe(value: Any) -> str:
     """A short text for a field or a realisation that is the same in every process."""
     if value is None or isinstance(value, Field):
         return repr(value)
-    if isinstance(value, Real | list | tuple | np.ndarray):
+    if isinstance(value, list | tuple) and not is_numeric(value):
+        return f"({', '.join(map(describe, value))})"
+    if is_numeric(value):
         array = np.asarray(value, dtype=float)
         if array.size <= 9:
             return repr(array.tolist())

@@ -1,7 +1,7 @@
 """What a random field is, and what it may know of the mesh."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,14 +22,17 @@ class Sites:
         zones: Physical name or tag of each cell group, and its tag.
         zone: For a tag, the mask of the cells in that group, shape (n,).
         evaluate: The values, shape (n,) or (n, gdim, gdim), of a realisation: a number, a
-            gdim x gdim matrix, a callable of `x`, a DOLFINx `Function`, or an array with one
-            entry per cell of the mesh file. Masked values become NaN. Collective for a
-            `Function`, else local.
-        file_cells: The number of cells of the mesh file, or 0 if there is none.
+            gdim x gdim matrix or its diagonal, a callable of `x`, a DOLFINx `Function`, or an
+            array with one entry per cell of the mesh file or grid. Masked values become NaN.
+            Collective for a `Function`, else local.
+        file_cells: The number of cells of the mesh file or grid, or 0 if there is none.
         fine_cells: The number of fine cells on all ranks, likewise.
         extents: In a multilevel run, the median extent of a fine cell along each axis.
         coarsening: There, the sites may be the midpoints of cells that are so many times wider.
             All else still describes the fine mesh, so that a field has one law on all meshes.
+        grid_shape: The shape of a grid's arrays, or () for any other mesh.
+        probe: For points of shape (3, m), the values of a fixed coefficient in the fine cells
+            that hold them, or else in the nearest. Collective, and the same on all ranks.
     """
 
     x: np.ndarray
@@ -45,6 +48,8 @@ class Sites:
     fine_cells: int = 0
     extents: np.ndarray | None = None
     coarsening: int = 1
+    grid_shape: tuple[int, ...] = ()
+    probe: Callable[[Any, np.ndarray], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -115,3 +120,31 @@ class Field(ABC):
     def probabilities(self) -> np.ndarray | None:
         """The weights of a finite ensemble's realisations, or None if they are equal."""
         return None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether nothing in it is random. It may then stand wherever a realisation can."""
+        return self.count == 1
+
+
+def fixed_values(sites: Sites, given: Any) -> np.ndarray:
+    """As `sites.evaluate`, also for a field that is not random."""
+    if not isinstance(given, Field):
+        return sites.evaluate(given)
+    if not (field := given.on(sites)).is_fixed:
+        raise TypeError(f"Expected fixed values, such as a single raster, but {field} is random.")
+    return field.bind(sites, Stream(0))(0)
+
+
+def run_all(tasks: Iterable[Callable[[], Any]]) -> list[Any]:
+    """Run every task, then raise the first error: other ranks may wait in a later task."""
+    results = []
+    errors = []
+    for task in tasks:
+        try:
+            results.append(task())
+        except Exception as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    return results

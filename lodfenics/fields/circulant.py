@@ -5,18 +5,15 @@ interpolated to the sites. Lengths in this module are in units of the correlatio
 """
 
 import warnings
-from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft, sparse
 
 from lodfenics.fields.arguments import Lengths
-from lodfenics.fields.base import Sampler, Sites, Stream
+from lodfenics.fields.base import Sites
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.grid import Box, interpolation
-from lodfenics.fields.modes import Modes
-from lodfenics.fields.points import leading_normals, mirrored
 from lodfenics.support.memory import require
 
 _NEGLIGIBLE = 1e-4  # Share of the variance that clipping or wrapping around may change.
@@ -26,57 +23,72 @@ _PADDINGS = (0.0, *(0.25 * 1.3 ** np.arange(26)))
 _REMEDY = "Give a larger cell_size, or use KarhunenLoeve for a long correlation_length."
 
 
-def gaussian_field(
-    sites: Sites,
-    stream: Stream,
-    correlation: Correlation,
-    correlation_length: Lengths,
-    cell_size: Lengths | None,
-) -> Sampler:
-    """The sampler of a field with mean 0, variance 1 and this correlation."""
-    box = Box.around(sites)
-    length = box.per_axis("correlation_length", correlation_length)
-    extent = box.extent / length
-    given = None if cell_size is None else box.per_axis("cell_size", cell_size) / length
-    step, spectrum = _embed(correlation, extent, sites.spacing / length, given)
-    amplitude = _amplitude(spectrum)
-    if stream.term is None:
-        to_sites = _transform(box, correlation, length, step, amplitude)
+class Periodic:
+    """A field of mean 0 and variance 1 on the grid's *nodes* in the box, and one beyond each side.
 
-        def sample(index: int) -> np.ndarray:
-            noise = stream.generator(index).standard_normal((*amplitude.shape, 2))
-            return to_sites(noise.view(complex)[..., 0])
+    Attributes:
+        box: That of the sites.
+        correlation: The field's.
+        step: Of the grid, per axis.
+        width: The same in the mesh's units.
+        amplitude: The factor of each mode's complex noise, laid out as the real FFT's input.
+        shape: The number of nodes per axis.
+    """
 
-        return sample
+    def __init__(
+        self,
+        sites: Sites,
+        correlation: Correlation,
+        correlation_length: Lengths,
+        cell_size: Lengths | None,
+    ) -> None:
+        self.box = box = Box.around(sites)
+        self.correlation = correlation
+        length = box.per_axis("correlation_length", correlation_length)
+        extent = box.extent / length
+        given = None if cell_size is None else box.per_axis("cell_size", cell_size) / length
+        self.step, spectrum = _embed(correlation, extent, sites.spacing / length, given)
+        self.width = length * self.step
+        self.amplitude = _amplitude(spectrum)
+        self.shape = tuple(int(count) for count in _nodes(extent, self.step))
+        *whole, half = self.amplitude.shape
+        self._periods = (*whole, 2 * (half - 1))
 
-    modes = Modes(box, amplitude, length * step)
-    count, from_noise = modes.resolved() or (
-        amplitude.size,
-        modes.in_order(_transform(box, correlation, length, step, amplitude)),
-    )
-    normals = leading_normals(2 * count, 2 * amplitude.size, stream)
-    return mirrored(lambda pair: from_noise(normals(pair).view(complex)), stream)
+    def at(self, offsets: np.ndarray) -> sparse.csr_array:
+        """The map from the nodes to points, which are given as `Box.offsets` gives the sites."""
+        # The nodes are the grid cells' midpoints, which on a matching mesh are the sites.
+        matrix = interpolation(offsets / self.width[:, None] + 0.5, self.shape)
+        _restore_variance(matrix, self.correlation, self.step)
+        return matrix
 
+    def from_noise(self, noise: np.ndarray) -> np.ndarray:
+        """The field at the nodes, flat. The noise is overwritten."""
+        noise *= self.amplitude
+        return self._on_nodes(noise)
 
-def _transform(
-    box: Box, correlation: Correlation, length: np.ndarray, step: np.ndarray, amplitude: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The map from white noise, which it overwrites, to the field at the sites."""
-    shape = tuple(int(count) for count in _nodes(box.extent / length, step))
-    period = 2 * (amplitude.shape[-1] - 1)
-
-    # The nodes are the grid cells' midpoints, which on a matching mesh are the sites.
-    to_sites = interpolation(box.offsets() / (length * step)[:, None] + 0.5, shape)
-    _restore_variance(to_sites, correlation, step)
-
-    def transform(values: np.ndarray) -> np.ndarray:
-        values *= amplitude
-        for axis, count in enumerate(shape[:-1]):
+    def _on_nodes(self, values: np.ndarray) -> np.ndarray:
+        for axis, count in enumerate(self.shape[:-1]):
             values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
             values = values[(slice(None),) * axis + (slice(count),)]
-        return to_sites @ fft.irfft(values, period, norm="forward")[..., : shape[-1]].ravel()
+        return fft.irfft(values, self._periods[-1], norm="forward")[..., : self.shape[-1]].ravel()
 
-    return transform
+    @cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        values = self.amplitude**2
+        values[..., 1:-1] *= 2  # `_amplitude` has halved these.
+        return values
+
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """The covariance matrix of the nodes times one value for each."""
+        modes = fft.rfft(values.reshape(self.shape), self._periods[-1])
+        for axis in reversed(range(len(self.shape) - 1)):
+            modes = fft.fft(modes, self._periods[axis], axis, overwrite_x=True)
+        modes *= self._eigenvalues
+        return self._on_nodes(modes)
+
+    def by_lag(self) -> np.ndarray:
+        """The covariance of the first node with each, in their shape. It is even in each lag."""
+        return self._on_nodes(self._eigenvalues.astype(complex)).reshape(self.shape)
 
 
 def _embed(
@@ -97,7 +109,7 @@ def _embed(
         spectrum = fft.dctn(correlation.on_grid(lags), type=1)
         if _mean(np.maximum(-spectrum, 0)) <= _NEGLIGIBLE:
             if total > _SLOW:
-                warnings.warn(f"{what} is slow to sample. {_REMEDY}", stacklevel=4)
+                warnings.warn(f"{what} is slow to sample. {_REMEDY}", stacklevel=5)
             return step, spectrum
     raise ValueError(f"This covariance has no non-negative circulant embedding. {_REMEDY}")
 

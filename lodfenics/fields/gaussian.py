@@ -1,19 +1,24 @@
 """Draws that are functions of a Gaussian random field."""
 
-from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
+from lodfenics.fields.arguments import Lengths, conductivity, describe, lengths, store
 from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant
-from lodfenics.fields.circulant import gaussian_field
+from lodfenics.fields.circulant import Periodic
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
 from lodfenics.fields.grid import Box, interpolation
+from lodfenics.fields.kriging import Kriging
+from lodfenics.fields.measurements import Measurements, around, read_table
+from lodfenics.fields.moments import Moments, checked_moments
+from lodfenics.fields.normal import fluctuations, turned, turning
 from lodfenics.fields.points import SAMPLINGS, mirrored, unit_points
+from lodfenics.fields.samples import is_path
 from lodfenics.support.arguments import choice, positive
 
 
@@ -22,8 +27,9 @@ class LogNormal(Field):
     """A = median exp(sigma Z), with a stationary Gaussian field Z of mean 0 and variance 1.
 
     Attributes:
-        median: The median and geometric mean of A.
-        sigma: The standard deviation of ln A.
+        median: The median and geometric mean of A: a number, any other realisation, or a field
+            that is not random, such as a `Raster`. A tensor is scaled as a whole.
+        sigma: The standard deviation of ln A, given likewise.
         correlation_length: One length, or one per axis. With r the Euclidean norm of the lag
             divided by these lengths, Z has the covariance below.
         covariance: "exponential" is exp(-r), "gaussian" is exp(-r^2 / 2), and "matern" is
@@ -31,27 +37,74 @@ class LogNormal(Field):
         smoothness: The Matérn covariance's nu.
         cell_size: The step, or one per axis, of the grid on which circulant embedding draws Z.
             By default it follows from the mesh and the correlation length.
+        angle: In degrees, turns the axes of these lengths anticlockwise, from x towards y.
+        measurements: Conditions Z on values of A, or for a tensor of its first entry: a pair
+            (points, values), or the path of a table with the columns x, y and value.
+        measurement_error: The standard deviation of their natural logarithms, or one for each.
     """
 
-    median: float
-    sigma: float
+    median: Any
+    sigma: Any
     _: KW_ONLY
     correlation_length: Lengths
     covariance: str = "matern"
     smoothness: float = 1.5
     cell_size: Lengths | None = None
+    angle: float = 0
+    measurements: Any = None
+    measurement_error: Any = 0
 
     def __post_init__(self) -> None:
-        _check_moments(self)
+        store(self, **checked_moments(self.median, self.sigma))
         _check_correlation(self)
         _check_grid(self)
+        if self.measurements is None and np.any(self.measurement_error):
+            raise ValueError("measurement_error needs measurements.")
+        given = self.measurements
+        if isinstance(given, Measurements):  # As `dataclasses.replace` passes them on
+            given = given.points, given.values
+        if given is not None and not is_path(given):
+            store(self, measurements=Measurements.checked(given, self.measurement_error))
+
+    def __repr__(self) -> str:
+        return _described(self)
+
+    def on(self, sites: Sites) -> "LogNormal":
+        if is_path(self.measurements):
+            return replace(self, measurements=read_table(self.measurements, sites.gdim))
+        return self
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        if self.measurements is not None:
+            return self.on(sites)._conditioned(sites, stream)
+        moments = Moments.at_sites(sites, self.median, self.sigma)
         if stream.centred:
-            return constant(sites, self.median)
-        correlation = Correlation.named(self.covariance, self.smoothness)
-        normal = gaussian_field(sites, stream, correlation, self.correlation_length, self.cell_size)
-        return lambda index: self.median * np.exp(self.sigma * normal(index))
+            return _fixed(moments, np.zeros(sites.x.shape[1]))
+        normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
+        return lambda index: moments.coefficient(normal(index))
+
+    def _conditioned(self, sites: Sites, stream: Stream) -> Sampler:
+        periodic, kriging = self._kriging(sites)
+        moments = Moments.at_sites(sites, self.median, self.sigma)
+        mean = periodic.at(periodic.box.offsets()) @ kriging.mean
+        if stream.centred:
+            return _fixed(moments, mean)
+        normal = fluctuations(periodic, stream, kriging)
+        return lambda index: moments.coefficient(mean + normal(index))
+
+    def _kriging(self, sites: Sites) -> tuple[Periodic, Kriging]:
+        """Collective. It fails on all ranks or on none."""
+        data: Measurements = self.measurements
+        places = data.places(sites.gdim)
+        points = turning(sites, self.angle)(places)
+        box = Box.around(turned(sites, self.angle))
+        length = np.zeros(3)
+        length[box.axes] = box.per_axis("correlation_length", self.correlation_length)
+        reach = Correlation.named(self.covariance, self.smoothness).reach
+        wider, kept = around(box.sites, points, length, reach)
+        moments = Moments.at_points(sites, places[:, kept], self.median, self.sigma)
+        periodic = _periodic(self, wider)
+        return periodic, data.kriging(periodic, data.observed(kept, points[:, kept], moments), kept)
 
 
 @dataclass(frozen=True)
@@ -66,6 +119,7 @@ class TwoPhase(Field):
         covariance: As for `LogNormal`.
         smoothness: As for `LogNormal`.
         cell_size: As for `LogNormal`.
+        angle: As for `LogNormal`.
     """
 
     first: float
@@ -76,6 +130,10 @@ class TwoPhase(Field):
     covariance: str = "matern"
     smoothness: float = 1.5
     cell_size: Lengths | None = None
+    angle: float = 0
+
+    def __repr__(self) -> str:
+        return _described(self)
 
     def __post_init__(self) -> None:
         store(
@@ -92,8 +150,7 @@ class TwoPhase(Field):
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
         if stream.centred:
             return constant(sites, self.first**self.fraction * self.second ** (1 - self.fraction))
-        correlation = Correlation.named(self.covariance, self.smoothness)
-        normal = gaussian_field(sites, stream, correlation, self.correlation_length, self.cell_size)
+        normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
         threshold = special.ndtri(self.fraction)
         return lambda index: np.where(normal(index) < threshold, self.first, self.second)
 
@@ -105,26 +162,31 @@ class KarhunenLoeve(Field):
     The (lambda_k, psi_k) are the leading eigenpairs of the covariance on the bounding box.
 
     Attributes:
-        median: The median and geometric mean of A.
+        median: As for `LogNormal`.
         sigma: The standard deviation of ln A before the truncation.
         correlation_length: As for `LogNormal`.
         terms: The number of terms kept.
         covariance: As for `LogNormal`.
         smoothness: As for `LogNormal`.
         sampling: "sobol" maps scrambled Sobol points to the xi_k, "random" pseudo-random ones.
+        angle: As for `LogNormal`. The box is then that along the turned axes.
     """
 
-    median: float
-    sigma: float
+    median: Any
+    sigma: Any
     _: KW_ONLY
     correlation_length: Lengths
     terms: int
     covariance: str = "matern"
     smoothness: float = 1.5
     sampling: str = "sobol"
+    angle: float = 0
+
+    def __repr__(self) -> str:
+        return _described(self)
 
     def __post_init__(self) -> None:
-        _check_moments(self)
+        store(self, **checked_moments(self.median, self.sigma))
         _check_correlation(self)
         if not isinstance(self.terms, Integral):
             raise TypeError(f"terms must be an integer, not {type(self.terms).__name__}.")
@@ -140,12 +202,14 @@ class KarhunenLoeve(Field):
         sites = getattr(where, "sites", where)
         if not isinstance(sites, Sites):
             raise TypeError(f"kept_variance needs a Hierarchy, not {type(where).__name__}.")
-        return min(1.0, float(self._expansion(Box.around(sites)).eigenvalues.sum()))
+        box = Box.around(turned(sites, self.angle))
+        return min(1.0, float(self._expansion(box).eigenvalues.sum()))
 
     def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        moments = Moments.at_sites(sites, self.median, self.sigma)
         if stream.centred:
-            return constant(sites, self.median)
-        box = Box.around(sites)
+            return _fixed(moments, np.zeros(sites.x.shape[1]))
+        box = Box.around(turned(sites, self.angle))
         expansion = self._expansion(box)
         position = box.offsets() * (expansion.cells / box.extent)[:, None] + 0.5
         to_sites = interpolation(position, tuple(expansion.cells + 2))
@@ -155,7 +219,7 @@ class KarhunenLoeve(Field):
             return to_sites @ expansion.on_grid(special.ndtri(point(index))).ravel()
 
         normal = mirrored(draw, stream)
-        return lambda index: self.median * np.exp(self.sigma * normal(index))
+        return lambda index: moments.coefficient(normal(index))
 
     def _expansion(self, box: Box) -> Expansion:
         shares = box.per_axis("correlation_length", self.correlation_length) / box.extent
@@ -164,18 +228,37 @@ class KarhunenLoeve(Field):
         return expand(Correlation.named(self.covariance, self.smoothness), rounded, self.terms)
 
 
-def _check_moments(field: LogNormal | KarhunenLoeve) -> None:
-    store(
-        field,
-        median=conductivity("median", field.median),
-        sigma=positive("sigma", field.sigma, or_zero=True),
-    )
+def _fixed(moments: Moments, normal: np.ndarray) -> Sampler:
+    values = moments.coefficient(normal)
+    return lambda _: values
+
+
+def _periodic(field: LogNormal | TwoPhase, sites: Sites) -> Periodic:
+    correlation = Correlation.named(field.covariance, field.smoothness)
+    return Periodic(sites, correlation, field.correlation_length, field.cell_size)
+
+
+def _described(field: LogNormal | TwoPhase | KarhunenLoeve) -> str:
+    """Checkpoints hold this text, so an argument that 0.1.0 lacked shows only where it is used."""
+    words = []
+    for name in (each.name for each in fields(field)):
+        value = getattr(field, name)
+        if name in ("median", "sigma"):
+            words.append(f"{name}={describe(value)}")
+        elif name != "measurement_error" and (value or name not in ("angle", "measurements")):
+            words.append(f"{name}={value!r}")
+    return f"{type(field).__qualname__}({', '.join(words)})"
 
 
 def _check_correlation(field: LogNormal | TwoPhase | KarhunenLoeve) -> None:
     Correlation.named(field.covariance, field.smoothness)
+    if isinstance(field.angle, bool) or not isinstance(field.angle, Real):
+        raise TypeError(f"angle must be a number of degrees, not {field.angle!r}.")
+    if not np.isfinite(field.angle):
+        raise ValueError(f"angle must be finite, not {field.angle}.")
     store(
         field,
+        angle=float(field.angle),
         correlation_length=lengths("correlation_length", field.correlation_length),
         smoothness=float(field.smoothness),
     )

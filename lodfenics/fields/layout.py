@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.base import Sites
+from lodfenics.fields.shapes import Shape, fits, is_per_cell
 from lodfenics.fields.stored import StoredArray
 from lodfenics.support.messages import warn
 
@@ -20,7 +21,7 @@ def with_leading_axis(source: Any) -> Any:
     return source.with_leading_axis() if isinstance(source, StoredArray) else [source]
 
 
-def lacks_leading_axis(source: Any, sites: Sites) -> bool:
+def lacks_leading_axis(source: Any, sites: Sites, *, in_file: bool) -> bool:
     """Whether `source` is itself a realisation on this mesh, and no sequence of them.
 
     As many numbers, or matrices, as the mesh has cells can be either. A file or an array is then
@@ -32,16 +33,40 @@ def lacks_leading_axis(source: Any, sites: Sites) -> bool:
     (shape,) = shapes
     cells = sites.file_cells
     matrix = (sites.gdim, sites.gdim)
+    if sites.grid_shape and (is_one := _is_one_on_grid(source, shape, sites)) is not None:
+        return is_one
     if shape[1:] in ((), matrix):
-        return _is_per_cell(source, shape, sites)
+        return _is_per_cell(source, shape, sites, in_file)
     if shape == matrix and cells != sites.gdim:
         return True
     if len(shape) == 2 and 1 < shape[0] == cells != shape[1]:
         raise ValueError(
             f"The realisations have shape {shape}, and the mesh has {cells} cells. The first axis "
             "must count the samples and the second the cells, so transpose the array."
+            + " For one diagonal tensor per cell, write [values]."
+            * (shape[1] == sites.gdim)
         )
     return False
+
+
+def _is_one_on_grid(source: Any, shape: Shape, sites: Sites) -> bool | None:
+    """The same for an array in a grid's shape, or None for any other."""
+    grid = sites.grid_shape
+    if is_per_cell(shape[1:], grid, sites.gdim):
+        if isinstance(source, tuple) and shape[0] == sites.gdim and fits(shape[1:], grid):
+            warn(
+                f"The coefficient's {shape[0]} arrays are read as {shape[0]} samples. For one "
+                "diagonal tensor, put the tuple in a list. For samples, give a list in its place."
+            )
+        return False
+    if len(shape) > 1 and is_per_cell(shape, grid, sites.gdim):
+        return True
+    if len(shape) > 1 and fits(shape[::-1], grid):
+        raise ValueError(
+            f"The coefficient has shape {shape}, but the grid's cells have shape {grid}. "
+            "Transpose it, so that x comes last."
+        )
+    return None
 
 
 def _shapes(source: Any) -> set[tuple[int, ...]]:
@@ -68,11 +93,10 @@ def _plain_shape(item: Any) -> tuple[int, ...] | None:
     return () if isinstance(item, Real) else None
 
 
-def _is_per_cell(source: Any, shape: tuple[int, ...], sites: Sites) -> bool:
+def _is_per_cell(source: Any, shape: tuple[int, ...], sites: Sites, in_file: bool) -> bool:
     """Whether numbers or matrices belong to the cells, one each."""
     count = shape[0]
     cells = sites.file_cells
-    in_file = isinstance(source, StoredArray)
     what = f"The coefficient's {count} {'matrices' if shape[1:] else 'numbers'}"
     as_constants = f"{what} are read as {count} samples, each constant in space"
     if count == 1:
@@ -90,7 +114,7 @@ def _is_per_cell(source: Any, shape: tuple[int, ...], sites: Sites) -> bool:
             f"realisation. {_WEIGHTS}"
         )
         return False
-    if not in_file:
+    if not in_file and not sites.grid_shape:
         warn(
             f"{what} are read as one realisation, since the mesh has as many cells. Write "
             f"[values] to say so. {_WEIGHTS}"

@@ -6,28 +6,42 @@ whole field at a few midpoints would be.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
-from lodfenics.fields.grid import Box, interpolation
-
-# From the complex noise of the first modes to the field at the sites.
-type Synthesis = Callable[[np.ndarray], np.ndarray]
+from lodfenics.fields.circulant import Periodic
+from lodfenics.fields.grid import interpolation
 
 _CYCLES_PER_CELL = 0.6  # Just above the 0.5 at which modes alias, since the kept ones form a ball.
 _MOST_NODES = 600  # Along an axis. Beyond, products with dense matrices are slower than the FFT.
 
 
+@dataclass(frozen=True)
+class Synthesis:
+    """The field of the first modes, on the nodes of some grid. The callables are as `Periodic`'s.
+
+    Attributes:
+        count: The number of modes.
+    """
+
+    count: int
+    at: Callable[[np.ndarray], sparse.csr_array]
+    from_noise: Callable[[np.ndarray], np.ndarray]
+    covariance: Callable[[np.ndarray], np.ndarray]
+
+
 class Modes:
     """Those of a real FFT on a periodic grid, whose first node is half a step before the box."""
 
-    def __init__(self, box: Box, amplitude: np.ndarray, step: np.ndarray) -> None:
-        """`amplitude` is laid out as the FFT's input, and `step` is in the mesh's units."""
+    def __init__(self, periodic: Periodic) -> None:
+        self._periodic = periodic
+        self._box = box = periodic.box
+        self._amplitude = amplitude = periodic.amplitude
+        self._step = step = periodic.width
         sites = box.sites
-        self._box = box
-        self._amplitude = amplitude
-        self._step = step
         *whole, half = amplitude.shape
         self._periods = [*whole, 2 * (half - 1)]
         signed = [np.fft.ifftshift(np.arange(size) - size // 2) for size in whole]
@@ -51,13 +65,20 @@ class Modes:
         kept = np.flatnonzero(self._cycles <= cycles)
         return kept[np.argsort(self._cycles[kept], kind="stable")]
 
-    def in_order(self, transform: Callable[[np.ndarray], np.ndarray]) -> Synthesis:
-        """For all modes, from a `transform` that takes them as the FFT does."""
+    def synthesis(self) -> Synthesis:
+        """Of the modes that the sites' mesh takes."""
+        if coarse := self._resolved():
+            return coarse
+        periodic = self._periodic
         places = np.argsort(self._first(np.inf)).reshape(self._amplitude.shape)
-        return lambda noise: transform(noise.take(places))
 
-    def resolved(self) -> tuple[int, Synthesis] | None:
-        """The number of a coarse mesh's modes and their synthesis, or None if it takes all."""
+        def from_noise(noise: np.ndarray) -> np.ndarray:
+            return periodic.from_noise(noise.take(places))
+
+        return Synthesis(places.size, periodic.at, from_noise, periodic.covariance)
+
+    def _resolved(self) -> Synthesis | None:
+        """That of a coarse mesh, or None if it takes all modes."""
         box = self._box
         # Half a cell apart, the nodes include the midpoints of a regular mesh.
         step = self._cell / 2
@@ -81,13 +102,22 @@ class Modes:
         # A real FFT counts the last axis's inner waves twice, for their missing conjugates.
         last *= np.where(used % (self._periods[-1] // 2) == 0, 1, 2)
         real_part = np.ascontiguousarray(last.conj().view(float).T)
-        to_sites = interpolation(box.offsets() / step[:, None], tuple(nodes))
 
-        def synthesise(noise: np.ndarray) -> np.ndarray:
+        def at(offsets: np.ndarray) -> sparse.csr_array:
+            return interpolation(offsets / step[:, None], tuple(nodes))
+
+        def from_noise(noise: np.ndarray) -> np.ndarray:
             values = np.zeros(shape, complex)
             values.ravel()[slots] = noise * amplitude
             for axis, matrix in enumerate(complex_axes):
                 values = matrix @ values.reshape(*nodes[:axis], shape[axis], -1)
-            return to_sites @ (values.reshape(-1, shape[-1]).view(float) @ real_part).ravel()
+            return (values.reshape(-1, shape[-1]).view(float) @ real_part).ravel()
 
-        return len(kept), synthesise
+        def covariance(given: np.ndarray) -> np.ndarray:
+            """`from_noise` after its transpose."""
+            values = (given.reshape(-1, nodes[-1]) @ real_part.T).view(complex)
+            for axis, matrix in enumerate(complex_axes):
+                values = matrix.conj().T @ values.reshape(*shape[:axis], nodes[axis], -1)
+            return from_noise(values.ravel()[slots] * amplitude)
+
+        return Synthesis(len(kept), at, from_noise, covariance)

@@ -54,11 +54,6 @@ class StoredArray:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        if path.suffix.lower() not in (".npy", ".npz"):
-            raise ValueError(
-                f"{path} is not a .npy or .npz file. Open it yourself and pass the array or "
-                "h5py dataset."
-            )
         with self._reading(), ExitStack() as files:
             self._file, size = _open(path, files)
             self._join(_blocks(self._file, size))

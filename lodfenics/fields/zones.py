@@ -1,18 +1,17 @@
 """A coefficient that is put together from the mesh's cell groups."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from lodfenics.fields.arguments import conductivity, describe, numbers, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
-from lodfenics.fields.masks import is_masked, nan_where_masked
+from lodfenics.fields.arguments import describe, fixed_coefficient, store
+from lodfenics.fields.base import Field, Sampler, Sites, Stream, run_all
 from lodfenics.support.messages import Argument, Message
 
 
@@ -37,10 +36,15 @@ class Zones(Field):
             raise TypeError(f"zones must be a dict, not {type(self.zones).__name__}.")
         if not self.zones:
             raise ValueError("zones is empty. List at least one physical name or tag.")
-        parts = {_key(key): _part(f"zone {key!r}", part) for key, part in self.zones.items()}
+        parts = {
+            _key(key): fixed_coefficient(f"The coefficient of zone {key!r}", part)
+            for key, part in self.zones.items()
+        }
         store(self, zones=MappingProxyType({key: parts[key] for key in sorted(parts, key=repr)}))
         if self.default is not None:
-            store(self, default=_part("the default zone", self.default))
+            store(
+                self, default=fixed_coefficient("The coefficient of the default zone", self.default)
+            )
         self._check_ensembles()
 
     def __repr__(self) -> str:
@@ -54,6 +58,11 @@ class Zones(Field):
     @property
     def probabilities(self) -> np.ndarray | None:
         return next((part.probabilities for part in self._ensembles()), None)
+
+    @property
+    def is_fixed(self) -> bool:
+        parts = (*self.zones.values(), self.default)
+        return all(part.is_fixed for part in parts if isinstance(part, Field))
 
     def on(self, sites: Sites) -> Field:
         def settled(part: Any) -> Any:
@@ -75,7 +84,7 @@ class Zones(Field):
             masks.append(~np.any(masks, axis=0))
             parts.append(self.default)
             streams.append(stream.child(0))
-        *samplers, _ = _run_all(
+        *samplers, _ = run_all(
             [
                 *(partial(_bind, sites, *each) for each in zip(parts, masks, streams, strict=True)),
                 partial(self._check_partition, sites, masks),
@@ -84,7 +93,7 @@ class Zones(Field):
         cells = [np.flatnonzero(mask) for mask in masks]
 
         def sample(index: int) -> np.ndarray:
-            pieces = _run_all(partial(sampler, index) for sampler in samplers)
+            pieces = run_all(partial(sampler, index) for sampler in samplers)
             tensor = any(piece.ndim == 3 for piece in pieces)
             values = np.empty(sites.x.shape[1:] + (sites.gdim,) * 2 * tensor)
             for where, piece in zip(cells, pieces, strict=True):
@@ -154,17 +163,6 @@ def _key(key: Any) -> str | int:
     return str(key) if isinstance(key, str) else int(key)
 
 
-def _part(name: str, part: Any) -> Any:
-    """A zone's coefficient, checked as far as that is possible without the mesh."""
-    name = f"The coefficient of {name}"
-    if isinstance(part, list | tuple | np.ndarray):
-        # Cells outside the zone may be masked. One inside it is refused with its place.
-        return nan_where_masked(part) if is_masked(part) else numbers(name, part)
-    if isinstance(part, Real | str | None):
-        return conductivity(name, part)
-    return part
-
-
 def _bind(sites: Sites, part: Any, mask: np.ndarray, stream: Stream) -> Sampler:
     """The sampler of a zone's coefficient at that zone's sites."""
     if not isinstance(part, Field):
@@ -177,17 +175,3 @@ def _bind(sites: Sites, part: Any, mask: np.ndarray, stream: Stream) -> Sampler:
         evaluate=lambda realisation: sites.evaluate(realisation)[mask],
     )
     return part.bind(inside, stream)
-
-
-def _run_all(tasks: Iterable[Callable[[], Any]]) -> list[Any]:
-    """Run every task, then raise the first error: other ranks may wait in a later task."""
-    results = []
-    errors = []
-    for task in tasks:
-        try:
-            results.append(task())
-        except Exception as error:
-            errors.append(error)
-    if errors:
-        raise errors[0]
-    return results

@@ -35,10 +35,49 @@ def bisect(
         An order of the cells in which every part is a range, and the cuts as rows (start, cut,
         end, row of the parent or -1), each after its parent.
     """
-    graph = _join_parts(graph, midpoints)
-    return _bisect(
-        graph.indptr.astype(np.int64), graph.indices.astype(np.int64), midpoints, weights
-    )
+    count = len(weights)
+    whole = np.array([[0, 0, count, -1]] * (count > 1), np.int64).reshape(-1, 4)
+    return _go_on(_join_parts(graph, midpoints), midpoints, weights, np.arange(count), whole, 0)
+
+
+def bisect_again(
+    graph: sparse.csr_array,
+    midpoints: np.ndarray,
+    order: np.ndarray,
+    cuts: np.ndarray,
+    is_kept: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Keep the top of a bisection, and halve the parts below anew, by their numbers of cells.
+
+    Args:
+        graph: As for `bisect`.
+        midpoints: Those of different parts are never compared.
+        order: From `bisect`.
+        cuts: Likewise.
+        is_kept: For each place in the order, whether the cut before it stays.
+    """
+    kept = is_kept[cuts[:, _CUT]]
+    parents = cuts[:, _PARENT]
+    rows = np.append(np.flatnonzero(kept), np.flatnonzero(~kept & (kept[parents] | (parents < 0))))
+    first = cuts[rows]
+    first[:, _PARENT] = np.append(np.cumsum(kept) - 1, -1)[first[:, _PARENT]]
+    return _go_on(graph, midpoints, np.ones(len(order)), order.copy(), first, int(kept.sum()))
+
+
+def _go_on(
+    graph: sparse.csr_array,
+    midpoints: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    first: np.ndarray,
+    done: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the `first` rows of the cuts, of which those from `done` on are yet to be made."""
+    cuts = np.pad(first, ((0, len(order) - 1 - len(first)), (0, 0)))
+    indptr = graph.indptr.astype(np.int64)
+    indices = graph.indices.astype(np.int64)
+    _bisect(indptr, indices, midpoints, weights, order, cuts, done, len(first))
+    return order, cuts
 
 
 def _join_parts(graph: sparse.csr_array, midpoints: np.ndarray) -> sparse.csr_array:
@@ -57,23 +96,23 @@ def _join_parts(graph: sparse.csr_array, midpoints: np.ndarray) -> sparse.csr_ar
 
 @compiled
 def _bisect(
-    indptr: np.ndarray, indices: np.ndarray, midpoints: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    midpoints: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    cuts: np.ndarray,
+    done: int,
+    made: int,
+) -> None:
     count = len(weights)
-    order = np.arange(count)
-    cuts = np.zeros((count - 1, 4), np.int64)
     # Each attempt marks its cells with fresh numbers, so that the marks need no clearing.
     marks = np.zeros(count, np.int64)
     fresh = 0
     buffer = np.empty(count, np.int64)
     best = np.empty(count, np.int64)
-    made = 0
-    if count > 1:
-        cuts[0, _END] = count
-        cuts[0, _PARENT] = -1
-        made = 1
     # The rows are also the queue: a cut appends those of its sides that have several cells.
-    for row in range(count - 1):
+    for row in range(done, count - 1):
         start = cuts[row, _START]
         end = cuts[row, _END]
         cells = order[start:end]
@@ -100,7 +139,6 @@ def _bisect(
                 cuts[made, _END] = upper
                 cuts[made, _PARENT] = row
                 made += 1
-    return order, cuts
 
 
 @compiled
@@ -174,6 +212,8 @@ def _grow(
             first = cell
     front = [(lowest, first)]
     for taken in range(len(cells) - 1):  # Each side gets at least one cell.
+        if len(front) == 0:  # The part is in several pieces, and the first is used up.
+            break
         cell = heapq.heappop(front)[1]
         if taken > 0 and weights[cell] > 2 * missing:  # It would overshoot by more than is missing.
             break

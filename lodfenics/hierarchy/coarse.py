@@ -1,17 +1,15 @@
 """The input mesh in the order of the hierarchy: all that defines the levels and the fine mesh."""
 
-from dataclasses import dataclass
-from itertools import combinations
+import hashlib
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lodfenics.hierarchy import elements
-from lodfenics.hierarchy.bisection import bisect
-from lodfenics.hierarchy.canonical import label_rows, lattice, renumber
+from lodfenics.hierarchy.canonical import label_rows, renumber
 from lodfenics.hierarchy.gather import Gathered
-from lodfenics.hierarchy.levels import group
 from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.meshfile.slits import slit_notices
 from lodfenics.support.messages import warn
@@ -33,6 +31,8 @@ class Coarse:
         zones: Rows (cell, tag).
         facets: Rows (cell, local facet, tag, kind of row). Every boundary facet has an untagged
             row, beside its tagged ones.
+        array_shape: Of the user's arrays, into which `file_cells` are flat indices.
+        shallow_order: Each cell's index before the levels were deepened. Empty if they were not.
     """
 
     points: np.ndarray
@@ -42,10 +42,57 @@ class Coarse:
     parts: np.ndarray
     zones: np.ndarray
     facets: np.ndarray
+    array_shape: np.ndarray
+    shallow_order: np.ndarray
+
+    def reordered(self, order: np.ndarray, tree: np.ndarray) -> "Coarse":
+        """With the cells in another order, for which `tree` holds."""
+        position = np.argsort(order)
+
+        def moved(rows: np.ndarray) -> np.ndarray:
+            rows = np.column_stack([position[rows[:, 0]], rows[:, 1:]])
+            rows = rows[np.lexsort(rows.T[::-1])]
+            return rows[np.diff(rows, axis=0, prepend=-1).any(axis=1)]
+
+        return replace(
+            self,
+            cells=self.cells[order],
+            tree=tree,
+            file_cells=self.file_cells[order],
+            parts=self.parts[order],
+            zones=moved(self.zones),
+            facets=moved(self.facets),
+        )
+
+    def fingerprint(self) -> str:
+        """A hash of the mesh with its tags and levels."""
+        digest = hashlib.sha256()
+        for array in (self.points, self.cells, self.tree, self.zones, self.facets):
+            digest.update(np.ascontiguousarray(array))
+        return digest.hexdigest()[:16]
 
 
-def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np.ndarray]:
-    """Order the cells and group them into levels. Also returns each cell's former index."""
+@dataclass(frozen=True)
+class Numbered:
+    """A mesh in its canonical numbering.
+
+    Attributes:
+        kind: The cell type.
+        cell: Its name.
+        coarse: The arrays, still without a tree.
+        graph: Which cells share a facet.
+        former: Each cell's index in the gathered mesh.
+    """
+
+    kind: Reference
+    cell: str
+    coarse: Coarse
+    graph: sparse.csr_array
+    former: np.ndarray
+
+
+def numbered(mesh: Gathered) -> Numbered:
+    """Check the cells, sort them, and find their facets."""
     kind = reference(mesh.cell)
     _check_cells(mesh)
     vertices, former, cells = renumber(kind, mesh.points, mesh.cells)
@@ -57,32 +104,18 @@ def arrange(mesh: Gathered, refinements: int, coarsen: bool) -> tuple[Coarse, np
     )
     if not mesh.is_checked:
         _warn_of_slits(kind, points, cells, facets)
-
-    rounded = lattice(points)
-    weights = np.maximum(elements.integrate(elements.load, mesh.cell, rounded, cells).sum(1), 1e-3)
-    order, cuts = bisect(graph, rounded[cells].mean(axis=1), weights)
-    position = np.argsort(order)
-    cells = cells[order]
-    former = former[order]
-    facets[:, 0] = position[facets[:, 0]]
-
-    reach = _reach(kind, cells, facets, refinements)
-    if reach[0] == len(cells) or (not coarsen and refinements < kind.bubble):
-        where = "domain" if coarsen else f"input {mesh.cell}"
-        raise ValueError(
-            f"The mesh is too coarse for a bubble function: with refinements={refinements}, the "
-            f"{where} has no fine vertex inside. Use refinements={kind.bubble} or more"
-            + ("." if coarsen else ", or coarsen=True.")
-        )
-    tree = group(cuts, reach, kind.dim).T.copy()
-    if not coarsen:
-        tree[:, 1:] = 0
-    zones = np.column_stack([np.argsort(former)[mesh.cell_tags[:, 0]], mesh.cell_tags[:, 1]])
-    parts = connected_components(graph, directed=False)[1][order].astype(np.int64)
-    file_cells = mesh.file_cells[former].astype(np.int64)
-    zones = np.unique(zones, axis=0)
-    facets = np.unique(facets, axis=0)
-    return Coarse(points, cells, tree, file_cells, parts, zones, facets), former
+    coarse = Coarse(
+        points,
+        cells,
+        tree=np.zeros((0, 3), np.int32),
+        file_cells=mesh.file_cells[former].astype(np.int64),
+        parts=connected_components(graph, directed=False)[1].astype(np.int64),
+        zones=np.column_stack([np.argsort(former)[mesh.cell_tags[:, 0]], mesh.cell_tags[:, 1]]),
+        facets=facets,
+        array_shape=np.array(mesh.array_shape, np.int64),
+        shallow_order=np.zeros(0, np.int64),
+    )
+    return Numbered(kind, mesh.cell, coarse, graph, former)
 
 
 def _check_cells(mesh: Gathered) -> None:
@@ -134,24 +167,3 @@ def _facets(
     graph = incidence @ incidence.T
     graph.sort_indices()
     return rows, graph
-
-
-def _reach(kind: Reference, cells: np.ndarray, facets: np.ndarray, refinements: int) -> np.ndarray:
-    """For each cell a, the least b such that the cells a to b have an interior fine vertex."""
-    count = len(cells)
-    if refinements >= kind.bubble:
-        return np.arange(count)
-    # Such a vertex is one of the input mesh, or after one refinement the midpoint of an edge.
-    entities = np.array(list(combinations(range(cells.shape[1]), refinements + 1)))
-    labels = label_rows(np.sort(cells[:, entities].reshape(-1, refinements + 1), axis=1))
-    cell = np.repeat(np.arange(count), len(entities))
-    first = np.full(labels.max() + 1, count)
-    last = np.zeros(labels.max() + 1, np.int64)
-    np.minimum.at(first, labels, cell)
-    np.maximum.at(last, labels, cell)
-    on_facet = np.array([np.isin(entities, facet).all(axis=1) for facet in kind.facets])
-    outer = facets[facets[:, 3] == UNTAGGED_BOUNDARY]
-    last[labels.reshape(count, -1)[outer[:, 0]][on_facet[outer[:, 1]]]] = count
-    reach = np.full(count, count)
-    np.minimum.at(reach, first, last)
-    return np.minimum.accumulate(reach[::-1])[::-1].copy()

@@ -9,7 +9,7 @@ from dolfinx.io.gmsh import MeshData
 
 from lodfenics.hierarchy.reference import CELLS, reference
 from lodfenics.meshfile import file_cells
-from lodfenics.meshfile.distribute import is_from_file
+from lodfenics.meshfile.distribute import listing_of
 from lodfenics.support.messages import LodWarning
 from lodfenics.support.parallel import gather_all, gather_on_root
 
@@ -20,7 +20,8 @@ class Gathered:
 
     Attributes:
         cell: Name of the cell type.
-        is_checked: Whether `read_mesh` has already searched it for slits.
+        is_checked: Whether it is known to have no slits that the user has not heard of.
+        array_shape: Of the user's arrays with an entry per cell.
         points: Coordinates, shape (vertices, gdim).
         cells: Vertices of each cell.
         file_cells: Index of each cell in the mesh file.
@@ -30,6 +31,7 @@ class Gathered:
 
     cell: str
     is_checked: bool
+    array_shape: tuple[int, ...]
     points: np.ndarray
     cells: np.ndarray
     file_cells: np.ndarray
@@ -79,7 +81,10 @@ def gather(data: MeshData) -> Gathered | None:
     )
     if parts is None:
         return None
-    return Gathered(cell, is_from_file(mesh), *map(np.concatenate, zip(*parts, strict=True)))
+    points, cells, sources, *tagged = map(np.concatenate, zip(*parts, strict=True))
+    listing = listing_of(mesh)
+    shape = listing.shape if listing else (int(sources.max()) + 1,)
+    return Gathered(cell, listing is not None, shape, points, cells, sources, *tagged)
 
 
 def tagged_vertices(data: MeshData) -> dict[int, np.ndarray]:

@@ -1,6 +1,5 @@
 """The fine mesh and its levels, as the numerical code sees them."""
 
-import hashlib
 import math
 from dataclasses import fields
 from functools import cached_property
@@ -11,6 +10,7 @@ from scipy import sparse
 
 from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse
+from lodfenics.hierarchy.grouping import Shallow
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.hierarchy.refine import refine
@@ -84,6 +84,8 @@ class Grid:
         facets: The rows of `Coarse.facets` for these cells.
         groups: The (dimension, tag) of each physical name.
         marks: The coordinates of the input mesh's tagged vertices, by tag. A file keeps none.
+        shallow: What the levels were before they were deepened, if they were. Likewise.
+        array_shape: Of the user's arrays with an entry per input cell.
     """
 
     def __init__(
@@ -99,6 +101,7 @@ class Grid:
         self.kind = reference(cell)
         self.groups = groups
         self.marks: dict[int, np.ndarray] = {}
+        self.shallow: Shallow | None = None
         require_communicators(comm, 3 * _SPARE_COMMUNICATORS)  # For the mesh and its spaces
         # Ranks on one machine share its memory.
         self._room = smallest(comm, allowance(ranks_on_machine(comm))) * comm.size
@@ -130,12 +133,13 @@ class Grid:
         self.zone_tags = np.unique(coarse.zones[:, 1]).tolist()
         tagged = coarse.facets[:, 3] != UNTAGGED_BOUNDARY
         self.facet_tags = np.unique(coarse.facets[tagged, 2]).tolist()
-        self.file_cell_count = int(coarse.file_cells.max()) + 1
+        self.array_shape = tuple(coarse.array_shape.tolist())
         self.part_count = int(coarse.parts.max()) + 1
-        self.fingerprint = fingerprint(coarse)
+        self.fingerprint = coarse.fingerprint()
 
         self.inputs = slice(self.start // self.levels.brood, -(-self.end // self.levels.brood))
         self.file_cells = coarse.file_cells[self.inputs].copy()
+        self._shallow_order = coarse.shallow_order[self.inputs].copy()
         self.parts = coarse.parts[self.inputs].copy()
         here = (coarse.zones[:, 0] >= self.inputs.start) & (coarse.zones[:, 0] < self.inputs.stop)
         self.zones = coarse.zones[here] - [self.inputs.start, 0]
@@ -229,8 +233,14 @@ class Grid:
 
     def noise(self, width: int = 1) -> np.ndarray:
         """Fixed pseudo-random numbers in [0, 1), shape (n, width), whatever the ranks."""
-        bits = np.random.PCG64(0).advance(self.start * width)
-        return np.random.Generator(bits).random((len(self.dofs), width))
+        positions = np.arange(self.start, self.end)
+        if len(self._shallow_order):  # Checkpoints hold sums over these numbers, in that order.
+            brood = self.levels.brood
+            positions = self.inherit(self._shallow_order) * brood + positions % brood
+        first = int(positions.min(initial=self.start))
+        count = int(positions.max(initial=first)) + 1 - first
+        bits = np.random.PCG64(0).advance(first * width)
+        return np.random.Generator(bits).random((count, width))[positions - first]
 
     def inherit(self, values: np.ndarray) -> np.ndarray:
         """Per fine cell, the entry of its input cell, given entries for the `inputs`."""
@@ -338,11 +348,3 @@ class Grid:
         if self.comm.size > 1:  # On one rank, a Function takes no communicator.
             require_communicators(self.comm, _SPARE_COMMUNICATORS)
         return fem.Function(space, name=name)
-
-
-def fingerprint(coarse: Coarse) -> str:
-    """A hash of a mesh with its tags and levels."""
-    digest = hashlib.sha256()
-    for array in (coarse.points, coarse.cells, coarse.tree, coarse.zones, coarse.facets):
-        digest.update(np.ascontiguousarray(array))
-    return digest.hexdigest()[:16]

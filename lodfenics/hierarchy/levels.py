@@ -48,11 +48,25 @@ class Levels:
 
     @cached_property
     def depth(self) -> int:
-        """The finest level."""
+        """The finest level that is meant to have a vertex inside each cell."""
         deepest = int(self.opens[self.opens < NEVER].max())
         # The last refinements make no level: they give its cells their inner vertices.
         spare = self.refinements - self.kind.bubble
         return int(self.alone.max()) + spare if spare >= 0 else deepest
+
+    @cached_property
+    def _opens(self) -> np.ndarray:
+        return all_opened(self.breaks, self.opens, self.kind.dim)
+
+    @cached_property
+    def ungrouped(self) -> int:
+        """The first level from `depth` on that has no cell of several input cells."""
+        return max(self.depth, int(self._opens.max()))
+
+    @property
+    def finest(self) -> int:
+        """The level of the fine cells themselves."""
+        return self.ungrouped + min(self.refinements, self.kind.bubble)
 
     def size(self, level: int) -> int:
         """Number of cells of a level."""
@@ -69,7 +83,8 @@ class Levels:
         """How many cells of the level start in each input cell."""
         spare = max(self.refinements - self.kind.bubble, 0)
         splits = np.clip(level - self.alone.astype(np.int64), 0, spare)
-        return (self.opens <= level) * 2 ** (self.kind.dim * splits)
+        splits += np.clip(level - self.ungrouped, 0, self.refinements - spare)
+        return (self._opens <= level) * 2 ** (self.kind.dim * splits)
 
     def depths(self, positions: np.ndarray) -> np.ndarray:
         """Depth in the binary tree of the cut just before each position."""
@@ -113,6 +128,16 @@ class Levels:
             nearest = offsets[np.searchsorted(offsets[:-1] + offsets[1:], 2 * ideal)]
             bounds[uneven] = nearest[uneven]
         return np.maximum.accumulate(bounds)
+
+
+def all_opened(breaks: np.ndarray, opens: np.ndarray, dim: int) -> np.ndarray:
+    """`opens`, in which the cuts that open no cell make further levels, `dim` at a time."""
+    is_open = opens < NEVER
+    starts = np.flatnonzero(is_open)
+    # The depth of the first cut inside each cell of the last level.
+    first = np.minimum.reduceat(np.where(is_open, np.iinfo(np.int32).max, breaks), starts)
+    below = (breaks - first[np.cumsum(is_open) - 1]) // dim
+    return np.where(is_open, opens, opens[starts].max() + 1 + below)
 
 
 @compiled

@@ -33,7 +33,7 @@ def _locate(
     point, cell = _candidates(mesh, points, 0.0, among)
     origins, corners = _corners(mesh, cell)
     targets = points[point] - origins
-    weights = _nodal_functions(mesh, corners, targets)
+    weights = nodal_functions(mesh, corners, targets)
     distance = np.abs(targets - _combined(weights, corners)).max(axis=1)
     inside = weights.min(axis=1) >= -_TOLERANCE
     inside &= distance <= _TOLERANCE * np.abs(corners).max(axis=(1, 2))
@@ -59,7 +59,7 @@ def _nearest(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, .
     for k, unit in enumerate(units):
         moved[k] += unit * geometry.compute_distance_gjk(corners[k] / unit, targets[[k]] / unit)
     # That is the nearest point of the convex hull, which a warped cell does not fill.
-    weights = _nodal_functions(mesh, corners, moved).clip(min=0)
+    weights = nodal_functions(mesh, corners, moved).clip(min=0)
     weights /= weights.sum(axis=1, keepdims=True)
     places = _combined(weights, corners)
     distance = np.linalg.norm((places - targets) / units, axis=1)
@@ -92,7 +92,7 @@ def _corners(mesh: dolfinx.mesh.Mesh, cells: np.ndarray) -> tuple[np.ndarray, np
     return corners[:, 0], corners - corners[:, :1]
 
 
-def _nodal_functions(
+def nodal_functions(
     mesh: dolfinx.mesh.Mesh, corners: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
     """The values of each cell's P1 or Q1 functions at its target, by Newton's method."""
@@ -182,7 +182,7 @@ def _is_rounded_by_dolfinx(space: fem.FunctionSpace) -> bool:
 def _lagrange_values(function: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     space = function.function_space
     origins, corners = _corners(space.mesh, cells)
-    weights = _nodal_functions(space.mesh, corners, points - origins)
+    weights = nodal_functions(space.mesh, corners, points - origins)
     inner = weights @ basix.geometry(space.mesh.basix_cell())
     table = space.element.basix_element.tabulate(0, inner.astype(np.float32))[0, ..., 0]
     values = function.x.array.reshape(-1, space.value_size)[space.dofmap.list[cells]]

@@ -1,5 +1,6 @@
 """The `Hierarchy` class."""
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,18 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy import realisations
-from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, arrange
-from lodfenics.hierarchy.gather import gather, tagged_vertices
+from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, numbered
+from lodfenics.hierarchy.gather import tagged_vertices
 from lodfenics.hierarchy.grid import Grid, require_room
+from lodfenics.hierarchy.grouping import Arranged, arrange
+from lodfenics.hierarchy.nested import arrange_nest, gather_nest
+from lodfenics.hierarchy.places import Names, checked_places, with_places
 from lodfenics.support import lifetime
 from lodfenics.support.arguments import integer
 from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import on_root
+from lodfenics.support.parallel import on_root, together
+
+type AnyMesh = dolfinx.mesh.Mesh | MeshData
 
 
 class Hierarchy:
@@ -25,36 +31,59 @@ class Hierarchy:
     Construction is collective, and the result does not depend on the number of ranks.
 
     Args:
-        mesh: A DOLFINx `Mesh`, or a `MeshData` as `read_mesh` returns it.
+        mesh: A DOLFINx `Mesh`, or a `MeshData` as `read_mesh` and `grid_mesh` return it. Or a
+            list of nested ones, from the coarsest on, which become levels. Tags and arrays per
+            cell are then those of the first.
         refinements: How often `mesh` is refined uniformly to give the fine mesh.
         coarsen: If true, level 0 is the whole domain, and groups of input cells form the levels
             down to the input mesh. If false, level 0 is the input mesh, as in the paper.
+        groups: Names for the facets of the input mesh on which a function of `x` is true.
+        parents: For each mesh of a list but the first, the `parent_cell` that
+            `dolfinx.mesh.refine` returned with it. A uniform refinement needs none.
     """
 
     def __init__(
-        self, mesh: dolfinx.mesh.Mesh | MeshData, *, refinements: int = 0, coarsen: bool = True
+        self,
+        mesh: AnyMesh | Sequence[AnyMesh],
+        *,
+        refinements: int = 0,
+        coarsen: bool = True,
+        groups: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
+        parents: Sequence[np.ndarray | None] | None = None,
     ) -> None:
-        data = MeshData(mesh, None, None, None, None, {}) if _is_mesh(mesh) else mesh
-        if not isinstance(data, MeshData) or not _is_mesh(data.mesh):
-            raise TypeError(
-                f"mesh must be a DOLFINx Mesh or MeshData, not {type(mesh).__name__}. "
-                "read_mesh(path) makes one from a file."
-            )
-        lifetime.guard(data.mesh)
+        is_list = isinstance(mesh, list | tuple) and not isinstance(mesh, MeshData) and len(mesh)
+        given = [_with_tags(each) for each in (mesh if is_list else [mesh])]
         refinements = integer("refinements", refinements, 0)
         if not isinstance(coarsen, bool | np.bool_):
             raise TypeError(f"coarsen must be True or False, not {coarsen!r}.")
-        comm = data.mesh.comm
-        topology = data.mesh.topology
-        whole: Any = gather(data)
-        cell = topology.cell_name()
-        require_room(comm, cell, topology.index_map(topology.dim).size_global, refinements)
-        coarse, former = on_root(comm, lambda: arrange(whole, refinements, coarsen))
-        groups = {name: (int(g[0]), int(g[1])) for name, g in (data.physical_groups or {}).items()}
-        self._grid = Grid(comm, cell, coarse, refinements, groups)
-        self._grid.marks = tagged_vertices(data)
+        last = given[-1].mesh
+        comm = last.comm
+        named = {
+            name: (int(dim), int(tag))
+            for data in given
+            for name, (dim, tag) in (data.physical_groups or {}).items()
+        }
+        with together(comm):
+            places = checked_places(groups, named)
+        nest: Any = gather_nest(given, parents)
+        cell = last.topology.cell_name()
+        require_room(
+            comm, cell, last.topology.index_map(last.topology.dim).size_global, refinements
+        )
+
+        def arranged() -> tuple[Arranged, Names]:
+            whole, names = with_places(nest.meshes[-1], named, places, refinements > 0)
+            if nest.parents:
+                return arrange_nest(nest, numbered(whole), coarsen), names
+            return arrange(numbered(whole), refinements, coarsen), names
+
+        levels, names = on_root(comm, arranged)
+        self._grid = grid = Grid(comm, cell, levels.coarse, refinements, names)
+        grid.shallow = levels.shallow
+        for data in given:
+            grid.marks |= tagged_vertices(data)
         self._origin: realisations.Origin | None = realisations.Origin(
-            data.mesh, former[self._grid.inputs].copy()
+            last, levels.former[grid.inputs].copy()
         )
 
     @property
@@ -64,7 +93,7 @@ class Hierarchy:
 
     @property
     def depth(self) -> int:
-        """The finest level that `compress` accepts."""
+        """The finest level that both methods accept. `"exact"` can go on to the fine cells."""
         return self._grid.levels.depth
 
     def ancestors(self, level: int) -> np.ndarray:
@@ -132,8 +161,17 @@ class Hierarchy:
         return f"<Hierarchy of {levels.cells} fine {self._grid.cell} cells; by level: {sizes}>"
 
 
-def _is_mesh(mesh: object) -> bool:
-    return isinstance(mesh, dolfinx.mesh.Mesh)
+def _with_tags(mesh: Any) -> MeshData:
+    """One of the user's meshes, with no tags if it has none."""
+    is_bare = isinstance(mesh, dolfinx.mesh.Mesh)
+    data = MeshData(mesh, None, None, None, None, {}) if is_bare else mesh
+    if not isinstance(data, MeshData) or not isinstance(data.mesh, dolfinx.mesh.Mesh):
+        raise TypeError(
+            f"mesh must be a DOLFINx Mesh or MeshData, not {type(mesh).__name__}. "
+            "read_mesh(path) makes one from a file."
+        )
+    lifetime.guard(data.mesh)
+    return data
 
 
 def grid_of(hierarchy: Hierarchy) -> Grid:
@@ -158,19 +196,25 @@ def around(grid: Grid) -> Hierarchy:
     return hierarchy
 
 
-def checked_level(hierarchy: Hierarchy, level: Any) -> int:
-    """A user's level, if the hierarchy has it."""
-    missing = integer("level", level, 0) - hierarchy.depth
-    if missing <= 0:
-        return int(level)
+def checked_level(hierarchy: Hierarchy, level: Any, method: str = "exact") -> int:
+    """A user's level, if the hierarchy has it for a method."""
     grid = grid_of(hierarchy)
+    finest = grid.levels.finest
+    wanted = integer("level", level, 0)
+    if wanted <= (finest if method == "exact" else hierarchy.depth):
+        return wanted
+    missing = wanted - hierarchy.depth
     finer = Argument("refinements", grid.levels.refinements + missing)
+    exact = Message(", or use ", Argument("method", "exact"), f", which goes to level {finest}")
     raise ValueError(
         Message(
             Argument("level", level),
             f" is beyond the hierarchy's depth, {hierarchy.depth}: finer cells would have no ",
-            "vertex inside for a bubble function. Lower the level",
+            "vertex inside for a bubble function",
+            f", and level {finest} has the fine cells themselves" if wanted > finest else "",
+            ". Lower the level",
             Message(", or refine the mesh with about ", finer) if grid.can_refine(missing) else "",
+            exact if wanted <= finest else "",
             ".",
         )
     )

@@ -1,7 +1,9 @@
 """Turn what a user gives as a coefficient or source into one value per fine cell."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 import dolfinx
@@ -9,9 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from lodfenics.fields.base import Sites
+from lodfenics.fields import shapes
+from lodfenics.fields.base import Field, Sites, fixed_values, run_all
 from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.nearest import holding_cells
 from lodfenics.hierarchy.points import values_at, values_in_cells
 from lodfenics.support import ending
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
@@ -35,6 +39,20 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         mask[grid.zones[grid.zones[:, 1] == tag, 0]] = True
         return grid.inherit(mask)
 
+    @lru_cache(4)  # A multilevel run asks for the same points for each of its meshes and terms.
+    def cells_of(points: bytes) -> np.ndarray:
+        return holding_cells(grid, np.frombuffer(points).reshape(3, -1).T)
+
+    def probe(given: Any, points: np.ndarray) -> np.ndarray:
+        cells = cells_of(points.astype(float).tobytes())
+        here = np.flatnonzero((grid.start <= cells) & (cells < grid.end))
+        with together(grid.comm):
+            mine = here, fixed_values(sites(grid, origin), given)[cells[here] - grid.start]
+        # A rank without cells may not know that the others have matrices.
+        parts = [part for part in gather_all(grid.comm, mine) if len(part[0])]
+        indices, values = map(np.concatenate, zip(*parts, strict=True))
+        return values[np.argsort(indices)]
+
     zones: dict[str | int, int] = {
         name: tag for name, (dim, tag) in grid.groups.items() if dim == grid.kind.dim
     }
@@ -49,13 +67,17 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         zones=zones,
         zone=zone,
         evaluate=lambda realisation: evaluate(grid, origin, realisation, _real_or_nan),
-        file_cells=grid.file_cell_count,
+        file_cells=math.prod(grid.array_shape),
         fine_cells=grid.levels.cells,
+        grid_shape=grid.array_shape if len(grid.array_shape) > 1 else (),
+        probe=probe,
     )
 
 
 def lives_on_a_mesh(given: Any) -> bool:
     """Whether evaluating a realisation takes the fine mesh and all its ranks."""
+    if isinstance(given, list | tuple) and len(given) <= 3:  # A diagonal's parts
+        return any(map(lives_on_a_mesh, given))
     return isinstance(given, ufl.core.expr.Expr) and not isinstance(given, fem.Constant)
 
 
@@ -93,17 +115,31 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any, convert: Convert = r
         given = given.value
     elif isinstance(given, ufl.core.expr.Expr):
         return _sample_expression(grid, on_fine_mesh(grid, origin, given))
+    if isinstance(given, Field):
+        return fixed_values(sites(grid, origin), given)
     if callable(given):
         return call(given, grid.midpoints, gdim, convert)
-    values = convert(given)
-    if values.shape in ((), (gdim, gdim)):
-        return np.broadcast_to(values, (count, *values.shape))
-    if values.shape not in ((grid.file_cell_count,), (grid.file_cell_count, gdim, gdim)):
-        raise ValueError(
-            f"An array of shape {values.shape} is neither a {gdim} x {gdim} matrix nor has it one "
-            f"value or matrix for each of the mesh's {grid.file_cell_count} cells."
-        )
-    return grid.inherit(values[grid.file_cells])
+    if shapes.is_one_per_axis(given, grid.array_shape, gdim):
+        parts = run_all(partial(evaluate, grid, origin, part, convert) for part in given)
+        if any(part.ndim > 1 for part in parts):
+            raise ValueError("The parts of a diagonal must be scalars, but one gives matrices.")
+        return shapes.diagonal_matrices(np.column_stack(parts))
+    values = _from_array(grid, _real_or_nan(given))
+    if is_masked(given) and np.isnan(values).any():  # Other cells than the mesh's may be masked.
+        convert(given)
+    return values
+
+
+def _from_array(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """From a constant, or from an entry for each of the user's cells."""
+    gdim = grid.points.shape[1]
+    cells = grid.array_shape
+    if values.shape == (gdim,) and gdim > 1 and not shapes.fits(values.shape, cells):
+        values = np.diag(values)
+    elif values.shape not in ((), (gdim, gdim)) or values.shape == cells:
+        entries = shapes.by_cell(values, cells, gdim)[grid.file_cells]
+        return grid.inherit(shapes.diagonal_matrices(entries) if entries.ndim == 2 else entries)
+    return np.broadcast_to(values, (len(grid.dofs), *values.shape))
 
 
 def call(
@@ -121,7 +157,9 @@ def call(
             return values.reshape(gdim, gdim, count).transpose(2, 0, 1)
         if values.shape in ((gdim, gdim), (count, gdim, gdim)):
             return np.broadcast_to(values, (count, gdim, gdim))
-    matrices = f", or ({gdim}, {gdim}, n) for matrices" if gdim else ""
+        if values.shape == (gdim, count):
+            return shapes.diagonal_matrices(values.T)
+    matrices = f", ({gdim}, n) for diagonals or ({gdim}, {gdim}, n) for matrices" if gdim else ""
     raise ValueError(
         f"For x of shape (3, n) a callable must return shape (n,){matrices}, but for n = {count} "
         f"it returned shape {values.shape}."

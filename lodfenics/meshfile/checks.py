@@ -66,7 +66,7 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
     error = np.array(errors)
     size = np.linalg.norm(measure, axis=2)
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
-    _refuse(
+    refuse(
         points,
         cells[repeats | (size <= error).all(axis=0)],
         "cells of zero measure or with a repeated node",
@@ -74,7 +74,7 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
     )
     if len(measure) > 1:
         largest = measure[size.argmax(axis=0), np.arange(len(cells))] / size.max(axis=0)[:, None]
-        _refuse(
+        refuse(
             points,
             cells[((measure * largest).sum(axis=2) < -error).any(axis=0)],
             "non-convex, twisted or inverted cells",
@@ -93,7 +93,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     scaled = normalised(points)
     scaled -= scaled[0]
     if shape == "line":
-        _refuse(
+        refuse(
             points,
             cells[_overlapping(scaled, cells)],
             "cells that overlap or are folded onto others",
@@ -105,7 +105,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     order = np.argsort(keys)
     keys = keys[order]
     crowded = np.unique(keys[2:][keys[2:] == keys[:-2]])
-    _refuse(
+    refuse(
         points,
         facets[order[np.searchsorted(keys, crowded)]],
         "facets shared by more than two cells",
@@ -120,7 +120,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     elif corners.shape[1] > 2:
         inward = (inward * _normal(corners)).sum(axis=2, keepdims=True)
     limit = _FOLDED_COSINE * np.linalg.norm(inward, axis=2).prod(axis=0)
-    _refuse(
+    refuse(
         points,
         facets[pairs[0, (inward[0] * inward[1]).sum(axis=1) > limit]],
         "facets at which folded cells overlap their neighbours",
@@ -132,7 +132,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
         scaled = _laid_flat(scaled)
     if DIMENSION[shape] == 3 or (DIMENSION[shape] == 2 and not scaled[:, 2].any()):
         rim = np.flatnonzero(outer.any(axis=1))
-        _refuse(
+        refuse(
             points,
             cells[_covered(scaled, cells, local, rim)],
             "cells that overlap others",
@@ -215,7 +215,8 @@ def _normal(corners: np.ndarray) -> np.ndarray:
     return np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
 
 
-def _refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:
+def refuse(points: np.ndarray, culprits: np.ndarray, what: str, remedy: str) -> None:
+    """Raise if there are culprits, which are rows of nodes."""
     if len(culprits):
         place = place_of(points[culprits[0]])
         raise MeshFileError(f"it has {what} ({len(culprits):,}, one near {place}). {remedy}")

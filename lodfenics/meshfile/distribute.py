@@ -9,7 +9,7 @@ import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from lodfenics.meshfile.contents import DIMENSION, memberships
-from lodfenics.meshfile.prepare import Labels, Prepared
+from lodfenics.meshfile.prepare import Labels, Listing, Prepared
 from lodfenics.meshfile.rows import distinct_pairs, find_sets
 from lodfenics.meshfile.tags import TAG_NAMES
 from lodfenics.support import lifetime
@@ -23,7 +23,7 @@ CELL_TYPES = {
     "tetra": ("tetrahedron", [0, 1, 2, 3]),
     "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-_SECOND_HALVES = "_lodfenics_second_halves"
+_LISTING = "_lodfenics_listing"
 _FEW_CELLS_PER_RANK = 4
 _COMMUNICATORS = 36  # More than a mesh, its entities and its partitioner take at once.
 
@@ -43,7 +43,7 @@ def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshDat
         comm, cells, domain, points, _partitioner(comm, labels, len(cells))
     )
     lifetime.guard(mesh)
-    setattr(mesh, _SECOND_HALVES, labels.second_halves)
+    setattr(mesh, _LISTING, labels.listing)
 
     tdim = DIMENSION[labels.shape]
     tags = dict.fromkeys(TAG_NAMES)
@@ -64,9 +64,9 @@ def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """For each owned cell, the index of the file's cell that it comes from. Local.
 
     The file's cells of the highest dimension count from 0 in the order listed, each at its first
-    listing. Both triangles of a split quadrilateral have its index. For a mesh that `read_mesh`
-    did not make, this is `topology.original_cell_index`. A submesh has none, so its cells count
-    as DOLFINx numbers them: those of rank 0 first.
+    listing. All parts of a split cell have its index. For `grid_mesh`, it is the flat index in the
+    grid's arrays, and for any other mesh `topology.original_cell_index`. A submesh has none, so its
+    cells count as DOLFINx numbers them: those of rank 0 first.
 
     Args:
         mesh: Any DOLFINx mesh with one cell type.
@@ -76,19 +76,21 @@ def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
         original = np.asarray(mesh.topology.original_cell_index[: cell_map.size_local], np.int64)
     except RuntimeError:  # DOLFINx takes the missing list for a "mixed topology".
         return np.arange(*cell_map.local_range, dtype=np.int64)
-    return original - np.searchsorted(getattr(mesh, _SECOND_HALVES, []), original, side="right")
+    listing = listing_of(mesh)
+    return original if listing is None else listing.sources[original]
 
 
-def is_from_file(mesh: dolfinx.mesh.Mesh) -> bool:
-    """Whether `read_mesh` made the mesh, and so has checked it."""
-    return hasattr(mesh, _SECOND_HALVES)
+def listing_of(mesh: dolfinx.mesh.Mesh) -> Listing | None:
+    """That of a mesh which `read_mesh` or `grid_mesh` has made, and so has checked."""
+    return getattr(mesh, _LISTING, None)
 
 
 def _partitioner(comm: Comm, labels: Labels, held: int) -> Callable | None:
     """DOLFINx's default, unless there are too few cells for a graph partitioner."""
-    if comm.size == 1 or labels.cell_count >= _FEW_CELLS_PER_RANK * comm.size:
+    count = len(labels.listing.sources)
+    if comm.size == 1 or count >= _FEW_CELLS_PER_RANK * comm.size:
         return None
-    ranks = (np.arange(held) * comm.size // labels.cell_count).astype(np.int32)
+    ranks = (np.arange(held) * comm.size // count).astype(np.int32)
     return lambda *_: dolfinx.graph.adjacencylist(ranks.reshape(-1, 1))._cpp_object
 
 

@@ -111,7 +111,7 @@ def _shape(cells: meshio.CellBlock) -> str:
     if name not in DIMENSION:
         raise MeshFileError(
             f"cells of type {name!r} are not supported. Mesh the domain with triangles, "
-            "quadrilaterals, tetrahedra or hexahedra."
+            "quadrilaterals, tetrahedra, prisms, pyramids or hexahedra."
         )
     return name
 

@@ -4,11 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lodfenics.meshfile.checks import check_cells, check_neighbours, normalised, sub_entities
-from lodfenics.meshfile.contents import CORNERS, DIMENSION, Block, Contents, stacked
+from lodfenics.meshfile import mixed, splitting
+from lodfenics.meshfile.checks import check_neighbours, normalised, sub_entities
+from lodfenics.meshfile.contents import CORNERS, DIMENSION, Block, Contents, memberships, stacked
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.rows import find_sets, set_keys
 from lodfenics.meshfile.slits import slit_notices
+
+
+@dataclass(frozen=True)
+class Listing:
+    """How the user counts the cells of a mesh, in a file or in a grid.
+
+    Attributes:
+        shape: Of an array with an entry for each. Some may have no part in the mesh.
+        sources: For each cell of the mesh, the flat index of its entry.
+    """
+
+    shape: tuple[int, ...]
+    sources: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -18,8 +32,7 @@ class Labels:
     Attributes:
         shape: The cells' shape.
         gdim: The number of coordinates.
-        cell_count: The number of cells.
-        second_halves: The rising indices of cells that share a file cell with their predecessor.
+        listing: Which of the user's cells each one comes from.
         cell_members: Shape (m, 2). A cell of the file and the tag of a group that it is in.
         entities: For each lower dimension with tags, rows of an entity's corners and then a tag.
         groups: The dimension and tag of each name.
@@ -27,8 +40,7 @@ class Labels:
 
     shape: str
     gdim: int
-    cell_count: int
-    second_halves: np.ndarray
+    listing: Listing
     cell_members: np.ndarray
     entities: dict[int, np.ndarray]
     groups: dict[str, tuple[int, int]]
@@ -58,38 +70,31 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     blocks = [block for block in contents.blocks if len(block.nodes)]
     _check_tables(contents.points, blocks)
     tdim = max(block.dim for block in blocks)
+    shape = mixed.common_shape(contents.points, [block for block in blocks if block.dim == tdim])
+    is_split = any(block.dim == 3 and block.shape != shape for block in blocks)
+    if is_split:
+        blocks = mixed.welded(contents.points, blocks)
     top = [block for block in blocks if block.dim == tdim]
-    shape = _common_shape(top)
     if any(block.nodes.shape[1] > CORNERS[block.shape] for block in top):
         notices.append(
             "cells of second or higher order are reduced to their corners, so curved sides "
             "become straight."
         )
 
-    used = np.zeros(len(contents.points), bool)
-    for block in top:
-        used[block.corners] = True
-    numbers = np.where(used, np.cumsum(used) - 1, -1)
+    used, numbers = in_use(len(contents.points), *(block.corners for block in top))
     points, gdim = _coordinates(contents.points[used], tdim)
     parts, cell_members = _first_listings(top)
-    pieces = []
-    sources = []
-    for part_shape, (corners, indices) in parts.items():
-        cells = numbers[corners]
-        check_cells(points, part_shape, cells)
-        if part_shape != shape:
-            notices.append(
-                f"it mixes triangles and quadrilaterals, so each quadrilateral ({len(cells):,}) "
-                "is split into two triangles."
-            )
-            cells = _split(normalised(points), cells)
-            indices = np.repeat(indices, 2)
-        pieces.append(cells)
-        sources.append(indices)
-    source = np.concatenate(sources)
-    order = np.argsort(source, kind="stable")
-    cells = np.concatenate(pieces)[order]
-    second_halves = np.flatnonzero(np.diff(source[order]) == 0)
+    parts = {own: (numbers[corners], indices) for own, (corners, indices) in parts.items()}
+    cells, sources = mixed.of_one_shape(points, shape, parts, notices)
+    listing = Listing((sum(len(indices) for _, indices in parts.values()),), sources)
+    if is_split:
+        blocks = _with_triangles(blocks, numbers, splitting.node_ranks(points))
+        # A cell without thickness may have been the only one to use a node.
+        used, fewer = in_use(len(points), cells)
+        points = points[used]
+        cells = fewer[cells]
+        numbers = np.where(numbers < 0, -1, fewer[numbers])
+        cell_members = cell_members[np.isin(cell_members[:, 0], sources)]
     cell, side = np.nonzero(check_neighbours(points, shape, cells))
     facets = cells[cell[:, None], sub_entities(shape, tdim - 1)[side]]
     notices += slit_notices(points, cells[cell], facets, exact=False)  # Exact ones follow.
@@ -103,7 +108,7 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     entities = _tagged_entities(blocks, numbers, shape, cells, notices)
     tags = {dim: rows[:, -1] for dim, rows in (entities | {tdim: cell_members}).items()}
     groups = _groups(contents.names, tags, notices)
-    labels = Labels(shape, gdim, len(cells), second_halves + 1, cell_members, entities, groups)
+    labels = Labels(shape, gdim, listing, cell_members, entities, groups)
     return Prepared(points[:, :gdim], cells, labels, notices)
 
 
@@ -124,16 +129,12 @@ def _check_tables(points: np.ndarray, blocks: list[Block]) -> None:
             raise MeshFileError("a tag does not fit in 32 bits. Give the groups smaller numbers.")
 
 
-def _common_shape(top: list[Block]) -> str:
-    shapes = {block.shape for block in top}
-    remedy = "Mesh the domain with tetrahedra only (in gmsh: no `Recombine`) or hexahedra only."
-    if odd := [
-        name for key, name in (("wedge", "prisms"), ("pyramid", "pyramids")) if key in shapes
-    ]:
-        raise MeshFileError(f"it has {' and '.join(odd)}, which are not supported. {remedy}")
-    if shapes == {"tetra", "hexahedron"}:
-        raise MeshFileError(f"it mixes tetrahedra and hexahedra. {remedy}")
-    return "triangle" if "triangle" in shapes else shapes.pop()
+def in_use(count: int, *tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of so many nodes the tables have, and each node's number among those, or else -1."""
+    used = np.zeros(count, bool)
+    for table in tables:
+        used[table] = True
+    return used, np.where(used, np.cumsum(used) - 1, -1)
 
 
 def _coordinates(given: np.ndarray, tdim: int) -> tuple[np.ndarray, int]:
@@ -169,7 +170,9 @@ def _first_listings(
             [b.members + np.array([s, 0]) for b, s in zip(blocks, starts, strict=True)], 2
         )
         order = np.argsort(positions)
-        _, first, same = np.unique(set_keys(corners)[order], return_index=True, return_inverse=True)
+        # Layers that pinch out at one place have the same nodes there, but each has its entry.
+        keys = np.where(mixed.is_folded_flat(shape, corners), -1 - positions, set_keys(corners))
+        _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
         kept = order[first]
         pairs[:, 0] = positions[kept[same[np.argsort(order)[pairs[:, 0]]]]]
         parts[shape] = corners[kept], positions[kept]
@@ -180,20 +183,15 @@ def _first_listings(
     return {s: (c, np.searchsorted(listed, p)) for s, (c, p) in parts.items()}, pairs
 
 
-def _split(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
-    """Two triangles per quadrilateral, the same however its nodes are numbered.
+def _with_triangles(blocks: list[Block], numbers: np.ndarray, ranks: np.ndarray) -> list[Block]:
+    """With the tagged faces cut as the solids are. `ranks` has the nodes by their `numbers`."""
 
-    The diagonal is the one that leaves the larger small triangle. In a tie, it is the one through
-    the corner that comes first by its coordinates.
-    """
-    corners = points[quads]
-    sides = np.roll(corners, -1, axis=1) - corners
-    areas = np.linalg.norm(np.cross(sides, np.roll(sides, 1, axis=1)), axis=2)
-    gain = areas[:, ::2].min(axis=1) - areas[:, 1::2].min(axis=1)
-    tie = abs(gain) <= 1e-6 * areas.max(axis=1)
-    odd = np.where(tie, np.lexsort(corners.transpose(2, 0, 1))[:, 0] % 2 == 1, gain > 0)
-    turned = np.where(odd[:, None], np.roll(quads, -1, axis=1), quads)
-    return turned[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    def cut(block: Block) -> Block:
+        faces, rows = splitting.triangles(ranks[numbers], block.corners[block.members[:, 0]])
+        places = np.arange(len(faces))
+        return Block("triangle", faces, places, memberships(places, block.members[rows, 1]))
+
+    return [cut(block) if block.dim == 2 else block for block in blocks]
 
 
 def _tagged_entities(

@@ -14,7 +14,8 @@ from lodfenics.support import memory
 from lodfenics.support.parallel import WORLD, Comm, broadcast, checked_comm, together
 
 # The peak of checking and building a mesh, per node of each element.
-_MEMORY_PER_NODE_USE = 300
+MEMORY_PER_NODE_USE = 300
+_SPLIT_USES = {"wedge": 12, "pyramid": 8}  # The nodes of the tetrahedra that one becomes.
 
 
 def read_mesh(path: str | os.PathLike[str], comm: Comm = WORLD) -> MeshData:
@@ -44,8 +45,11 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = WORLD) -> MeshData:
         if comm.rank == 0:
             try:
                 contents = parse(Path(os.path.expanduser(path)))
-                size = _MEMORY_PER_NODE_USE * sum(block.nodes.size for block in contents.blocks)
-                memory.require(size, "the mesh", "Use a coarser one.")
+                uses = sum(
+                    max(block.nodes.size, len(block.nodes) * _SPLIT_USES.get(block.shape, 0))
+                    for block in contents.blocks
+                )
+                memory.require(MEMORY_PER_NODE_USE * uses, "the mesh", "Use a coarser one.")
                 prepared = prepare(contents)
                 del contents
             except (MeshFileError, memory.TooLargeError) as error:

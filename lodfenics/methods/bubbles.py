@@ -10,7 +10,8 @@ from lodfenics.support.parallel import total
 def deepest_with_bubbles(equation: Equation, level: int) -> int:
     """The finest such level up to `level`, or -1. Collective.
 
-    The hierarchy leaves a vertex inside each cell, but an inner Dirichlet facet may cover it.
+    Dirichlet facets may cover the vertex that the hierarchy leaves to each cell. The cells of a
+    user's own levels need not have one.
     """
     grid = equation.grid
     free = ~equation.boundary.fixed
@@ -30,8 +31,8 @@ def require_bubbles(equation: Equation, level: int) -> None:
     if deepest_with_bubbles(equation, level) < level:
         raise ValueError(
             Message(
-                "The mesh is too coarse for a bubble function: Dirichlet facets cover all inner ",
-                f"vertices of a cell of level {level}. Lower the level, refine once more, or use ",
+                f"The mesh is too coarse for a bubble function: a cell of level {level} has no ",
+                "free vertex inside. Lower the level, refine once more, or use ",
                 Argument("method", "exact"),
                 ".",
             )

@@ -56,6 +56,7 @@ class Rung:
         self.grid = workshop.equation.grid
         self.sites = sites
         self._model = model
+        self._is_fine = is_fine
         # A coarse mesh may lose the path that keeps a region's contrast low. Its rounding errors
         # cancel in the telescoping sum, so it is not refused for that.
         boundary = workshop.equation.boundary
@@ -96,8 +97,10 @@ class Rung:
 
     def deepest(self, cross: Cross) -> int:
         """The finest of a cross's levels whose cells this mesh has. Local."""
-        sizes = enumerate(cross.sizes)
-        return max(level for level, size in sizes if self.grid.levels.size(level) == size)
+        levels = self.grid.levels
+        # On a coarse mesh, cells without a vertex inside would cost much and tell little.
+        sizes = enumerate(cross.sizes if self._is_fine else cross.sizes[: levels.ungrouped + 1])
+        return max(level for level, size in sizes if levels.size(level) == size)
 
     @cached_property
     def highest_cut(self) -> float:

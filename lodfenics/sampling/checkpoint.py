@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling import checkpoint_file
 from lodfenics.sampling.checkpoint_file import REMEDY, Contents
 from lodfenics.sampling.draws import Draws
@@ -16,7 +17,7 @@ from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
-from lodfenics.support.parallel import broadcast, on_root, together
+from lodfenics.support.parallel import Comm, broadcast, on_root, together
 
 # A signature is a mean of logarithms, in which the ranks' rounding stays far below this.
 _SAME_SIGNATURE = 1e-10
@@ -46,19 +47,35 @@ class Checkpoint:
     interval: float
     trusted: bool
 
-    def contents(self, team: Team, identity: Identity) -> Contents | None:
+    def shallow_level(self, comm: Comm, grid: Grid) -> int | None:
+        """The level of a run that may have begun before this grid's levels were deepened.
+
+        The default level is higher since, but the same call must go on. Collective.
+        """
+        if grid.shallow is None or not on_root(comm, self.path.exists):
+            return None
+        stored = on_root(comm, lambda: checkpoint_file.read(self.path).identity)
+        is_ours = stored.get("mesh") in (grid.fingerprint, grid.shallow.fingerprint)
+        level = stored.get("level")
+        return level if is_ours and level == grid.shallow.depth else None
+
+    def contents(self, team: Team, identity: Identity, grid: Grid) -> Contents | None:
         """What an earlier call with the same arguments has left, if anything. Collective."""
         if not on_root(team.comm, self.path.exists):
             return None
         contents = self._read(team)
-        found = differences(identity, _as_asked(contents.identity, identity))
+        stored = _as_asked(contents.identity, identity)
+        if _is_shallow(contents, grid):
+            stored["mesh"] = grid.fingerprint
+            contents = replace(contents, logs=None)  # They would be in the former order.
+        found = differences(identity, stored)
         if found := broadcast(team.comm, found):
             raise self._foreign("; ".join(found))
         return contents
 
     def resume(self, team: Team, identity: Identity, draws: Draws, count: int) -> State | None:
         """The state of an earlier run with one term, and at most `count` samples. Collective."""
-        contents = self.contents(team, identity)
+        contents = self.contents(team, identity, draws.grid)
         if contents is None:
             return None
         (tally,) = contents.tallies
@@ -144,6 +161,14 @@ def _matches(draws: Draws, values: np.ndarray, signature: float, plan: Plan) -> 
     if plan.loose:  # Version 1 began the run, and so has signed some of its samples.
         signatures.append(draws.signature(values, as_in_version_1=True))
     return any(abs(each - signature) <= _SAME_SIGNATURE for each in signatures)
+
+
+def _is_shallow(contents: Contents, grid: Grid) -> bool:
+    """Whether a run used only the levels that the grid had before they were deepened."""
+    shallow = grid.shallow
+    if shallow is None or contents.identity.get("mesh") != shallow.fingerprint:
+        return False
+    return contents.plan.cross.level <= shallow.depth
 
 
 def _as_asked(stored: Identity, asked: Identity) -> Identity:

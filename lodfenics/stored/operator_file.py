@@ -10,7 +10,7 @@ from scipy import sparse
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
-from lodfenics.hierarchy.grid import Grid, fingerprint, require_room
+from lodfenics.hierarchy.grid import Grid, require_room
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.reference import reference
@@ -135,7 +135,7 @@ def read(path: Path) -> Stored:
         if not isinstance(mesh["refinements"], int) or not 0 <= mesh["refinements"] * kind.dim < 48:
             raise Damaged(f"it claims {mesh['refinements']} refinements")
         levels = Levels(kind, mesh["refinements"], *coarse.tree.T)
-        if cross.level > levels.depth or cross != Cross.on(levels, cross.level, cross.cut, drives):
+        if cross.level > levels.finest or cross != Cross.on(levels, cross.level, cross.cut, drives):
             raise Damaged("its levels do not fit its mesh")
         size = cross.sizes[-1]
         matrix = sparse.csr_array(
@@ -208,18 +208,31 @@ def _read_kept(file: Archive, cross: Cross) -> Kept:
 
 def _read_mesh(file: Archive, mesh: dict[str, Any]) -> Coarse:
     cells = file.array("mesh_cells", "i", None, reference(mesh["cell"]).children.shape[1])
+    file_cells = file.array("mesh_file_cells", "i", len(cells))
+
+    def optional(name: str, default: list[int]) -> np.ndarray:
+        """Version 1 has none of these."""
+        return file.array(name, "i", None) if name in file else np.array(default, np.int64)
+
     coarse = Coarse(
         file.array("mesh_points", "f", None, None),
         cells,
         file.array("mesh_tree", "i", len(cells), 3),
-        file.array("mesh_file_cells", "i", len(cells)),
+        file_cells,
         file.array("mesh_parts", "i", len(cells)),
         file.array("mesh_zones", "i", None, 2),
         file.array("mesh_facets", "i", None, 4),
+        optional("mesh_array_shape", [file_cells.max() + 1]),
+        optional("mesh_shallow_order", []),
     )
-    if fingerprint(coarse) != mesh["fingerprint"] or not 0 <= cells.min() <= cells.max() < len(
-        coarse.points
-    ):
+    order = np.sort(coarse.shallow_order)
+    is_intact = (
+        coarse.fingerprint() == mesh["fingerprint"]
+        and 0 <= cells.min() <= cells.max() < len(coarse.points)
+        and 0 <= file_cells.min() <= file_cells.max() < coarse.array_shape.clip(min=0).prod()
+        and (len(order) == 0 or np.array_equal(order, np.arange(len(cells))))
+    )
+    if not is_intact:
         raise Damaged("its mesh has been changed")
     return coarse
 

@@ -10,6 +10,7 @@ _SYNONYMS = {
     "y": ("northing", "north", "latitude", "lat", "points 1"),
     "z": ("points 2",),
     "rate": ("q", "flow rate"),
+    "value": ("a", "k", "t", "conductivity", "permeability", "transmissivity"),
 }
 _LABELS = {"name", "label", "id", "fid", "index", "no", "nr", "number", "unnamed"}
 _THINGS = {"point", "probe", "well", "station", "site"}

@@ -1,0 +1,114 @@
+"""`read_array`: tell a file's format by its contents, and read it."""
+
+import gzip
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lodfenics.arrayfile import georaster
+from lodfenics.arrayfile.keywords import has_keywords, parse_keywords
+from lodfenics.arrayfile.plain import parse_plain
+from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
+from lodfenics.support import delimited, memory
+from lodfenics.support.arguments import integer
+from lodfenics.support.files import MissingFileError, PathLike, as_path
+
+_GZIP_MARK = b"\x1f\x8b"
+_MEMORY_PER_BYTE = 40  # The peak of parsing text whose numbers have one digit.
+_CHUNK = 2**24  # Bytes that are read before the memory is checked again.
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file's values, with NaN for no data, and their extent if the file knows it."""
+
+    values: np.ndarray
+    extent: georaster.Extent | None
+
+
+def read_array(
+    path: PathLike,
+    name: str | Sequence[str] | None = None,
+    *,
+    shape: Sequence[int] | None = None,
+    log: float | str | None = None,
+    nodata: float | None = None,
+) -> np.ndarray:
+    """The array in a file, in the file's order, with NaN where it has no data. Local.
+
+    Args:
+        path: GeoTIFF, ESRI ASCII, Eclipse keywords, or rows of numbers. Text may be gzipped.
+        name: A keyword, or the heading of a column. Several give one more axis at the end, as a
+            diagonal tensor has it.
+        shape: To be filled with the values, with the last axis running fastest.
+        log: 10 or "e" if the file holds logarithms. The result then has their powers.
+        nodata: A value that stands for no data, beside any that the file declares.
+    """
+    base = checked_base(log)
+    nodata = checked_nodata(nodata)
+    return meant(read_sheet(path, name, shape).values, base, nodata)
+
+
+def read_sheet(path: PathLike, name: Any = None, shape: Any = None) -> Sheet:
+    """As `read_array`."""
+    file = as_path(path)
+    names = [] if name is None else list(name) if isinstance(name, list | tuple) else [name]
+    if not all(isinstance(each, str) for each in names):
+        raise TypeError(f"name must be a keyword, a heading, or several of them, not {name!r}.")
+    if shape is not None:
+        shape = tuple(integer("shape", count, 1) for count in np.atleast_1d(shape).tolist())
+    try:
+        arrays, extent = _parse(file, names, may_wrap=shape is not None)
+        arrays = [_shaped(array, shape or arrays[0].shape) for array in arrays]
+    except FileNotFoundError as error:
+        raise MissingFileError(f"Cannot read {file}: {error.strerror}.") from None
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or f"it is truncated or damaged ({error})"
+        raise ValueError(f"Cannot read {file}: {cause}.") from None
+    except ValueError as error:
+        kind = memory.TooLargeError if isinstance(error, memory.TooLargeError) else ValueError
+        raise kind(f"Cannot read {file}: {error}") from error.__cause__
+    return Sheet(np.stack(arrays, -1) if len(arrays) > 1 else arrays[0], extent)
+
+
+def _parse(
+    path: Path, names: list[str], *, may_wrap: bool
+) -> tuple[list[np.ndarray], georaster.Extent | None]:
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start in georaster.TIFF_MARKS:
+        values, extent = georaster.read_tiff(path)
+    elif georaster.is_esri(text := _text(path, start.startswith(_GZIP_MARK))):
+        values, extent = georaster.read_esri(text)
+    elif has_keywords(text, Path(path.name.lower().removesuffix(".gz")).suffix):
+        return parse_keywords(text, names), None
+    else:
+        return parse_plain(text, names, may_wrap=may_wrap), None
+    if names:
+        raise ValueError("a raster has no named arrays. Leave the name out.")
+    return [values], extent
+
+
+def _text(path: Path, is_gzipped: bool) -> str:
+    data = bytearray()
+    with gzip.open(path) if is_gzipped else path.open("rb") as file:
+        while chunk := file.read(_CHUNK):
+            data += chunk
+            memory.require(_MEMORY_PER_BYTE * len(data), "its text", "Store it as .npy or GeoTIFF.")
+    text = delimited.decode(bytes(data))
+    if "\0" in text:
+        raise ValueError("it is neither text nor GeoTIFF. For .npy and .npz, use numpy.load.")
+    return text
+
+
+def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if values.size != math.prod(shape):
+        raise ValueError(
+            f"it has {values.size:,} values, but the shape {shape} takes {math.prod(shape):,}."
+        )
+    return values.reshape(shape)

@@ -1,0 +1,130 @@
+"""Given realisations on a Cartesian grid of their own."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
+from lodfenics.fields.arguments import numbers, store
+from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.grid import cell_index, given_axes, rounding, spanned_axes
+from lodfenics.fields.layout import warn_if_transposed, with_leading_axis
+from lodfenics.fields.masks import nan_where_masked
+from lodfenics.fields.samples import log_text, normalised, samples_of
+
+
+@dataclass(frozen=True, eq=False)
+class Raster(Field):
+    """Given realisations on a Cartesian grid, of which one is read at a time.
+
+    A fine cell takes the value of the pixel that holds its midpoint. A map in x and y holds for
+    all heights of a 3D mesh.
+
+    Attributes:
+        values: Shape (samples, [nz,] [ny,] nx); a sequence or files, as for `Ensemble`.
+            Column 0 is at x0, row 0 at y0 and layer 0 at z0. A single raster needs no first axis.
+        extent: The raster's outer edges ((x0, x1), (y0, y1), ...). For an image whose first
+            row is the top one, give y0 > y1. By default that of a GeoTIFF or ESRI ASCII file.
+        weights: One per raster, scaled to sum 1. Single ones may be negative.
+        log: 10 or "e" if the values are logarithms.
+        nodata: A value that stands for no data, beside any that the file declares.
+        name: As for `read_array`.
+        shape: Likewise.
+    """
+
+    values: Any
+    extent: Any = None
+    weights: Any = None
+    _: KW_ONLY
+    log: Any = None
+    nodata: float | None = None
+    name: str | None = None
+    shape: Any = None
+    _shape: tuple[int, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        store(self, log=checked_base(self.log), nodata=checked_nodata(self.nodata))
+        samples, stored_extent = samples_of("values", self.values, self.name, self.shape)
+        if self.extent is None and stored_extent is None:
+            raise ValueError(
+                "A Raster needs its extent, ((x0, x1), (y0, y1), ...). Only GeoTIFF and ESRI ASCII "
+                "files can hold their own."
+            )
+        extent = np.atleast_2d(
+            numbers("extent", stored_extent if self.extent is None else self.extent)
+        )
+        if extent.shape not in ((1, 2), (2, 2), (3, 2)) or (extent[:, 0] == extent[:, 1]).any():
+            raise ValueError(
+                "extent must be ((x0, x1), (y0, y1), ...), with two different ends for each of "
+                f"one to three axes, not {extent.tolist()}."
+            )
+        given = (len(samples), *np.shape(samples[0]))
+        if len(given) == len(extent):
+            samples = with_leading_axis(samples)
+        shape = np.shape(samples[0])
+        if len(shape) != len(extent) or 0 in shape:
+            axes = ", ".join(["nz", "ny", "nx"][-len(extent) :])
+            raise ValueError(
+                f"values has shape {given}, but this extent needs (samples, {axes}), or "
+                f"({axes}) for a single raster."
+            )
+        if stored_extent is None:
+            warn_if_transposed(shape, np.abs(extent[:, 1] - extent[:, 0]))
+        store(
+            self,
+            values=samples,
+            extent=tuple(map(tuple, extent.tolist())),
+            weights=normalised(self.weights, len(samples)),
+            _shape=shape,
+        )
+
+    def __repr__(self) -> str:
+        last = f"weighted={self.weights is not None}{log_text(self.log)}"
+        return f"Raster(shape={self._shape}, extent={self.extent}, {last})"
+
+    @property
+    def count(self) -> int:
+        return len(self.values)
+
+    @property
+    def probabilities(self) -> np.ndarray | None:
+        return self.weights
+
+    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+        start, end = np.array(self.extent).T
+        size = np.abs(end - start)
+        slack = rounding(sites)
+        is_map = len(start) == 2 and len(spanned_axes(sites)) == 3
+        x = sites.x[:2] if is_map else sites.x[given_axes(sites, len(start), "extent")]
+        offsets = (x - start[:, None]) * np.sign(end - start)[:, None]
+        outside = ((offsets < -slack) | (offsets > size[:, None] + slack)).any(axis=0)
+        if outside.any():
+            raise ValueError(
+                f"The cell at {x[:, outside.argmax()].tolist()} is outside the raster's extent "
+                f"{self.extent}. Give an extent that covers the mesh, in the mesh's units."
+            )
+        shape = np.array(self._shape[::-1])
+        pixels = cell_index(offsets + slack, size / shape, shape)
+
+        def sample(index: int) -> np.ndarray:
+            raster = nan_where_masked(self.values[index])
+            if raster.dtype.kind == "c":
+                raise TypeError(f"Raster {index} holds complex numbers. Give real ones.")
+            if raster.shape != self._shape:
+                raise ValueError(
+                    f"Raster {index} has shape {raster.shape}, but all must have the shape of "
+                    f"the first, {self._shape}."
+                )
+            values = meant(raster.ravel()[pixels], self.log, self.nodata)
+            if np.isnan(values).any():
+                cell = np.isnan(values).argmax()
+                pixel = tuple(map(int, np.unravel_index(pixels[cell], self._shape)))
+                raise ValueError(
+                    f"The raster has no data at x = {sites.x[: sites.gdim, cell].tolist()}: its "
+                    f"pixel {pixel} is masked, NaN or the no-data value. Give a value there, or "
+                    "leave the cell out of the mesh."
+                )
+            return values
+
+        return sample

@@ -1,0 +1,94 @@
+"""A user's given samples as a sequence, wherever they are stored, and their weights."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lodfenics.arrayfile import read_sheet
+from lodfenics.arrayfile.georaster import Extent
+from lodfenics.fields.arguments import numbers
+from lodfenics.fields.stored import StoredArray
+
+_NUMPY_FILES = (".npy", ".npz")
+
+
+def is_path(given: Any) -> bool:
+    """Whether this names a file."""
+    return isinstance(given, str | PathLike)
+
+
+def samples_of(what: str, source: Any, name: Any, shape: Any) -> tuple[Any, Extent | None]:
+    """The samples, with a length and indexing, and the extent that their files give.
+
+    Args:
+        what: The argument's name.
+        source: Its value.
+        name: As for `read_array`.
+        shape: Likewise.
+    """
+    if is_path(source) and Path(source).suffix.lower() not in _NUMPY_FILES:
+        sheet = read_sheet(source, name, shape)
+        return sheet.values, sheet.extent
+    if isinstance(source, list | tuple) and source and all(map(is_path, source)):
+        files = _Files(source, name, shape)
+        return files, files.extent
+    if name is not None or shape is not None:
+        raise ValueError("name and shape are for text and keyword files. Leave them out.")
+    if is_path(source):
+        source = StoredArray(Path(source))
+    indexed = hasattr(source, "__len__") and hasattr(source, "__getitem__")
+    if not indexed or isinstance(source, Mapping | bytes) or _is_single(source):
+        raise TypeError(
+            f"{what} must be a sequence of samples or the path of a file, not "
+            f"{type(source).__name__}. Put the samples, or a single one, in a list."
+        )
+    if len(source) == 0:
+        raise ValueError(f"There are no samples: {what} is empty. Give at least one.")
+    return source, None
+
+
+class _Files:
+    """One sample in each file. It is read when its turn comes."""
+
+    def __init__(self, paths: Sequence[Any], name: Any, shape: Any) -> None:
+        self._paths = list(paths)
+        self._name = name
+        self._shape = shape
+        self.extent = read_sheet(paths[0], name, shape).extent
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        sheet = read_sheet(self._paths[index], self._name, self._shape)
+        if sheet.extent != self.extent:
+            raise ValueError(
+                f"{self._paths[index]} has the extent {sheet.extent}, but all files must have "
+                f"that of the first, {self.extent}."
+            )
+        return sheet.values
+
+
+def log_text(base: float | None) -> str:
+    """For a `repr`. Checkpoints hold those, so without logarithms it is empty."""
+    return "" if base is None else f", log={'10' if base == 10 else 'e'}"
+
+
+def _is_single(source: Any) -> bool:
+    """Whether this is one realisation that also has indexing: a `Function` or a 0D array."""
+    return hasattr(source, "ufl_shape") or getattr(source, "shape", None) == ()
+
+
+def normalised(weights: Any, count: int) -> np.ndarray | None:
+    """The weights scaled to sum 1."""
+    if weights is None:
+        return None
+    given = numbers("weights", weights)
+    if given.shape != (count,):
+        raise ValueError(f"weights has shape {given.shape}. Give one for each of {count} samples.")
+    if given.sum() <= 1e-14 * np.abs(given).sum():
+        raise ValueError(f"weights must have a positive sum, beyond rounding, not {given.sum():g}.")
+    return numbers("weights", given / given.sum())
