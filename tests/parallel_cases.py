@@ -15,9 +15,10 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from oracle import CELLS, assert_close, box, example, integral, rough, small_hierarchy, warped
 from test_boundaries import with_ends
+from test_levels import refined_around_a_well
 from test_questions import EQUATION, POINTS, PUMPING
 from water import named_box
 
@@ -205,6 +206,67 @@ def questions():
     negative = lod.Diffusion(robin={"left": (lambda x: 0.9 - x[1], 0.0)})
     with pytest.raises(ValueError, match="negative at x"):
         lod.compress(shared, [1.0], equation=negative)
+
+
+def grids_and_measurements():
+    x = np.linspace(0, 1, 9)
+    median = np.arange(1.0, 257).reshape(4, 8, 8)
+    median[:, 0, 0] = np.nan
+    points = [[0.5, 0.5, 0.005], [0.9, 0.2, 0.015], [1.1, 0.5, 0.01]]
+    data = {"measurements": (points, [5, 50, 20]), "measurement_error": 0.1}
+    field = lod.fields.LogNormal(median, 1, correlation_length=(0.6, 0.3, 0.02), angle=20, **data)
+
+    def thin(comm):
+        data = lod.grid_mesh(x, x, x[:5] / 25, active=median, comm=comm)
+        return lod.Hierarchy(data, groups={"drain": lambda x: x[1] > 0.99})
+
+    assert_agree(*both(thin, field, samples=2, dirichlet={"xmin": 1, "drain": 0}))
+
+    def flat(comm):
+        return lod.Hierarchy(lod.grid_mesh(x, x, active=median[0], comm=comm), refinements=2)
+
+    data = np.array(points)[:, :2], [5, 50, 20]
+    field = lod.fields.LogNormal(median[0], 0.7, correlation_length=0.3, measurements=data)
+    assert_agree(*both(flat, field, solve_tolerance=0.05))
+
+    with pytest.raises(ValueError, match="must rise or fall"):
+        lod.grid_mesh([0, 2, 1])
+    with pytest.raises(ValueError, match="is empty"):
+        lod.Hierarchy(lod.grid_mesh(x, x), groups={"none": lambda x: x[0] > 2})
+    holed = np.where(np.arange(64).reshape(8, 8) == 63, np.nan, 1)
+    for field in (
+        lod.fields.Raster(holed, ((0, 1), (0, 1))),
+        lod.fields.LogNormal(holed, 1, correlation_length=0.3, measurements=data),
+    ):
+        with pytest.raises(ValueError, match=r"at x = \[0.[89]"):
+            lod.compress(flat(WORLD), field, level=1)
+
+
+def nested_meshes():
+    def tagged(comm):
+        meshes, parents = refined_around_a_well(named_box("triangle", comm=comm))
+        return lod.Hierarchy(meshes, parents=parents, refinements=1)
+
+    zones = lod.fields.Zones({"west": FIELD, "east": 1e-6})
+    assert_agree(*both(tagged, zones, level=4, samples=2, dirichlet={"left": 1, "creek": 0}))
+
+    for cell in ("interval", "triangle", "tetrahedron"):
+
+        def build(comm, cell=cell):
+            meshes, parents = refined_around_a_well(warped(cell, comm), 2)
+            return lod.Hierarchy(meshes, parents=parents, coarsen=False)
+
+        assert_agree(*both(build, [rough], level=1, method="exact"))
+
+    coarse = box("triangle", 4, comm=WORLD)
+    coarse.topology.create_entities(1)
+    moved = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    fine, parents, _ = mesh.refine(coarse, None, moved, mesh.RefinementOption.parent_cell)
+    for given in ([parents], None):
+        hierarchy = lod.Hierarchy([coarse, fine], parents=given, coarsen=False)
+        assert hierarchy.measures(1) == pytest.approx(np.full(128, 1 / 128))
+    with pytest.raises(ValueError, match="does not nest"):
+        lod.Hierarchy([coarse, fine], parents=[parents[::-1] if WORLD.rank else parents])
 
 
 def the_sparse_route():

@@ -155,7 +155,7 @@ def test_the_package_has_no(rule):
     [
         (imports_against_the_order, "equation.new", "from lodfenics.methods import exact"),
         (imports_against_the_order, "equation.new", "def f():\n    from ..calls import run"),
-        (imports_against_the_order, "fields.new", "import lodfenics.meshfile.reader"),
+        (imports_against_the_order, "arrayfile.new", "import lodfenics.meshfile.reader"),
         (imports_against_the_order, "meshfile.new", "from lodfenics import fields"),
         (imports_against_the_order, "output.new", "from lodfenics import compress"),
         (imports_against_the_order, "plot.new", "import lodfenics as lod"),

@@ -33,7 +33,7 @@ def spoiled(value):
         ([np.array([[1, 2], [2, 1]])], "not positive definite"),
         ([-np.eye(2)], "not positive definite"),
         ([np.eye(3)], "neither a 2 x 2 matrix"),
-        ([1.0, lambda x: x[:2]], "sample 1.*must return shape"),
+        ([1.0, lambda x: x], "sample 1.*must return shape"),
         ([1.0, "high"], "sample 1.*real numbers"),
         ([1 + 1j], "complex"),
         ([1e-320], "double precision|could not solve"),

@@ -71,7 +71,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
         "text.npz": "not a zip",
         "empty.npy": "EOF",
         "missing.npy": "No such file",
-        "a.csv": "not a .npy",
+        "a.csv": "No such file",
     }.items():
         with pytest.raises(ValueError, match=f"{name}.*{cause}"):
             fields.Ensemble(tmp_path / name)

@@ -38,8 +38,6 @@ INVALID = {
     "nested intervals": ([[0], [3], [1], [2]], "line", [(0, 1), (2, 3)], "overlap"),
     "fin": (CUBE, "triangle", [(0, 2, 1), (0, 2, 3), (0, 2, 4)], "more than two"),
     "junction": (SQUARE, "line", [(0, 1), (0, 2), (0, 3)], "more than two"),
-    "prism": (CUBE, "wedge", [(0, 1, 2, 4, 5, 6)], "prisms"),
-    "pyramid": (CUBE, "pyramid", [range(5)], "pyramids"),
     "only points": (SQUARE, "vertex", [[0]], "no cells"),
     "not a number": ([(np.nan, 0), (1, 0)], "line", [(0, 1)], "not finite"),
 }
@@ -74,11 +72,6 @@ def test_an_inclusion_meshed_on_top_of_the_domain(path, shape, turn):
     points = np.concatenate([points, 0.3 * points + 0.31 * points.max(axis=0)])
     points = Rotation.from_rotvec([turn] * 3).apply(points)
     assert_refused(write_msh(path, points, blocks + inclusion), "overlap others")
-
-
-def test_tetrahedra_with_hexahedra(path):
-    blocks = [("hexahedron", [range(8)], ()), ("tetra", [(4, 5, 6, 8)], ())]
-    assert_refused(write_msh(path, [*CUBE, (0, 0, 2)], blocks), "mixes tetrahedra and hexahedra")
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ CASES = [
     "dealt_samples",
     "multilevel_runs",
     "questions",
+    "grids_and_measurements",
+    "nested_meshes",
     "the_sparse_route",
     "the_adapted_basis",
     "errors_reach_every_rank",
@@ -23,7 +25,9 @@ CASES = [
 LONG_ON_THREE = {
     "every_cell_type",
     "functions_on_other_meshes",
+    "grids_and_measurements",
     "multilevel_runs",
+    "nested_meshes",
     "the_sparse_route",
 }
 RUNS = [

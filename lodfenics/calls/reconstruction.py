@@ -1,13 +1,15 @@
 """The paper's smooth post-processing of cell means."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lodfenics.equation.boundary import Boundary, Kind, dirichlet_group
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.means import Means
-from lodfenics.stored.constrained import Constrained
+from lodfenics.stored.constrained import CROWDED_SLACK, UNPIVOTED, Constrained, slack_of
+from lodfenics.support.solvers import MUMPS
 
 
 class Reconstruction:
@@ -26,7 +28,13 @@ class Reconstruction:
         self._datum = plain.datum
         self._measures = grid.haar(level)[-1].measures
         ones = np.ones(len(grid.dofs))
-        self._system = Constrained(plain, Means(grid, level), level, ones, nodal=True)
+        means = Means(grid, level)
+        system = partial(Constrained, plain, means, level, ones, nodal=True)
+        if grid.has_inner_vertices(level):
+            self._system = system()
+        else:
+            slack = CROWDED_SLACK * grid.sum_over(level, slack_of(plain, means, ones))
+            self._system = system(slack=slack, defaults=MUMPS | UNPIVOTED)
 
     def function(self, means: np.ndarray) -> np.ndarray:
         """At the local dofs."""

@@ -283,7 +283,7 @@ def _at_places(grid: Grid, label: str, given: Any, places: np.ndarray) -> np.nda
 
 def _on_cells(hierarchy: Hierarchy, label: str, given: Any) -> np.ndarray:
     if isinstance(given, Field) and not given.is_fixed:
-        raise TypeError(f"{label} cannot be a field that is random. A dict gives zones.")
+        raise TypeError(f"{label} is not random, so it takes no such field. A dict gives zones.")
     with together(hierarchy.mesh.comm):
         try:
             values = hierarchy.sites.evaluate(given)

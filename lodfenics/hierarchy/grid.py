@@ -231,6 +231,14 @@ class Grid:
         cells = (_RUN * np.flatnonzero(holds.any(axis=0))[:, None] + np.arange(_RUN)).ravel()
         return self.cell_index[cells[cells < len(self.dofs)]]
 
+    def has_inner_vertices(self, level: int, among: np.ndarray | slice = slice(None)) -> bool:
+        """Whether each cell of a level has one of these local dofs to itself. Collective."""
+        first, last = (positions[among] for positions in self.spans())
+        offsets = self.levels.offsets(level)
+        cells = np.searchsorted(offsets, first, side="right") - 1
+        inside = last < offsets[cells + 1]
+        return bool(total(self.comm, np.bincount(cells[inside], minlength=len(offsets) - 1)).all())
+
     def noise(self, width: int = 1) -> np.ndarray:
         """Fixed pseudo-random numbers in [0, 1), shape (n, width), whatever the ranks."""
         positions = np.arange(self.start, self.end)

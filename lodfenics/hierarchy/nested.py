@@ -39,6 +39,7 @@ def gather_nest(given: Sequence[MeshData], parents: Any) -> Nest | None:
     with together(comm):
         parents = _checked(given, parents)
     meshes: Any = [gather(data) for data in given]
+    gdim = given[0].mesh.geometry.dim
     maps = []
     for index, parent_cell in enumerate(parents):
         coarse = given[index].mesh
@@ -46,6 +47,7 @@ def gather_nest(given: Sequence[MeshData], parents: Any) -> Nest | None:
         with together(comm):
             if comm.rank == 0:
                 before, after = meshes[index : index + 2]
+                after = replace(after, points=after.points[:, :gdim])
                 found, weights = _nesting(coarse, before, after, listed, index)
                 meshes[index + 1] = _inherit(before, after, found, weights)
                 maps.append(found)
@@ -64,7 +66,10 @@ def _checked(given: Sequence[MeshData], parents: Any) -> Sequence[Any]:
     for index, mesh in enumerate(data.mesh for data in given):
         same_cells = mesh.topology.cell_name() == first.topology.cell_name()
         same_ranks = ranks_within(mesh.comm, first.comm) == list(range(first.comm.size))
-        if not (same_cells and same_ranks and mesh.geometry.dim == first.geometry.dim):
+        # DOLFINx's uniform_refine adds coordinates that are 0.
+        gdim = first.geometry.dim
+        same_space = mesh.geometry.dim >= gdim and not mesh.geometry.x[:, gdim:].any()
+        if not (same_cells and same_ranks and same_space):
             raise ValueError(
                 f"Mesh {index} is no refinement of mesh 0: its cell type, its number of "
                 "coordinates or its communicator differs."

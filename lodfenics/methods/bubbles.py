@@ -1,10 +1,7 @@
 """The levels on which `"localized"` can start: each cell needs a free vertex inside."""
 
-import numpy as np
-
 from lodfenics.equation.diffusion import Equation
 from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import total
 
 
 def deepest_with_bubbles(equation: Equation, level: int) -> int:
@@ -13,15 +10,7 @@ def deepest_with_bubbles(equation: Equation, level: int) -> int:
     Dirichlet facets may cover the vertex that the hierarchy leaves to each cell. The cells of a
     user's own levels need not have one.
     """
-    grid = equation.grid
-    free = ~equation.boundary.fixed
-    first, last = (positions[free] for positions in grid.spans())
-    while level >= 0:
-        offsets = grid.levels.offsets(level)
-        cells = np.searchsorted(offsets, first, side="right") - 1
-        inside = last < offsets[cells + 1]
-        if total(grid.comm, np.bincount(cells[inside], minlength=len(offsets) - 1)).all():
-            break
+    while level >= 0 and not equation.grid.has_inner_vertices(level, ~equation.boundary.fixed):
         level -= 1
     return level
 

@@ -12,6 +12,14 @@ from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy.means import Means
 from lodfenics.support import solvers
 
+# Cells without a vertex of their own can outnumber the dofs, so that no function has all their
+# integrals. With this share of `slack_of` they are fitted. Ten times as much smooths the result,
+# and far less lets the truncation's error oscillate.
+CROWDED_SLACK = 1e-2
+# With that slack the matrix is quasi-definite, so any order of pivots will do. MUMPS would delay
+# the sources' pivots, and run out of its working space.
+UNPIVOTED = {"mat_mumps_cntl_1": 0.0}
+
 _BATCH = 64  # Columns per solve. Each rank holds them on the whole skeleton.
 
 
@@ -116,11 +124,24 @@ class Constrained:
         self._family.close()
 
 
+def slack_of(equation: Equation, means: Means, coefficient: np.ndarray) -> np.ndarray:
+    """For each fine cell, about the integral that a unit source there gives it. Local."""
+    grid = equation.grid
+    return means.loads.sum(axis=1) ** 2 / (
+        _sizes(coefficient) * grid.measures ** (1 - 2 / grid.kind.dim)
+    )
+
+
+def _sizes(coefficient: np.ndarray) -> np.ndarray:
+    return coefficient if coefficient.ndim == 1 else np.trace(coefficient, axis1=1, axis2=2)
+
+
 def _source_scales(
     equation: Equation, means: Means, level: int, coefficient: np.ndarray
 ) -> np.ndarray:
     """Factors that give the rows of q the size of the others, whatever the units."""
     grid = equation.grid
-    sizes = coefficient if coefficient.ndim == 1 else np.trace(coefficient, axis1=1, axis2=2)
-    typical = grid.sum_over(level, sizes * grid.measures) / grid.haar(level)[-1].measures
+    typical = (
+        grid.sum_over(level, _sizes(coefficient) * grid.measures) / grid.haar(level)[-1].measures
+    )
     return typical * grid.spacing ** (grid.kind.dim - 2) / means.haar[level].measures

@@ -4,6 +4,8 @@ With dW_l = W_l - W_(l-1), the correction for a difference D = R - R0 is the sum
 over the kept blocks (l, k). docs/method.md derives it.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -11,7 +13,7 @@ from lodfenics.condensation.constraints import TreeConstraints
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
-from lodfenics.stored.constrained import Constrained
+from lodfenics.stored.constrained import CROWDED_SLACK, UNPIVOTED, Constrained, slack_of
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals, solvers
 
@@ -53,16 +55,20 @@ class Inverses:
         self._means = means
         self._reference = reference
         ordering = _PLANAR if equation.grid.kind.dim < 3 else {}
-        self._defaults = solvers.MUMPS | ordering | ({} if factors_fit else _ON_DISK)
+        storage = {} if factors_fit else _ON_DISK
+        self._defaults: dict[str, Any] = {**solvers.MUMPS, **ordering, **storage}
         self._systems: dict[int, TreeConstraints | Constrained] = {}
         self._tree_may_do = factors_fit
         grid = equation.grid
-        sizes = reference if reference.ndim == 1 else np.trace(reference, axis1=1, axis2=2)
-        stiffness = sizes * grid.measures ** (1 - 2 / grid.kind.dim)
-        self._slack = _SLACK * means.loads.sum(axis=1) ** 2 / stiffness
+        share = _SLACK
+        if not grid.has_inner_vertices(cross.level):
+            share = CROWDED_SLACK
+            self._defaults |= UNPIVOTED
+        self._slack = share * slack_of(equation, means, reference)
 
         basis = haar.matrix(means.haar[: cross.half + 1])
-        corner = ((basis * grid.sum_over(cross.half, self._slack)) @ basis.T).toarray()
+        self._corner_slack = (basis * grid.sum_over(cross.half, self._slack)) @ basis.T
+        corner = self._corner_slack.toarray()
         for level, slab in enumerate(cross.slabs(sample)):
             start = cross.start(level)
             corner[start:, start : cross.sizes[level]] += slab[: len(corner) - start]
@@ -77,7 +83,9 @@ class Inverses:
     def ratios(self, sample: np.ndarray) -> np.ndarray:
         """The diagonal of Z R Z^T: a sample's response over the reference's, by function."""
         cross = self._cross
-        return np.einsum("ij,ji->i", self._root, cross.multiply(sample, self._root.T, cross.half))
+        images = cross.multiply(sample, self._root.T, cross.half)
+        images += self._corner_slack @ self._root.T  # So a function that moves no dof has 1, not 0.
+        return np.einsum("ij,ji->i", self._root, images)
 
     def apply(self, level: int, coefficients: np.ndarray) -> np.ndarray:
         """W_level times columns of Haar coefficients, of which those beyond it are ignored."""
