@@ -34,6 +34,7 @@ lint: install
 bench: install
 	python benchmarks/speed.py
 	python benchmarks/questions.py
+	python benchmarks/models.py
 	python benchmarks/time_to_tolerance.py
 	python benchmarks/time_to_tolerance.py tight --ranks
 	python -m pytest -q -m long

@@ -46,6 +46,8 @@ TEXTS = {
     "decimal commas": "0,5;0,5;0,5\n2;1500;1,0E-05\n",
     "quoted": '"0.5","0.5","0.5"\n"2","1500","1e-5"\n',
     "title and comments": "Layer one\n# in mD\n0.5 0.5 0.5 # top\n2 1500 1e-5\n",
+    "spreadsheet title": "Layer one,,\n,,\n0.5,0.5,0.5\n2,1500,1e-5\n",
+    "heading and no units": "a b c\n- - -\n0.5 0.5 0.5\n2 1500 1e-5\n",
     "pandas": ",0,1,2\n0,0.5,0.5,0.5\n1,2.0,1500.0,1e-05\n",
     "fortran": "3*0.5\n2.0 1.5D+03 1.0d-5\n",
     "esri": ESRI,
@@ -88,10 +90,19 @@ def test_every_layout_gives_the_same_array(name, encoding, newline, tmp_path):
 
 def test_columns_by_name_and_wrapped_rows(tmp_path):
     rows = "".join(f"{value},{2 * value}\n" for value in VALUES.ravel())
-    table = written(tmp_path / "a.csv", "kx,kz\n" + rows)
+    table = written(tmp_path / "a.csv", "Report,\n,\nkx,kz\nmD,-\n" + rows + ",\n")
     assert np.array_equal(lod.read_array(table, "KZ", shape=(2, 3)), 2 * VALUES)
     wrapped = written(tmp_path / "a.dat", "0.5 0.5 0.5 2\n1500 1e-5\n")
     assert np.array_equal(lod.read_array(wrapped, shape=(2, 3)), VALUES)
+
+
+def test_the_shape_says_whether_bare_delimiters_are_a_row(tmp_path):
+    path = written(tmp_path / "a.csv", ",,\n0.5,0.5,0.5\n2,1500,1e-5\n")
+    assert np.array_equal(lod.read_array(path, shape=(2, 3)), VALUES)
+    expected = np.vstack([np.full(3, np.nan), VALUES])
+    assert np.array_equal(lod.read_array(path, shape=(3, 3)), expected, equal_nan=True)
+    with pytest.raises(ValueError, match="line 1 has only delimiters"):
+        lod.read_array(path)
 
 
 def test_several_keywords_are_a_diagonal_tensor(tmp_path):
@@ -162,6 +173,7 @@ def test_a_map_is_the_median_on_the_command_line(tmp_path, monkeypatch):
         ("1 2 3\n4 5\n", None, "line 2 has 2 values"),
         ("1 2 3\n4 five 6\n", None, "in line 2, 'five' is not a number"),
         ("1 2 3\n", "kx", "0 columns are called"),
+        ("kx,ky\n1,2\n3\n", "ky", "line 3 has 1 values"),
         (ESRI[:-6], None, "5 values, but its header gives 2 rows of 3"),
         (ESRI.replace("1500", "15OO"), None, "in line 8, '15OO'"),
         (KEYWORDS, None, r"\['PERMX', 'PERMY'\]. Give the name"),

@@ -94,6 +94,36 @@ def test_a_checkpoint_of_format_1_is_continued(tmp_path):
     assert_same_results(stored_run(5, checkpoint=path), stored_run(5))
 
 
+def run_of_format_2(**options):
+    """With `keep=2, samples=3`, and with `solve_tolerance=0.2`, it made the files of that format."""
+    active = np.arange(12).reshape(3, 4) > 0
+    hierarchy = lod.Hierarchy(lod.grid_mesh(range(5), range(4), active=active), refinements=2)
+    equation = lod.Diffusion(dirichlet={"xmin": 1}, robin={"xmax": (2, 0)}, reaction=0.1)
+    field = lod.fields.LogNormal(1, 0.5, correlation_length=2, measurements=([[2, 2]], [3]))
+    return lod.compress(hierarchy, field, equation=equation, points=[[1.5, 1.5]], **options)
+
+
+def assert_same_answers(loaded, operator):
+    source = np.arange(12.0).reshape(3, 4)
+    assert_close(loaded.solve(source).x.array, operator.solve(source).x.array, 1e-8)
+    assert loaded.inflow(source) == pytest.approx(operator.inflow(source), rel=1e-8)
+
+
+def test_format_2_opens_and_is_continued(tmp_path):
+    loaded = lod.load(DATA / "operator-2.npz")
+    today = run_of_format_2(level=2, keep=2, samples=3)
+    assert_same_answers(loaded, today)
+    assert_close(loaded.distribution(1).at_points, today.distribution(1).at_points, 1e-8)
+
+    options = {"level": 2, "keep": 2, "samples": 5}
+    path = shutil.copy(DATA / "checkpoint-2.npz", tmp_path)
+    assert_same_answers(run_of_format_2(checkpoint=path, **options), run_of_format_2(**options))
+
+    path = shutil.copy(DATA / "checkpoint-2-multilevel.npz", tmp_path)
+    resumed = run_of_format_2(checkpoint=path, solve_tolerance=0.2)
+    assert_same_answers(resumed, run_of_format_2(solve_tolerance=0.2))
+
+
 def test_the_documented_lines_apply_a_file_with_numpy_and_scipy_alone(saved, tmp_path):
     operator, path = saved
     shutil.copy(path, tmp_path / "operator.npz")

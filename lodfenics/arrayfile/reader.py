@@ -63,7 +63,7 @@ def read_sheet(path: PathLike, name: Any = None, shape: Any = None) -> Sheet:
     if shape is not None:
         shape = tuple(integer("shape", count, 1) for count in np.atleast_1d(shape).tolist())
     try:
-        arrays, extent = _parse(file, names, may_wrap=shape is not None)
+        arrays, extent = _parse(file, names, math.prod(shape) if shape else None)
         arrays = [_shaped(array, shape or arrays[0].shape) for array in arrays]
     except FileNotFoundError as error:
         raise MissingFileError(f"Cannot read {file}: {error.strerror}.") from None
@@ -77,7 +77,7 @@ def read_sheet(path: PathLike, name: Any = None, shape: Any = None) -> Sheet:
 
 
 def _parse(
-    path: Path, names: list[str], *, may_wrap: bool
+    path: Path, names: list[str], size: int | None
 ) -> tuple[list[np.ndarray], georaster.Extent | None]:
     with path.open("rb") as file:
         start = file.read(4)
@@ -88,7 +88,7 @@ def _parse(
     elif has_keywords(text, Path(path.name.lower().removesuffix(".gz")).suffix):
         return parse_keywords(text, names), None
     else:
-        return parse_plain(text, names, may_wrap=may_wrap), None
+        return parse_plain(text, names, size), None
     if names:
         raise ValueError("a raster has no named arrays. Leave the name out.")
     return [values], extent
