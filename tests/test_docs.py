@@ -65,6 +65,7 @@ assert np.allclose(operator.solve(0).x.array, 12) and linear_part.max() > 0.1
 assert np.allclose(image.x.array, linear_part, rtol=0, atol=1e-10)
 assert np.allclose(values, linear_part, rtol=0, atol=1e-10)
 assert table.shape == (64, 100)
+assert len(around_a_well.measures(around_a_well.depth - 2)) == 128
 """
     save = "np.save('mean.npy', mean.x.array)"
     result = run_code(1, "".join([*serial, maps, dealt, loaded, save]), cwd=tmp_path)
@@ -81,6 +82,13 @@ def test_the_page_on_questions(tmp_path):
     assert "Warning" not in result.stderr
     assert [result.stdout] == blocks("docs/questions.md", "text")
     assert {"above.png", "piezometer.png"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_page_on_grids(tmp_path):
+    check = "assert k.tolist() == [[0.5, 0.5], [0.5, 20]] and tensors.ufl_shape == (3, 3)"
+    result = run_code(1, "".join(blocks("docs/grids.md", "python")) + check, cwd=tmp_path)
+    assert result.stderr.count("Warning") == result.stderr.count("pinch out") == 1
+    assert [result.stdout] == blocks("docs/grids.md", "text")
 
 
 def test_links_lead_somewhere():

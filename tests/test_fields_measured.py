@@ -180,6 +180,7 @@ def test_close_measurements_that_differ_get_a_warning():
         ({"median": lambda x: x[0] - 0.5}, r"median must be finite and positive.* at x = \["),
         ({"sigma": lambda x: -x[0]}, "sigma must be finite and zero or positive"),
         ({"median": LogNormal(1, 1, correlation_length=1)}, "is random"),
+        ({"median": "k.tif"}, "For a file, give a raster"),
         ({"angle": "north"}, "number of degrees"),
     ],
 )

@@ -95,7 +95,7 @@ def test_a_checkpoint_of_format_1_is_continued(tmp_path):
 
 
 def run_of_format_2(**options):
-    """With `keep=2, samples=3`, and with `solve_tolerance=0.2`, it made the files of that format."""
+    """It made those files, with `level=2, keep=2, samples=3`, and with `solve_tolerance=0.2`."""
     active = np.arange(12).reshape(3, 4) > 0
     hierarchy = lod.Hierarchy(lod.grid_mesh(range(5), range(4), active=active), refinements=2)
     equation = lod.Diffusion(dirichlet={"xmin": 1}, robin={"xmax": (2, 0)}, reaction=0.1)

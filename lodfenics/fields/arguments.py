@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,12 @@ def fixed_coefficient(name: str, value: Any) -> Any:
     An array may have NaN or masked entries where it is not used, and is refused with their place
     where it is.
     """
-    if isinstance(value, Real | str | None):
+    if isinstance(value, str | PathLike):
+        raise TypeError(
+            f"{name} must be a number, an array or a field, not {str(value)!r}. For a file, give a "
+            "raster or an ensemble of it."
+        )
+    if isinstance(value, Real | None):
         return conductivity(name, value)
     if not is_numeric(value):
         return value

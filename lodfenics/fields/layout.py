@@ -13,6 +13,7 @@ from lodfenics.support.messages import warn
 
 _FEW = 16  # So many constants are plausible in a file, however small the mesh is.
 _SQUARE = 1e-3  # The sides of a square pixel may differ by this share, for a rounded extent.
+_FULL = "Give a value for each, after an axis for any samples. numpy.broadcast_to repeats values."
 _WEIGHTS = "Give Ensemble weights to say that they are constants."
 
 
@@ -61,10 +62,12 @@ def _is_one_on_grid(source: Any, shape: Shape, sites: Sites) -> bool | None:
         return False
     if len(shape) > 1 and is_per_cell(shape, grid, sites.gdim):
         return True
-    if len(shape) > 1 and fits(shape[::-1], grid):
+    constants = (), (sites.gdim,), (sites.gdim,) * 2
+    is_transposed = fits(shape[::-1], grid)
+    if len(shape) > 1 and (is_transposed or shape[1:] not in constants):
         raise ValueError(
             f"The coefficient has shape {shape}, but the grid's cells have shape {grid}. "
-            "Transpose it, so that x comes last."
+            + ("Transpose it, so that x comes last." if is_transposed else _FULL)
         )
     return None
 
