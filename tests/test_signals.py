@@ -213,6 +213,28 @@ def test_sigterm_ends_ranks_that_wait_for_each_other(tmp_path):
         assert stop(job, SIGTERM) == (143, "")
 
 
+@pytest.mark.parametrize("others", ["wait in MPI", "are interrupted too"])
+def test_ctrl_c_in_the_script_itself_ends_all_ranks(tmp_path, others):
+    code = """
+    import atexit, pathlib, sys, time
+    import lodfenics as lod
+    from mpi4py import MPI
+    rank = MPI.COMM_WORLD.rank
+    atexit.register(pathlib.Path(f"tidied{rank}").touch)
+    lod.compress  # Starts PETSc, whose exit handler is collective.
+    pathlib.Path(str(rank)).touch()
+    if rank == 0 or sys.argv[1] != "wait in MPI":
+        time.sleep(100)
+    MPI.COMM_WORLD.Barrier()
+    """
+    with started(2, "-c", textwrap.dedent(code), others, cwd=tmp_path) as job:
+        wait_for(job, tmp_path / "0", tmp_path / "1")
+        time.sleep(0.1)
+        assert_quiet(job, SIGINT)
+    if others == "are interrupted too":
+        assert len(list(tmp_path.glob("tidied*"))) == 2
+
+
 def test_a_program_keeps_its_own_handler():
     code = """
     import signal

@@ -14,6 +14,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -80,16 +81,28 @@ def _interrupt_rank(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt
 
 
-def _leave_if_interrupted() -> None:
-    """Python would wait in MPI for ranks that may never come, and then die of the signal."""
+def _leave_if_interrupted(*, only_alone: bool = False) -> None:
+    """Python would wait in MPI for ranks that may never come, and then die of the signal.
+
+    With `only_alone`, the other exit handlers get their turn if all ranks have come.
+    """
     if not isinstance(getattr(sys, "last_exc", None), KeyboardInterrupt):
         return
+    have_come = False
     try:
         from lodfenics.support.parallel import WORLD, all_arrive
 
-        all_arrive(WORLD, _PATIENCE)
+        have_come = all_arrive(WORLD, _PATIENCE)
     finally:
-        leave(signal.SIGINT)
+        if not (only_alone and have_come):
+            leave(signal.SIGINT)
+
+
+@cache  # Once, so that the program's later exit handlers keep their turn.
+def exit_ahead_of_petsc() -> None:
+    """PETSc's exit handler is collective. Call this once it is set, since the last runs first."""
+    if _LAUNCHED:
+        atexit.register(_leave_if_interrupted, only_alone=True)
 
 
 def _leave_if_due(number: int) -> None:

@@ -16,6 +16,7 @@ def start_petsc() -> None:
     with ending.postponed():
         petsc = import_module("petsc4py.PETSc")
         ending.take_back_from_petsc()
+        ending.exit_ahead_of_petsc()
     scalars = np.dtype(petsc.ScalarType)
     if scalars != np.float64:
         raise UnsuitablePetscError(
