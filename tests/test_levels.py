@@ -14,6 +14,7 @@ from water import named_box
 
 import lodfenics as lod
 from lodfenics.cli.run import main
+from lodfenics.hierarchy import elements
 
 DATA = ROOT / "tests" / "data"
 
@@ -167,6 +168,44 @@ def refined_around_a_well(data, times=3):
 
 def centres(domain):
     return domain.geometry.x[domain.geometry.dofmaps[0]].mean(axis=1)
+
+
+def nested_squares():
+    coarse = box("quadrilateral", 7)
+    coarse.topology.create_entities(1)
+    return [coarse, mesh.uniform_refine(coarse)]
+
+
+def pinching_grid():
+    x = np.arange(6.0)
+    return grid(x, range(4), np.arange(4)[:, None, None] * np.minimum(x, 1) * np.ones((4, 1)))
+
+
+@pytest.mark.filterwarnings("ignore:Layers pinch out")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: lod.Hierarchy(grid(range(6), range(4)), refinements=1),
+        lambda: lod.Hierarchy(grid(range(8), range(6), range(4)), refinements=1),
+        lambda: lod.Hierarchy(pinching_grid(), refinements=1),
+        lambda: lod.Hierarchy(nested_squares()),
+    ],
+    ids=["squares", "cubes", "pinch-out", "nested"],
+)
+def test_levels_do_not_depend_on_the_processors_rounding(make, monkeypatch):
+    expected = make()
+    integrate = elements.integrate
+    rng = np.random.default_rng(0)
+
+    def elsewhere(*arguments, **options):
+        result = integrate(*arguments, **options)
+        return result * (1 + 2.0**-52 * rng.integers(-2, 3, result.shape))
+
+    monkeypatch.setattr(elements, "integrate", elsewhere)
+    for _ in range(3):
+        found = make()
+        assert np.array_equal(centres(found.mesh), centres(expected.mesh))
+        assert np.array_equal(found.ancestors(found.depth), expected.ancestors(expected.depth))
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])

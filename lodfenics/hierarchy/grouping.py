@@ -37,18 +37,32 @@ class Arranged:
     shallow: Shallow | None = None
 
 
-def halvings(mesh: Numbered) -> tuple[np.ndarray, np.ndarray]:
-    """As `bisect`, into compact parts of equal measure."""
+def halvings(mesh: Numbered, *, portable: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """As `bisect`, into compact parts of equal measure.
+
+    Among equal cells, the measures' last bits decide between cuts that are equally good. Basix
+    tabulates with LAPACK, so those bits depend on the processor. `portable` cuts do without them.
+    """
     cells = mesh.coarse.cells
     rounded = lattice(mesh.coarse.points)
     weights = np.maximum(elements.integrate(elements.load, mesh.cell, rounded, cells).sum(1), 1e-3)
+    if portable:
+        weights = weights.astype(np.float32).astype(float)
     return bisect(mesh.graph, rounded[cells].mean(axis=1), weights)
+
+
+def _is_grid_or_split(mesh: Numbered) -> bool:
+    """Whether it is a grid or has split solids, of which version 0.1.0 took neither."""
+    coarse = mesh.coarse
+    is_split = len(np.unique(coarse.file_cells)) < len(coarse.cells)
+    return len(coarse.array_shape) > 1 or (mesh.kind.dim == 3 and is_split)
 
 
 def arrange(mesh: Numbered, refinements: int, coarsen: bool) -> Arranged:
     """Order the cells and group them into levels."""
     kind = mesh.kind
-    order, cuts = halvings(mesh)
+    # Any other mesh may have a checkpoint of version 0.1.0, which goes on only with the same cuts.
+    order, cuts = halvings(mesh, portable=_is_grid_or_split(mesh))
     count = len(order)
     has_bubbles = refinements >= kind.bubble
     if not has_bubbles and not coarsen:

@@ -11,6 +11,7 @@ from lodfenics.support.parallel import Comm, broadcast, together, total
 type Identity = dict[str, Any]  # JSON values
 
 _ROUNDING = 1e-11  # Of a sum over the cells, whose order depends on the ranks.
+_OTHER_MESH = "the mesh differs, or its levels do, as they may on another kind of processor"
 
 
 def boundary_signature(equation: Equation) -> list[float]:
@@ -43,7 +44,7 @@ def differences(ours: Identity, theirs: Identity) -> list[str]:
             if np.shape(other) != np.shape(value) or not np.allclose(other, value, _ROUNDING, 0):
                 found.append("the boundary conditions, the reaction or the points differ")
         elif other != value:
-            found.append("the mesh differs" if key == "mesh" else f"{key} was {other}, not {value}")
+            found.append(_OTHER_MESH if key == "mesh" else f"{key} was {other}, not {value}")
             if key in ("refinements", "mesh"):
                 break  # Much else follows from these.
     return found
