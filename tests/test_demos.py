@@ -63,6 +63,7 @@ def test_basis_functions_obey_the_lemmas(tmp_path: Path) -> None:
         assert growth == pytest.approx(1, abs=0.3)  # The energy norm scales like 1 / h.
 
 
+@pytest.mark.long
 def test_1d_study_meets_the_closed_form(tmp_path: Path) -> None:
     numbers = demo("paper_1d", tmp_path, "--method", "both")
     # For a short correlation length, E[u] solves -u'' = E[1 / A] f.
@@ -108,6 +109,7 @@ def test_2d_study_converges_on_two_ranks(tmp_path: Path) -> None:
     assert spot["solve_l2"][-1] == pytest.approx(0.00627, rel=0.02)
 
 
+@pytest.mark.long
 def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None:
     numbers = demo("beyond_paper", tmp_path)
     known = {

@@ -40,7 +40,7 @@ def test_with_every_sample_a_pilot_the_estimate_is_the_truth():
     )
 
 
-@pytest.mark.parametrize("sampling", ["sobol", "random"])
+@pytest.mark.parametrize("sampling", ["sobol", pytest.param("random", marks=pytest.mark.long)])
 def test_the_interval_covers_the_true_mean(sampling):
     # The coefficient is one uniform number a, so that E[u] = E[1 / a] times the solution for 1.
     hierarchy = lod.Hierarchy(box("interval", 1), refinements=3)

@@ -21,19 +21,12 @@ CASES = [
     "the_adapted_basis",
     "errors_reach_every_rank",
 ]
-# On two cores, three ranks take turns. So these cases, which two ranks cover well, count as long.
-LONG_ON_THREE = {
-    "every_cell_type",
-    "functions_on_other_meshes",
-    "grids_and_measurements",
-    "multilevel_runs",
-    "nested_meshes",
-    "the_sparse_route",
-}
+# On two cores, three ranks take turns. So the cases that two ranks cover well count as long.
+NEED_THREE = {"ranks_that_share_a_cell_or_have_none", "dealt_samples", "errors_reach_every_rank"}
 RUNS = [
     *((2, case) for case in CASES),
     (2, "more_samples_than_communicators"),  # It is slow, and a leak shows on any number of ranks.
-    *(pytest.param(3, case, marks=[pytest.mark.long] * (case in LONG_ON_THREE)) for case in CASES),
+    *(pytest.param(3, case, marks=[pytest.mark.long] * (case not in NEED_THREE)) for case in CASES),
 ]
 SHORT_RUN = """
 from mpi4py import MPI
