@@ -8,9 +8,9 @@ from mpi4py import MPI
 from support import ROOT
 
 import lodfenics as lod
-from lodfenics.sampling import term
+from lodfenics.multilevel import term
 
-compute = term.compute
+compute = term.compute_mean
 
 
 def logged(engine, values, name):
@@ -20,7 +20,7 @@ def logged(engine, values, name):
     return compute(engine, values, name)
 
 
-term.compute = logged
+term.compute_mean = logged
 group = MPI.COMM_SELF if sys.argv[1] == "deal" else MPI.COMM_WORLD
 lod.compress(
     lod.Hierarchy(lod.read_mesh(ROOT / "meshes" / "plate.msh", group)),

@@ -162,11 +162,11 @@ def multilevel_runs():
         assert_agree(parallel, serial)
 
     # The finest mesh stays shared, and the others are private.
-    with mock.patch("lodfenics.multilevel.ladder._PRIVATE_CELLS", 2048):
+    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 2048):
         serial, field = run(SELF, samples=64)
         uneven, _ = run(WORLD.Split(WORLD.rank % 2), comm=WORLD, samples=64)
         assert_same(uneven, serial)
-        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spread", lambda _: 1 / 0)
+        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spreads", lambda _: 1 / 0)
         with failing, pytest.raises(ZeroDivisionError):
             run(SELF, comm=WORLD, checkpoint="multilevel.npz", samples=64)
         shared, _ = run(WORLD, checkpoint="multilevel.npz", samples=64)

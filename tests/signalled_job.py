@@ -27,8 +27,8 @@ compress = lod.compress
 
 from mpi4py import MPI  # noqa: E402
 
-announce("calls.planning", "Pilots", "pilots")
-announce("sampling.term", "compute", "sampling")
+announce("multilevel.trials", "Pilots", "pilots")
+announce("multilevel.term", "compute_mean", "sampling")
 announce("calls.resolution", "fit", "fit")
 announce("stored.operator_file", "save", "saving")
 

@@ -10,7 +10,8 @@ from oracle import assert_close, box, example, gap
 from support import ENVIRONMENT, ROOT, command, run, run_code
 
 import lodfenics as lod
-from lodfenics.sampling import draws, term
+from lodfenics.multilevel import term
+from lodfenics.sampling import draws
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 
@@ -23,13 +24,13 @@ def hierarchy():
 @pytest.fixture
 def computed(monkeypatch):
     """The samples that the loop computes."""
-    indices, compute = [], term.compute
+    indices, compute = [], term.compute_mean
 
     def counting(engine, values, name):
         indices.append(int(name.removeprefix("Sample ")))
         return compute(engine, values, name)
 
-    monkeypatch.setattr(term, "compute", counting)
+    monkeypatch.setattr(term, "compute_mean", counting)
     return indices
 
 
@@ -154,7 +155,7 @@ def test_a_changed_sample_in_the_middle_is_refused(hierarchy, tmp_path, old, new
 
 def interrupt(monkeypatch, *arguments, **options):
     """Run `compress` until its third sample."""
-    take = term.OnlyTerm.take
+    take = term.Term.take
 
     def failing(self, team, index, signed):
         if index == 2:
@@ -162,7 +163,7 @@ def interrupt(monkeypatch, *arguments, **options):
         take(self, team, index, signed=signed)
 
     with monkeypatch.context() as patch, pytest.raises(InterruptedError):
-        patch.setattr(term.OnlyTerm, "take", failing)
+        patch.setattr(term.Term, "take", failing)
         lod.compress(*arguments, **options)
 
 

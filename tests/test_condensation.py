@@ -451,7 +451,9 @@ def constraints_agree_with_the_plain_solver(case, monkeypatch):
             solutions = solver.solve(loads)
         family = solvers.Family("reference", {"ksp_type": "preonly", "pc_type": "none"})
         with closing(case.equation.plain_solver(family)) as solver:
-            solver.set_factored(coefficient, TreeCholesky(case.equation, coefficient))
+            factors = TreeCholesky(case.equation)
+            factors.set(coefficient)
+            solver.set_factored(coefficient, factors)
             assert_same(solver.solve(loads), solutions)
             assert_same(solver.solve(loads[:, :1]), solutions[:, :1])
         integrals = measures * haar.synthesise(means.haar, means.of(solutions))

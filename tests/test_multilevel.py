@@ -9,7 +9,7 @@ from oracle import CELLS, Plain, assert_close, box, example, small_hierarchy, wa
 from test_boundaries import with_ends
 
 import lodfenics as lod
-from lodfenics.multilevel import difference
+from lodfenics.multilevel.term import Term
 
 pytestmark = pytest.mark.filterwarnings("error::lodfenics.LodWarning")
 
@@ -175,7 +175,7 @@ def batches(monkeypatch):
         stop = None
 
     taken = Taken()
-    take = difference.Difference.take
+    take = Term.take
 
     def counted(term, team, index, **options):
         if len(taken) == taken.stop:
@@ -183,7 +183,7 @@ def batches(monkeypatch):
         taken.append((term.step, index))
         take(term, team, index, **options)
 
-    monkeypatch.setattr(difference.Difference, "take", counted)
+    monkeypatch.setattr(Term, "take", counted)
     return taken
 
 

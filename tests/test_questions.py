@@ -9,7 +9,7 @@ from oracle import assert_close, box, rough
 from water import Water, named_hierarchy, off
 
 import lodfenics as lod
-from lodfenics.sampling import term
+from lodfenics.multilevel import term
 
 FIELD = lod.fields.LogNormal(1e-4, 1.0, correlation_length=0.2)
 EQUATION = lod.Diffusion(
@@ -193,16 +193,17 @@ def test_all_survives_a_file(operator, tmp_path):
 def test_kept_samples_survive_a_resumed_run(options, water, plain, tmp_path, monkeypatch):
     options = OPTIONS | {"method": "exact"} | options
     taken = []
-    take = term.OnlyTerm.take
+    take = term.Term.take
 
     def failing_once(self, team, index, signed):
-        taken.append(index)
-        if len(taken) == 6:
-            raise InterruptedError
+        if self.step.stream is None:
+            taken.append(index)
+            if len(taken) == 6:
+                raise InterruptedError
         take(self, team, index, signed=signed)
 
     whole = lod.compress(named_hierarchy(), FIELD, **options)
-    monkeypatch.setattr(term.OnlyTerm, "take", failing_once)
+    monkeypatch.setattr(term.Term, "take", failing_once)
     options["checkpoint"] = tmp_path / "run.npz"
     with pytest.raises(InterruptedError):
         lod.compress(named_hierarchy(), FIELD, **options)

@@ -157,7 +157,7 @@ from pathlib import Path
 import lodfenics as lod
 from mpi4py import MPI
 from oracle import example
-from lodfenics.sampling import term
+from lodfenics.multilevel import term
 from lodfenics.support.kernels import inlined
 
 @inlined
@@ -167,7 +167,7 @@ def spin(count):
         x = (x + 1) ** 0.5
     return x
 
-def slow(engine, values, name, compute=term.compute):
+def slow(engine, values, name, compute=term.compute_mean):
     if name == "Sample 5":
         spin(1)
         Path(f"long{MPI.COMM_WORLD.rank}").touch()
@@ -175,7 +175,7 @@ def slow(engine, values, name, compute=term.compute):
             spin(10**11)
     return compute(engine, values, name)
 
-term.compute = slow
+term.compute_mean = slow
 field = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 lod.compress(example("plate", 0, MPI.COMM_WORLD), field, samples=8, checkpoint="checkpoint.npz")
 """

@@ -1,16 +1,16 @@
 """The compression error, measured against fine solves on a few samples."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 
 import numpy as np
 
 from lodfenics.accuracy import lanczos
+from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.plain import solver_bytes
+from lodfenics.equation.plain import is_direct, solver_bytes
 from lodfenics.hierarchy import elements, haar
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.engines import Engine, compute
 from lodfenics.sampling.draws import Draws
 from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.cross import Cross
@@ -20,11 +20,16 @@ from lodfenics.support.parallel import total
 _MEMORY_SHARE = 1 / 8  # For the pilots' solvers, which live beside an engine.
 _SMALL_SOLVER = 1e8  # Bytes. Below this, twice as many pilots cost next to nothing.
 
+# All samples can be pilots up to so many, and so many bytes.
+_FEW_SAMPLES = 128
+_FEW_BYTES = 4e8
 
-def choose_pilots(draws: Draws, count: int, machines: int) -> tuple[int, ...]:
+
+def choose_pilots(draws: Draws, count: int, sharing: int) -> tuple[int, ...]:
     """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
     size = solver_bytes(draws.grid)
-    room = _MEMORY_SHARE * memory.allowance() * machines
+    ranks = max(sharing, draws.grid.comm.size)  # Those of a machine, or of the mesh if it has more
+    room = _MEMORY_SHARE * memory.allowance(sharing) * ranks
     number = 16 if size < _SMALL_SOLVER else next((n for n in (8, 4) if n * size < room), 2)
     number = min(number, count)
     weights = draws.field.probabilities
@@ -34,6 +39,11 @@ def choose_pilots(draws: Draws, count: int, machines: int) -> tuple[int, ...]:
     if draws.field.count is None:
         return tuple(range(number))
     return tuple(count * i // number for i in range(number))
+
+
+def are_few(grid: Grid, samples: int) -> bool:
+    """Whether so many samples can all be pilots."""
+    return samples <= _FEW_SAMPLES and samples * solver_bytes(grid) <= _FEW_BYTES
 
 
 def noise(grid: Grid) -> np.ndarray:
@@ -55,14 +65,16 @@ class Pilots:
     def __init__(self, equation: Equation, draws: Draws, indices: tuple[int, ...]) -> None:
         whole = sum(map(draws.weight, indices))
         self.shares = {index: draws.weight(index) / whole for index in indices}
-        self.draws = draws
         self._equation = equation
         self._grid = draws.grid
         self._masses = self._grid.integrate(elements.mass)
         self._solvers = {}
         with ExitStack() as stack:
             for index in indices:
-                self._solvers[index] = stack.enter_context(closing(equation.plain_solver()))
+                solver = (
+                    TreeCholesky(equation) if is_direct(self._grid) else equation.plain_solver()
+                )
+                self._solvers[index] = stack.enter_context(closing(solver))
                 self._solvers[index].set(draws.values(index))
             # The constant is close to the first eigenfunction, so few steps are enough. But a
             # closed domain maps it to 0.
@@ -71,40 +83,14 @@ class Pilots:
             self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=least)
             self._stack = stack.pop_all()
 
-    def shares_among(self, some: Sequence[int] | None) -> dict[int, float]:
-        """The weights in the mean of some of them, by default of all."""
-        if some is None:
-            return self.shares
-        whole = sum(self.shares[index] for index in some)
-        return {index: self.shares[index] / whole for index in some}
-
-    def mean_vector(self, engine: Engine, some: Sequence[int] | None = None) -> np.ndarray:
-        """The mean of the samples as an engine compresses them."""
-        mean = np.zeros(1)
-        for index, share in self.shares_among(some).items():
-            signals.check(self._grid.comm)
-            vector, _ = compute(engine, self.draws.values(index), f"Sample {index}")
-            mean = mean + share * vector
-        return mean
-
-    def mean_solutions(self, loads: np.ndarray, some: Sequence[int] | None = None) -> np.ndarray:
+    def mean_solutions(self, loads: np.ndarray) -> np.ndarray:
         """The mean of the fine solutions, for loads of shape (local dofs, n)."""
         loads = self._equation.balanced(loads)
         mean = np.zeros_like(loads)
-        for index, share in self.shares_among(some).items():
+        for index, share in self.shares.items():
             signals.check(self._grid.comm)
             mean += share * self._solvers[index].solve(loads)
         return self._equation.centred(mean)
-
-    @property
-    def halves(self) -> list[Sequence[int]]:
-        """Those that are not empty. An ensemble may be sorted, so its members take turns."""
-        indices = list(self.shares)
-        middle = len(indices) // 2
-        parts = [indices[:middle], indices[middle:]]
-        if self.draws.field.count is not None:
-            parts = [indices[::2], indices[1::2]]
-        return [part for part in parts if part]
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))

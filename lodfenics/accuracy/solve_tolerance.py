@@ -1,94 +1,128 @@
-"""Choose the level and the cut for a tolerance on `solve`."""
+"""Choose the means, the level and the cut for a tolerance on `solve`."""
 
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, Search, halvings
+from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, halvings
 from lodfenics.stored.cross import Cross
 from lodfenics.support.messages import Argument
 
 # With fewer blocks, their scatter no longer stands for the sampling error of the whole operator.
 _LOWEST_CUT = 3
 
-# The pilots' error holds their own noise, so that of all samples can be this much lower. Where no
-# larger cross is left, the sampling gets its chance.
+# An estimate from some of the samples can be this much above the error of all. Where no larger
+# cross is left, the sampling gets its chance.
 _PILOTS_NOISE = 2.0
+
+# The error of a log-normal field, over the norm that the dense levels miss and the variance that
+# they see. It ranged from 0.1 to 0.3 on squares, aquifers and layers. It only picks the first try.
+_PER_MISSED = 0.2
+_HOPE = 0.7  # A failed try overstates the next one's error by so much, with the noise in it.
+_SURELY_ABOVE = 3.0  # Times the tolerance. A cross that promises no better is not worth a long try.
+
+# Beyond so many columns, a cross has blocks that the largest coarse model hardly resolves, and
+# costs several times the one before. The share below takes under three times the first's samples.
+_CHEAP_COLUMNS = 128
+_DEAR_SHARE = 0.9
+
+_QUICK = 0.05  # Seconds, about, of a sample in a try.
+_LONG = 2.0
 
 
 class Measurements(Protocol):
-    """Relative errors on some pilot samples. Each should be measured once."""
+    """What is known of a cross. Each should be measured once."""
 
-    def projection_error(self, level: int) -> float:
-        """Of a level's uncut matrix."""
+    def missed(self, cross: Cross) -> float:
+        """The relative norm of the reference's operator beyond the dense levels."""
 
-    def apply_error(self, cross: Cross) -> float:
-        """Of `apply`."""
+    def variance(self, cross: Cross) -> float:
+        """That of the coefficient's logarithm in the cells of those levels."""
+
+    def cost(self, cross: Cross) -> float:
+        """Of a run with it, in any unit."""
+
+    def seconds(self, cross: Cross) -> float:
+        """About, of a sample in `solve_error`."""
 
     def solve_error(self, cross: Cross) -> float:
-        """Of `solve`."""
+        """On the pilots."""
+
+    def require_samples(self, cross: Cross) -> None:
+        """Raise if this cross's pilots show that no run could take enough samples."""
 
 
-def choose_cross(
-    choices: Choices,
-    tolerance: float | None,
-    solve_tolerance: float | None,
-    measured: Measurements,
-    *,
-    least: Cross | None = None,
-    is_noisy: bool,
-) -> Cross:
-    """For one tolerance or both. The arguments are those of `_choose_for_solve`."""
-    cross = least
-    if tolerance is not None and least is None:
-        floor = cache(measured.projection_error)
-        cross = Search(choices, tolerance, floor, measured.apply_error).choose()
-    if solve_tolerance is not None:
-        cross = _choose_for_solve(
-            choices, solve_tolerance, measured.solve_error, cross, is_noisy=is_noisy
-        )
-    assert cross is not None
-    return cross
+def share_for(cross: Cross) -> float:
+    """Of a tolerance, what the compression may take before the next cross is the better choice."""
+    is_cheap = cross.half == cross.level or cross.sizes[cross.half + 1] <= _CHEAP_COLUMNS
+    return SHARES[0] if is_cheap else _DEAR_SHARE
 
 
-def _choose_for_solve(
+def haar_crosses(choices: Choices, least: Cross | None) -> list[Cross]:
+    """Those that contain the `least`, by rising cost."""
+    return list(dict.fromkeys(_candidates(choices, least)))
+
+
+def choose_for_solve(
     choices: Choices,
     tolerance: float,
-    measure: Callable[[Cross], float],
-    least: Cross | None,
+    measured: Measurements,
+    candidates: Sequence[Cross],
     *,
     is_noisy: bool,
 ) -> Cross:
-    """The first cross that leaves room for the sampling error. Raises if there is none.
+    """The cheapest cross that leaves room for the sampling error. Raises if there is none.
+
+    The error goes with the norm that a cross misses, so each try tells which to try next.
 
     Args:
         choices: What may be chosen.
         tolerance: For the total error.
-        measure: The error of `solve` on the pilots, for a cross.
-        least: A cross that the result must contain.
+        measured: The errors of a cross.
+        candidates: The crosses.
         is_noisy: Whether the measured error holds noise that further samples will lower.
     """
-    candidates = list(dict.fromkeys(_candidates(choices, least)))
-    fitting = [cross for cross in candidates if choices.budget.fits(cross)]
     choices.budget.require(candidates[0])
-    position = 0
-    while (error := measure(fitting[position])) > SHARES[0] * tolerance:
-        if position == len(fitting) - 1:
-            break
-        # A cut at best halves the error, so those that this skips would not do.
-        skipped = halvings(error, SHARES[0] * tolerance) // choices.cut_step
-        position = min(position + max(1, skipped), len(fitting) - 1)
-    if error <= (_PILOTS_NOISE if is_noisy else 1) * tolerance:
-        return fitting[position]
+    left = sorted(filter(choices.budget.fits, candidates), key=measured.cost)
+    tried: Cross | None = None
+
+    def expected(cross: Cross) -> float:
+        if tried is None:
+            return _PER_MISSED * measured.variance(cross) * measured.missed(cross)
+        return _HOPE * measured.solve_error(tried) * measured.missed(cross) / measured.missed(tried)
+
+    while left:
+        hopeful = (cross for cross in left if expected(cross) <= share_for(cross) * tolerance)
+        cross = next(hopeful, None) or min(reversed(left), key=measured.missed)
+        if measured.seconds(cross) > _LONG:
+            if tried is None:  # A quick try may show that the long one is in vain.
+                cross = [left[0], *(each for each in left if measured.seconds(each) < _QUICK)][-1]
+            elif expected(cross) > _SURELY_ABOVE * tolerance:
+                raise _refusal(choices, tolerance, candidates, expected(cross))
+            else:
+                measured.require_samples(tried)
+        if measured.solve_error(cross) <= share_for(cross) * tolerance:
+            return cross
+        tried = cross
+        left = [each for each in left if measured.missed(each) < measured.missed(cross)]
+    assert tried is not None
+    if measured.solve_error(tried) > (_PILOTS_NOISE if is_noisy else 1) * tolerance:
+        raise _refusal(choices, tolerance, candidates, measured.solve_error(tried))
+    return tried
+
+
+def _refusal(
+    choices: Choices, tolerance: float, candidates: Sequence[Cross], error: float
+) -> ValueError:
     asked = Argument("solve_tolerance", tolerance)
-    if len(fitting) < len(candidates):
-        raise choices.beyond_the_memory(asked, candidates[len(fitting)], error / ADVISED_SHARE)
+    for cross in candidates:
+        if not choices.budget.fits(cross):
+            return choices.beyond_the_memory(asked, cross, error / ADVISED_SHARE)
     # A refinement allows a cut that is two higher, which at least halves the error.
-    raise choices.beyond_the_mesh(asked, error, halvings(error, SHARES[0] * tolerance) + 1)
+    return choices.beyond_the_mesh(asked, error, halvings(error, SHARES[0] * tolerance) + 1)
 
 
 def _candidates(choices: Choices, least: Cross | None) -> Iterator[Cross]:
-    """By rising cost. The cut matters most, so the level only keeps just ahead of its half."""
+    """The cut matters most, so the level only keeps just ahead of its half."""
     lowest_level = least.level if least else choices.level or 0
     lowest_cut = max(least.cut if least else _LOWEST_CUT, lowest_level)
     for cut in range(lowest_cut, max(2 * choices.finest, lowest_cut) + 1):

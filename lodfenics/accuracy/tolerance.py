@@ -85,7 +85,7 @@ class Choices:
         return ValueError(
             Message(
                 tolerance,
-                f" is out of reach of this machine's memory: the {self.budget.describe(cross)}. ",
+                f" is out of reach of the free memory: the {self.budget.describe(cross)}. ",
                 "Use a machine with that much, or fewer ranks on it, ",
                 f"or a tolerance of about {reachable:.2g}.",
             )

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
 from lodfenics.accuracy.tolerance import Choices
-from lodfenics.calls import keeping, multilevel_run, run
+from lodfenics.calls import keeping, planning, run
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.calls.request import (
     Request,
@@ -116,7 +116,7 @@ def compress(
         output: Where to save the operator. The path is checked before the sampling. If writing
             fails all the same, the error has the result as its attribute `operator`.
         memory_limit: Bytes that a rank may spend on dense blocks; beyond it, a sparse solver takes
-            over. By default what the machine has left.
+            over. By default 70% of the free memory.
         progress: Show a bar if rank 0 writes to a terminal.
     """
     grid = grid_of(hierarchy)
@@ -167,11 +167,7 @@ def compress(
 
     # BLAS would start a thread per core in every rank.
     with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
-        if request.is_multilevel:
-            state, outcome = multilevel_run.sample(request, file, progress)
-        else:
-            state = run.resume_or_start(request, file)
-            outcome = run.sample(request, state, file, progress)
+        state, outcome = run.sample(request, file, progress)
         conditions = describe(statement) | named.describe(grid.points.shape[1])
         average = _average(request, state, outcome, conditions)
         operator = ExpectedOperator(hierarchy, fine, average, outcome.resolution)
@@ -193,31 +189,35 @@ def _samples(state: State, outcome: run.Outcome) -> int:
 def _average(
     request: Request, state: State, outcome: run.Outcome, conditions: dict[str, Any]
 ) -> Average:
+    plan = state.plan
     # The earlier terms' localization cancels.
     distance = max(record.distance for record in state.tallies[-1].done.values())
     info = {
         **request.recipe(),
         "samples": _samples(state, outcome),
         "terms": outcome.terms,
-        "weighted_means": state.plan.parts > 1,
+        "weighted_means": any(plan.averaging),
+        "adapted_means": plan.cross.is_adapted,
         "localization": None if distance == UNMEASURED else distance,
         **conditions,
         "lodfenics": __version__,
         "dolfinx": dolfinx.__version__,
     }
-    plan = state.plan
-    cross = plan.cross
-    mean = Unpinning(request.workshop.equation)(cross, plan.for_apply(outcome.mean))
+    cross = plan.paper
+    mean, scatter = outcome.for_apply
+    solve_mean, solve_scatter = outcome.for_solve
+    mean = Unpinning(request.workshop.equation)(cross, mean)
     tally = state.tallies[-1]
     return Average(
         cross=cross,
         matrix=cross.matrix(mean),
         response=cross.response(mean).copy(),
-        scatter=plan.for_apply(outcome.scatter),
-        solve_scatter=plan.for_solve(outcome.scatter),
+        scatter=scatter,
+        solve_cross=plan.cross,
+        solve_scatter=solve_scatter,
         solve_errors=outcome.solve_errors,
         errors=outcome.errors,
-        kept=keeping.kept_of(request.team.comm, request.draws, tally, plan.for_solve(outcome.mean)),
+        kept=keeping.kept_of(request.team.comm, request.draws, tally, solve_mean),
         info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
     )
 
@@ -239,7 +239,7 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
     if request.team.comm.rank > 0:
         return
     # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
-    loose = state.plan.loose or state.plan.parts > 1
+    loose = state.plan.loose or any(state.plan.averaging)
     bound = localization(state.plan.cross, request.draws.grid.kind.dim, loose)
     done = state.tallies[-1].done
     if missed := sorted(index for index, record in done.items() if record.distance > bound):
@@ -253,9 +253,15 @@ def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) ->
             Argument("petsc_options"),
             ".",
         )
-    for tolerance, errors in run.shortfalls(request, outcome):
+    for tolerance, errors in (
+        (Argument("tolerance", request.tolerance), outcome.errors),
+        (Argument("solve_tolerance", request.solve_tolerance), outcome.solve_errors),
+    ):
+        if errors is None or tolerance.value is None or errors.total <= tolerance.value:
+            continue
         remedy = "Allow more samples; a checkpoint lets the run go on from here."
-        if run.is_hopeless(tolerance, errors):
+        is_quiet = errors.interval < planning.QUIET * tolerance.value
+        if is_quiet and errors.compression > tolerance.value:
             remedy = (
                 "More samples would not help: it takes a higher level and cut, or a finer mesh."
             )

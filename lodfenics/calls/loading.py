@@ -33,5 +33,7 @@ def load(
     resolution = None
     if stored.correction:
         workshop = Workshop(equation, settings, Budget.of(grid, comm, 1))
-        resolution = Resolution(workshop, stored.average.cross, stored.correction.share_of(grid))
+        resolution = Resolution(
+            workshop, stored.average.solve_cross, stored.correction.share_of(grid)
+        )
     return ExpectedOperator(around(grid), equation, stored.average, resolution)

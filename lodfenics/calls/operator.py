@@ -247,7 +247,8 @@ class ExpectedOperator:
     def verify(self, coefficient: Any, f: Any, *, comm: Comm | None = None) -> Verification:
         """Compare `solve(f)` and `apply(f)` with a plain DOLFINx loop over the same samples.
 
-        For a multilevel operator, that is the telescoping sum of such loops on its meshes.
+        For a multilevel operator, that is the telescoping sum of such loops on its meshes and
+        coarse models.
 
         Args:
             coefficient: The one that `compress` had.
@@ -272,7 +273,8 @@ class ExpectedOperator:
         if terms:
             settings = Settings.checked("exact", "vertex", None, None)
             workshop = Workshop(self._equation, settings, Budget.of(self._grid, team.comm, 1))
-            reference = plain_sum(Ladder(team, workshop, draws), terms, loads[:, 0])
+            ladder = Ladder(team, workshop, draws, by_mesh=terms[0]["by_mesh"])
+            reference = plain_sum(ladder, self._average.solve_cross, info, loads[:, 0])
         else:
             reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
         return compare(self._equation, self.level, reference, means, solution)
@@ -350,7 +352,9 @@ class ExpectedOperator:
 
     def _warn_of_reference(self) -> None:
         info = self._average.info
-        has_plain_means = info["samples"] > 1 and not info["weighted_means"]
+        has_plain_means = info["samples"] > 1 and not (
+            info["weighted_means"] or info["adapted_means"]
+        )
         if has_plain_means and self._has_high_contrast and self._speaks:
             caveats.warn_of_plain_means(self._contrast)
         misfit = self._solvable().correction.misfit

@@ -1,100 +1,161 @@
-"""Settle a run's cross and means, and measure their compression errors on the pilots."""
+"""Settle a run's cross, means and terms, and their compression errors. All is collective."""
 
+import math
 from contextlib import closing
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 
-import numpy as np
-
-from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.accuracy.solve_error import agreement, calibrate, is_small
-from lodfenics.accuracy.solve_tolerance import choose_cross
-from lodfenics.calls.request import Request
-from lodfenics.sampling.plan import Calibration, Plan
+from lodfenics.accuracy.solve_tolerance import choose_for_solve, haar_crosses, share_for
+from lodfenics.accuracy.tolerance import SHARES, Choices, Search
+from lodfenics.calls.request import Request, fixed_cross
+from lodfenics.multilevel import allocation, design
+from lodfenics.multilevel.estimate import QUANTILE
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.rung import FIRST_STREAM
+from lodfenics.multilevel.scouting import Scouting
+from lodfenics.multilevel.telescope import Telescope, widest_narrow_level
+from lodfenics.multilevel.term import cost_of_pair
+from lodfenics.multilevel.trials import Trials
+from lodfenics.sampling.plan import Plan, Step
 from lodfenics.stored.cross import Cross
-from lodfenics.support.parallel import anywhere, broadcast, together
+from lodfenics.support.parallel import broadcast
+
+QUIET = 0.3  # Of a tolerance: below this sampling error, more samples barely lower the other.
+_PAPER_CELLS = 600  # A matrix on so many cells costs about one sample.
 
 
-def settle(request: Request, earlier: Plan | None) -> Plan:
-    """A checkpoint's plan stays, but for estimates that other pilots outdate. Collective.
-
-    Each group measures for itself, and all take the result of the first.
-    """
-    team = request.team
-    plan = earlier
-    with together(team.comm):
-        if plan is None and request.cross is not None:
-            plan = _unmeasured(request, request.cross)
-    if not request.estimates:
-        return broadcast(team.comm, plan)
-    machines = max(1, team.group.size // request.workshop.budget.sharing)
-    indices = broadcast(team.comm, choose_pilots(request.draws, request.count, machines))
-    # Only a run that is too large to be measured whole needs the pilots' agreement.
-    is_large = len(indices) < request.count and not is_small(request.draws.grid, request.count)
-    is_large = anywhere(team.comm, is_large)
-    known = earlier.calibration if earlier and earlier.pilots == indices else None
-    if earlier and known and (known.agreement < 1 or not is_large):
-        return earlier
-    equation = request.workshop.equation
-    with together(team.comm), closing(Pilots(equation, request.draws, indices)) as pilots:
-        trials = _Trials(request, pilots)
-        if plan is None:
-            cross = choose_cross(
-                request.choices,
-                request.tolerance,
-                request.solve_tolerance,
-                trials,
-                is_noisy=len(indices) < request.count,
-            )
-            plan = _unmeasured(request, cross)
-        calibration = trials.calibration(plan)
-        if is_large:
-            calibration = calibration._replace(agreement=trials.agreement(plan))
-        compression = trials.compression(plan)
-        plan = replace(plan, compression=compression, calibration=calibration, pilots=indices)
-    return broadcast(team.comm, plan)
+def settle(request: Request, ladder: Ladder, earlier: Plan | None) -> tuple[Plan, Telescope]:
+    """An earlier plan stays, as far as the request allows."""
+    if not request.is_multilevel:
+        plan = _measured(request, ladder, None, 0, earlier)
+        return _with_splits(ladder, plan), Telescope(ladder, plan)
+    stream = max(step.stream or 0 for step in earlier.steps) + 1 if earlier else FIRST_STREAM
+    coarsest = earlier.trial if earlier else 0
+    while True:
+        plan = _measured(request, ladder, stream, coarsest, earlier)
+        telescope = Telescope(ladder, plan)
+        if earlier and plan.cross == earlier.cross:
+            return replace(plan, steps=earlier.steps), telescope
+        scouting = Scouting(ladder, telescope, plan.stage, stream)
+        trusted = (each for each in ladder.refinements if each >= plan.trial)
+        coarsest = next((each for each in trusted if scouting.resolves(each)), ladder.finest)
+        if coarsest == plan.trial:
+            break
+    steps = _steps(request, ladder, plan, scouting, earlier)
+    return _with_splits(ladder, replace(plan, steps=steps)), telescope
 
 
-def _unmeasured(request: Request, cross: Cross) -> Plan:
-    return Plan(cross, survey=request.survey.size_for(cross), keep=request.keep)
+def allowed(request: Request, plan: Plan) -> tuple[float, float]:
+    """The sampling errors at 95% that the compression leaves to `apply` and to `solve`. Local."""
+
+    def left(asked: float | None, error: float | None) -> float:
+        if asked is None or error is None:
+            return math.inf
+        return math.sqrt(asked**2 - error**2) if error < SHARES[-1] * asked else QUIET * asked
+
+    for_solve = left(request.solve_tolerance, plan.solve_compression)
+    return left(request.tolerance, plan.compression), for_solve
 
 
-class _Trials:
-    """The pilots' errors for any plan. Each is measured once."""
+def _with_splits(ladder: Ladder, plan: Plan) -> Plan:
+    needs_them = plan.cross.is_adapted or any(step.stage.model for step in plan.steps)
+    return replace(plan, splits=ladder.splits if needs_them else None)
 
-    def __init__(self, request: Request, pilots: Pilots) -> None:
-        self.pilots = pilots
-        self._request = request
-        self._halves = lru_cache(1)(self._measure_halves)  # Large, and used several times in a row.
-        self.compression = cache(self._measure_apply)
-        self.calibration = cache(self._measure_solve)
 
-    def projection_error(self, level: int) -> float:
-        return self.pilots.projection_error(level)
+def _measured(
+    request: Request, ladder: Ladder, stream: int | None, coarsest: int, earlier: Plan | None
+) -> Plan:
+    """A plan of one step: the cross for the tolerances, and its errors."""
+    tolerance = request.solve_tolerance
+    averaging = earlier.averaging if earlier else None
+    trials = Trials(
+        ladder, stream, request.count, tolerance=tolerance, coarsest=coarsest, averaging=averaging
+    )
+    with closing(trials):
+        pilots = trials.pilots(ladder.fine) if request.estimates and stream is None else ()
+        if earlier and _suffices(earlier, pilots, request.solve_tolerance):
+            return earlier
+        paper, cross = _crosses(request, trials, earlier, is_noisy=0 < len(pilots) < request.count)
+        tried = trials.stage(cross)
+        return Plan(
+            (Step(tried._replace(refinements=ladder.finest), stream),),
+            paper,
+            compression=trials.apply_error(paper) if request.estimates else None,
+            solve_compression=trials.solve_error(cross) if request.is_multilevel else None,
+            pilots=pilots,
+            loose=bool(earlier and earlier.loose),
+            by_mesh=bool(earlier and earlier.by_mesh),
+            trial=tried.refinements,
+            keep=request.keep,
+        )
 
-    def apply_error(self, cross: Cross) -> float:
-        return self.compression(_unmeasured(self._request, cross))
 
-    def solve_error(self, cross: Cross) -> float:
-        return self.calibration(_unmeasured(self._request, cross)).error
+def _crosses(
+    request: Request, trials: Trials, earlier: Plan | None, *, is_noisy: bool
+) -> tuple[Cross, Cross]:
+    """That of the paper's matrix, and that of `solve`. They differ only for adapted means."""
+    if earlier and not earlier.is_paired:
+        return earlier.paper, earlier.cross
+    choices = request.choices
+    least = earlier.paper if earlier else request.cross
+    if least is None and request.tolerance is not None:
+        floor = cache(trials.projection_error)
+        least = Search(choices, request.tolerance, floor, trials.apply_error).choose()
+    if request.solve_tolerance is None:
+        assert least is not None
+        return least, least
+    if request.is_multilevel:
+        choices = replace(choices, cut_step=2)
+    candidates = haar_crosses(choices, least)
+    if earlier is None and choices.level is None and choices.truncation is None:
+        candidates += trials.prospects.adapted_crosses(choices.drives)
+    elif earlier and earlier.cross.is_adapted:
+        adapted = trials.prospects.adapted_crosses(choices.drives)
+        candidates = [
+            earlier.cross,
+            *(each for each in adapted if each.cut > earlier.cross.cut),
+        ]
+    cross = choose_for_solve(
+        choices, request.solve_tolerance, trials, candidates, is_noisy=is_noisy
+    )
+    if not cross.is_adapted:
+        return cross, cross
+    return least or _paper_cross(choices), cross
 
-    def agreement(self, plan: Plan) -> float:
-        request = self._request
-        means = [plan.for_solve(mean) for mean in self._halves(plan)]
-        return agreement(request.workshop, self.pilots, plan.cross, request.density(plan), means)
 
-    def _measure_halves(self, plan: Plan) -> list[np.ndarray]:
-        with closing(self._request.engine(plan)) as engine:
-            return [self.pilots.mean_vector(engine, half) for half in self.pilots.halves]
+def _paper_cross(choices: Choices) -> Cross:
+    """Beside adapted means, one that costs little."""
+    sizes = map(choices.grid.levels.size, range(choices.grid.levels.depth + 1))
+    level = max(sum(size <= _PAPER_CELLS for size in sizes) - 1, 0)
+    return fixed_cross(replace(choices, level=level))
 
-    def _mean(self, plan: Plan) -> np.ndarray:
-        shares = [sum(map(self.pilots.shares.__getitem__, half)) for half in self.pilots.halves]
-        return np.average(self._halves(plan), axis=0, weights=shares)
 
-    def _measure_apply(self, plan: Plan) -> float:
-        return self.pilots.compression_error(plan.cross, plan.for_apply(self._mean(plan)))
+def _suffices(plan: Plan, pilots: tuple[int, ...], tolerance: float | None) -> bool:
+    """Other pilots outdate the estimates, and a tighter tolerance may need a wider cross."""
+    if not plan.is_paired:
+        return plan.pilots == pilots
+    assert plan.solve_compression is not None and tolerance is not None
+    return plan.solve_compression <= share_for(plan.cross) * tolerance
 
-    def _measure_solve(self, plan: Plan) -> Calibration:
-        request = self._request
-        mean = plan.for_solve(self._mean(plan))
-        return calibrate(request.workshop, self.pilots, plan.cross, request.density(plan), mean)
+
+def _steps(
+    request: Request, ladder: Ladder, plan: Plan, scouting: Scouting, earlier: Plan | None
+) -> tuple[Step, ...]:
+    """The earlier steps stay as far as their crosses can be widened to the new one."""
+    stream = plan.steps[-1].stream
+    assert stream is not None
+    steps = [
+        step
+        for step in (earlier.steps if earlier else ())
+        if step.stage.cross.level <= widest_narrow_level(plan.cross)
+    ]
+    kept = [step.stage for step in steps]
+    goal = (min(allowed(request, plan)) / QUANTILE) ** 2
+    design.add_models(ladder, scouting, goal, kept)
+    stages, _ = design.chain(ladder, scouting, scouting.left, goal, kept)
+    for remaining, stage in zip(reversed(range(len(stages))), stages, strict=True):
+        cost = cost_of_pair(ladder, stage, steps[-1].stage if steps else None)
+        # The last step has the stream of the scouting, and so can use its pairs.
+        batch = allocation.batch_for(cost, request.count, is_model=stage.model > 0)
+        steps.append(Step(stage, stream + remaining, batch))
+    return broadcast(request.team.comm, tuple(steps))

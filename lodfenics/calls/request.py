@@ -1,21 +1,18 @@
 """The checked arguments of `compress`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lodfenics.accuracy.tolerance import Choices
 from lodfenics.equation.diffusion import Equation
 from lodfenics.methods.bubbles import deepest_with_bubbles
-from lodfenics.methods.engines import Engine, Workshop
+from lodfenics.methods.engines import Workshop
 from lodfenics.sampling.checkpoint import Checkpoint
 from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.identity import Identity, boundary_signature, group_names
-from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.team import Team
 from lodfenics.stored.cross import Cross
 from lodfenics.support.arguments import positive
@@ -51,19 +48,6 @@ class Request:
     solve_tolerance: float | None
     survey: Survey
     keep: int
-
-    def density(self, plan: Plan) -> np.ndarray | None:
-        """Of a plan's weighted means. Collective on the mesh's ranks."""
-        return self.survey.density(plan.cross, plan.survey)
-
-    def engine(self, plan: Plan) -> Engine:
-        """What computes a plan's samples. Collective on the mesh's ranks."""
-        workshop = self.workshop
-        if plan.survey:
-            workshop = replace(
-                workshop, budget=replace(workshop.budget, sums=2 * workshop.budget.sums)
-            )
-        return workshop.engine(plan.cross, self.density(plan), loose=plan.loose)
 
     @property
     def estimates(self) -> bool:

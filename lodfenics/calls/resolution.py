@@ -1,21 +1,18 @@
 """What an operator keeps for `solve`. Each part is set up when it is first needed."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lodfenics.accuracy import solve_error
-from lodfenics.accuracy.pilots import Pilots
 from lodfenics.equation import logarithms
 from lodfenics.equation.drives import Data
 from lodfenics.methods.engines import Workshop
-from lodfenics.methods.fitting import Moments, fit, inverses_of, solver_of
-from lodfenics.sampling.draws import Draws
-from lodfenics.sampling.plan import Plan
+from lodfenics.methods.fitting import Moments, Reference, fit, inverses_of, solver_of
+from lodfenics.methods.rebasing import Rebasing
 from lodfenics.stored.correction import CorrectedSolver, Correction
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.inverses import Inverses
@@ -42,16 +39,7 @@ class Moves(NamedTuple):
 class Resolution:
     """The reference, its correction and their solvers. All is collective on the mesh's ranks."""
 
-    def __init__(
-        self,
-        workshop: Workshop,
-        cross: Cross,
-        given: Moments | Correction,
-        *,
-        with_rim: bool = False,
-    ) -> None:
-        """`with_rim` is for `compression_error`."""
-        self._with_rim = with_rim
+    def __init__(self, workshop: Workshop, cross: Cross, given: Moments | Correction) -> None:
         self._workshop = workshop
         self._cross = cross
         self._given = given
@@ -81,7 +69,7 @@ class Resolution:
         """Fitted on first use."""
         if isinstance(self._given, Moments):
             with self._working():
-                self._given = fit(self._workshop, self._cross, self._given, with_rim=self._with_rim)
+                self._given = fit(self._workshop, self._cross, self._given)
         return self._given
 
     def solve(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
@@ -90,20 +78,16 @@ class Resolution:
         with self._working():
             return solver.solve(loads, data)
 
-    def compression_error(self, draws: Draws, indices: Sequence[int], plan: Plan) -> float:
-        """For the samples that gave the moments, which must have come `with_rim`."""
-        assert plan.calibration is not None
-        if plan.pilots == tuple(indices):
-            return plan.calibration.error
-        equation = self._workshop.equation
-        solver = self._ready()
+    def rebased(self, plain: Cross, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For adapted means: G as a sample vector in plain ones, and so each change of the mean."""
         with self._working():
-            if solve_error.is_small(equation.grid, len(indices)):
-                with closing(Pilots(equation, draws, tuple(indices))) as everyone:
-                    return solve_error.measure(everyone, solver)
-            weights = np.abs([draws.weight(index) for index in indices])
-            fraction = sum(map(draws.weight, plan.pilots)) / weights.sum()
-            return solve_error.estimate(equation, solver, plan.calibration, fraction)
+            if isinstance(self._given, Moments):  # The fit's inverses serve the changes too.
+                reference = Reference(self._workshop, self._cross, self._given)
+                self._given = reference.correction(self._given.mean)
+                self._inverses = reference.inverses
+            rebasing = Rebasing(self._workshop, self._cross, self._given, plain)
+            rows = [rebasing.change(self._ready_inverses().correction(each)) for each in changes]
+            return rebasing.whole(self._given.vector), np.reshape(rows, (-1, plain.length))
 
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:

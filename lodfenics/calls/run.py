@@ -1,81 +1,124 @@
-"""The stages of a run with one term. All are collective on the request's team."""
+"""A run: plan its terms, sample them in rounds, and add them up. All is collective on its team."""
 
-from collections.abc import Generator
+import time
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lodfenics.accuracy import statistics
+from lodfenics.accuracy import solve_error
+from lodfenics.accuracy.pilots import are_few
 from lodfenics.calls import keeping, planning
 from lodfenics.calls.request import Request
 from lodfenics.calls.resolution import Resolution
 from lodfenics.methods.fitting import Moments
+from lodfenics.multilevel import allocation
+from lodfenics.multilevel.estimate import Estimator, Spread
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.term import Term, terms_of
+from lodfenics.multilevel.trials import PILOTS, evidence_of, sets_of
 from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
+from lodfenics.sampling.checkpoint_file import Contents
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.loop import Loop
+from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.progress import Show, progress_bar
 from lodfenics.sampling.tally import Tally
-from lodfenics.sampling.term import OnlyTerm
-from lodfenics.stored.closed import Unpinning
+from lodfenics.stored.correction import Correction
 from lodfenics.stored.errors import Errors
 from lodfenics.support import signals
-from lodfenics.support.messages import Argument
 from lodfenics.support.parallel import broadcast, on_root, together
 
-_FIRST_CHECK = 32  # With fewer samples, the scatter too often looks small by chance.
-QUIET = 0.3  # Of a tolerance: below this sampling error, more samples barely lower the other.
+_FIRST_CHECK = 32  # With fewer of the user's samples, the scatter too often looks small by chance.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What the samples so far give.
+    """What the samples give.
 
     Attributes:
-        mean: Of the sample vectors.
-        scatter: Its `statistics.deviations`.
+        for_apply: The mean vector in plain means, and its `statistics.deviations`.
+        for_solve: The same in the means of `solve`.
         errors: The estimates for `apply`.
         solve_errors: Those for `solve`.
         resolution: What `solve` needs, on this rank's group.
         terms: Those of a multilevel run, as JSON values.
     """
 
-    mean: np.ndarray
-    scatter: np.ndarray
+    for_apply: tuple[np.ndarray, np.ndarray]
+    for_solve: tuple[np.ndarray, np.ndarray]
     errors: Errors | None
     solve_errors: Errors | None
     resolution: Resolution
-    terms: list[dict[str, Any]] = field(default_factory=list)
+    terms: list[dict[str, Any]]
 
 
-class _Averages(NamedTuple):
-    """The first attributes of `Outcome`, which rank 0 finds alone."""
-
-    mean: np.ndarray
-    scatter: np.ndarray
-    errors: Errors | None
-
-
-def resume_or_start(request: Request, checkpoint: Checkpoint | None) -> State:
-    """The plan, and the sums of the samples that are finished."""
+def sample(
+    request: Request, checkpoint: Checkpoint | None, progress: bool
+) -> tuple[State, Outcome]:
+    """Start or go on from a checkpoint, and sample up to the count or to the tolerances."""
     team = request.team
     identity = request.identity()
-    require_agreement(team.comm, {**identity, "samples": request.count})
-    earlier = (
-        checkpoint.resume(team, identity, request.draws, request.count) if checkpoint else None
-    )
-    _look_ahead(request, earlier, may_run_code=checkpoint is None)
-    plan = planning.settle(request, earlier.plan if earlier else None)
-    keeping.require_room(request.workshop.budget, plan.cross, plan.keep)
-    if earlier:
-        return State(identity, plan, earlier.tallies)
-    sums = np.zeros((request.draws.stream.scramblings, plan.length))
-    return State(identity, plan, [Tally(sums, np.zeros(len(request.draws.grid.dofs)))])
+    asked = {"samples": request.count, "solve_tolerance": request.solve_tolerance}
+    require_agreement(team.comm, identity | asked)
+    earlier = checkpoint.contents(team, identity, request.draws.grid) if checkpoint else None
+    before = earlier.plan if earlier else None
+    shown = progress and team.comm.rank == 0
+    with closing(_ladder(request, before)) as ladder:
+        if earlier and checkpoint:
+            earlier = _compared(request, ladder, checkpoint, earlier)
+            before = earlier.plan
+        _look_ahead(request, earlier, may_run_code=checkpoint is None)
+        plan, telescope = planning.settle(request, ladder, before)
+        keeping.require_room(request.workshop.budget, plan.cross, plan.keep)
+        state = State(identity, plan, _tallies(request, plan, earlier))
+        ladder.release(step.stage for step in plan.steps)
+        terms = terms_of(ladder, plan, state.tallies)
+        summed = terms[: len(plan.steps)]
+        for term in summed:
+            term.prepare()
+        ladder.release_models()
+        has_scatter = request.estimates and request.draws.field.probabilities is None
+        estimator = Estimator(telescope, summed, has_scatter)
+        saver = Saver(team, request.draws, checkpoint, state) if checkpoint else None
+        with progress_bar(shown) as show:
+            spreads = _rounds(request, plan, summed, estimator, saver, show)
+        for term in terms[len(summed) :]:
+            term.prepare()
+            term.tally.goal = plan.keep
+            with progress_bar(shown) as show:
+                _fill(term, saver, partial(_report, show, [term], term, plan.keep, "to keep"))
+        ladder.close_engines()  # Their factors would lie beside those of `solve`.
+        return state, _outcome(request, ladder, plan, summed, estimator, spreads)
 
 
-def _look_ahead(request: Request, earlier: State | None, may_run_code: bool) -> None:
+# The start
+
+
+def _ladder(request: Request, earlier: Plan | None) -> Ladder:
+    basics = request.team, request.workshop, request.draws, request.survey
+    if earlier is None:
+        return Ladder(*basics)
+    ladder = Ladder(*basics, loose=earlier.loose, by_mesh=earlier.by_mesh)
+    ladder.splits = earlier.splits
+    return ladder
+
+
+def _compared(
+    request: Request, ladder: Ladder, checkpoint: Checkpoint, earlier: Contents
+) -> Contents:
+    """A checkpoint's contents, if its finished samples are those that are drawn now."""
+    if not earlier.plan.is_paired:
+        return checkpoint.compare_samples(request.team, request.draws, earlier, request.count)
+    for term in terms_of(ladder, earlier.plan, earlier.tallies):
+        checkpoint.compare_term(term.team, term.tally, term.signature)
+    return earlier
+
+
+def _look_ahead(request: Request, earlier: Contents | None, may_run_code: bool) -> None:
     """Find a bad realisation of an ensemble now, not after hours.
 
     With a checkpoint a late error loses nothing, so users' callables wait for their turn.
@@ -93,114 +136,180 @@ def _look_ahead(request: Request, earlier: State | None, may_run_code: bool) -> 
                 draws.values(index)
 
 
-def sample(
-    request: Request, state: State, checkpoint: Checkpoint | None, progress: bool
-) -> Outcome:
-    """Take all samples, or double them until the tolerances are met."""
-    with closing(_rounds(request, state, checkpoint, progress)) as rounds:
-        for count, averages in rounds:
-            if count < request.count and _may_be_enough(request, averages.errors):
-                outcome = _outcome(request, state, averages)
-                if all(is_hopeless(*each) for each in shortfalls(request, outcome)):
-                    return outcome
-                outcome.resolution.close()
-    # The engine is gone by now, so its factors do not lie beside those of `solve`.
-    return _outcome(request, state, averages)
+def _tallies(request: Request, plan: Plan, earlier: Contents | None) -> list[Tally]:
+    """A checkpoint's for the terms that stay, and empty ones for the others."""
+    found = dict(zip(earlier.plan.all_steps, earlier.tallies, strict=True)) if earlier else {}
+    scramblings = request.draws.stream.scramblings
+    cells = 0 if plan.is_paired else len(request.draws.grid.dofs)
+    return [
+        found.get(step) or Tally(np.zeros((scramblings, length)), np.zeros(cells))
+        for step, length in zip(plan.all_steps, plan.term_lengths, strict=True)
+    ]
+
+
+# The sampling
 
 
 def _rounds(
-    request: Request, state: State, checkpoint: Checkpoint | None, progress: bool
-) -> Generator[tuple[int, _Averages]]:
-    """The number of samples and their averages, after each doubling up to the request's count."""
-    team = request.team
-    saver = Saver(team, request.draws, checkpoint, state) if checkpoint else None
-    count = _first_count(request, state)
-    with together(team.comm):
-        engine = request.engine(state.plan)
-    (tally,) = state.tallies
-    term = OnlyTerm(request.draws, engine, tally, state.plan)
-    unpinning = Unpinning(request.workshop.equation)
-    with closing(engine):
-        while True:
-            with progress_bar(progress and team.comm.rank == 0) as show:
-                Loop(team, term, saver, partial(_report, show, count)).run(count)
-            yield count, on_root(team.comm, partial(_average, term, unpinning))
-            if count == request.count:
-                return
-            count = min(2 * count, request.count)
+    request: Request,
+    plan: Plan,
+    terms: list[Term],
+    estimator: Estimator,
+    saver: Saver | None,
+    show: Show,
+) -> tuple[Spread, Spread] | None:
+    """Sample and estimate in turn. Each round's counts follow from the last estimate alone."""
+    allowed = planning.allowed(request, plan)
+    costs = [term.cost for term in terms]
+    caps = [_cap(request, term) for term in terms]
+    for term, cap in zip(terms, caps, strict=True):
+        term.tally.goal = term.tally.goal or min(_first_count(request, term), cap)
+    expected = [term.tally.goal for term in terms]
+    text = "" if plan.is_paired else None
+    while True:
+        for term in terms:
+            _fill(term, saver, partial(_report, show, terms, term, np.dot(expected, costs), text))
+        spreads = on_root(request.team.comm, estimator.spreads)
+        if spreads is None:
+            return None
+        # That of `apply` or of `solve`, whichever is further from its tolerance
+        spread, room = max(zip(spreads, allowed, strict=True), key=lambda x: x[0].interval / x[1])
+        if spread.interval <= room:
+            return spreads
+        counts = [term.tally.goal for term in terms]
+        if plan.is_paired:
+            needs = counts, spread.variances, costs, caps, (room / spread.quantile) ** 2
+            goals = allocation.next_counts(*needs)
+            expected = allocation.next_counts(*needs, np.inf)
+            error = _errors(plan, plan.solve_compression or 0.0, spreads[1]).total
+            text = f"error {error:.2g}, to be {request.solve_tolerance:.2g}"
+        else:  # Sobol points are balanced at powers of two, so the estimate is read there.
+            goals = expected = [min(2 * counts[0], caps[0])]
+        if goals == counts:
+            return spreads
+        for term, count in zip(terms, goals, strict=True):
+            term.tally.goal = count
 
 
-def _report(show: Show, count: int, finished: int) -> None:
-    show(finished, count, f"{min(finished, count)}/{count}")
+def _cap(request: Request, term: Term) -> int:
+    if term.step.stream is None:
+        return request.count
+    return max(request.count // (2 * term.step.batch), 2)
 
 
-def _first_count(request: Request, state: State) -> int:
+def _first_count(request: Request, term: Term) -> int:
+    if term.step.stream is not None:
+        return allocation.first_count(term.cost, term.before is None)
     if request.cross is not None or request.draws.field.count is not None:
         return request.count
-    # Sobol points are balanced at powers of two, so the estimate is read there.
-    reached = max([0, request.keep - 1, *state.tallies[0].done])
-    return min(max(_FIRST_CHECK, 2 ** reached.bit_length()), request.count)
+    reached = max([0, request.keep - 1, *term.tally.done])
+    return max(_FIRST_CHECK, 2 ** reached.bit_length())
 
 
-def _may_be_enough(request: Request, errors: Errors | None) -> bool:
-    """From what is known without fitting a reference, which costs some samples' time."""
-    if errors is None:
-        return False
-    for_apply = errors.total <= (request.tolerance or np.inf)
-    return for_apply and errors.interval <= (request.solve_tolerance or np.inf)
+def _fill(term: Term, saver: Saver | None, report: Callable[[int], None]) -> None:
+    """Take a term's batches up to its goal."""
+    tally = term.tally
+    if len(tally.done) >= tally.goal:
+        return
+    before = tally.seconds
+    began = time.monotonic()
+
+    def note(finished: int) -> None:
+        tally.seconds = before + time.monotonic() - began
+        report(finished)
+
+    Loop(term.team, term, saver, note).run(tally.goal)
 
 
-def is_hopeless(tolerance: Argument, errors: Errors) -> bool:
-    """Whether a tolerance is missed by the compression alone, with little noise left in it."""
-    return errors.compression > tolerance.value and errors.interval < QUIET * tolerance.value
+def _report(
+    show: Show, terms: list[Term], active: Term, whole: float, text: str | None, finished: int
+) -> None:
+    """Without a text, the count of samples stands in its place."""
+    done = sum(term.cost * (finished if term is active else len(term.tally.done)) for term in terms)
+    show(done, whole, f"{min(done, whole):.0f}/{whole:.0f}" if text is None else text)
 
 
-def shortfalls(request: Request, outcome: Outcome) -> list[tuple[Argument, Errors]]:
-    """The tolerances that are not met, with their estimates."""
-    pairs = [
-        (Argument("tolerance", request.tolerance), outcome.errors),
-        (Argument("solve_tolerance", request.solve_tolerance), outcome.solve_errors),
-    ]
-    return [
-        (asked, errors)
-        for asked, errors in pairs
-        if errors and errors.total > (asked.value or np.inf)
-    ]
+# The end
 
 
-def _average(term: OnlyTerm, unpinning: Unpinning) -> _Averages:
-    plan = term.plan
-    weights = term.tally.weights()
-    mean = term.tally.sums.sum(axis=0) / weights.sum()
-    scatter = np.zeros((0, len(mean)))
-    if plan.compression is None:
-        return _Averages(mean, scatter, None)
-    if term.draws.field.probabilities is None:
-        scatter = statistics.deviations(term.tally.sums, weights)
-    errors = statistics.assess(
-        plan.cross,
-        unpinning(plan.cross, plan.for_apply(mean)),
-        unpinning(plan.cross, plan.for_apply(scatter)),
-        plan.compression,
-        len(plan.pilots),
-    )
-    return _Averages(mean, scatter, errors)
+def _outcome(
+    request: Request,
+    ladder: Ladder,
+    plan: Plan,
+    terms: list[Term],
+    estimator: Estimator,
+    spreads: tuple[Spread, Spread] | None,
+) -> Outcome:
+    comm = request.team.comm
+    mean, scatter = on_root(comm, lambda: (estimator.mean(), estimator.scatter()))
+    moments = _moments(ladder, plan, terms[-1].tally, plan.for_solve(mean))
+    given: Moments | Correction = moments
+    errors = solve_errors = None
+    for_apply, for_solve = spreads or (None, None)
+    if plan.compression is not None:
+        errors = _errors(plan, plan.compression, for_apply)
+        compression = plan.solve_compression
+        if not plan.is_paired or compression is None:
+            compression, given = _solve_error(ladder, plan, terms[-1].tally, moments)
+        solve_errors = _errors(plan, compression, for_solve)
+    rows = []
+    if plan.is_paired and for_solve:
+        rows = [_row(ladder, plan, *each) for each in zip(terms, for_solve.variances, strict=True)]
+    resolution = Resolution(request.workshop, plan.cross, given)
+    own = plan.for_solve(mean), plan.for_solve(scatter)
+    plain = plan.for_apply(mean), plan.for_apply(scatter)
+    if plan.cross.is_adapted:
+        with together(comm):
+            plain = resolution.rebased(plan.paper, scatter)
+        plain = broadcast(comm, plain)
+    return Outcome(plain, own, errors, solve_errors, resolution, broadcast(comm, rows))
 
 
-def _outcome(request: Request, state: State, averages: _Averages) -> Outcome:
-    mean, scatter, errors = averages
-    team = request.team
-    grid = request.draws.grid
-    plan = state.plan
-    (tally,) = state.tallies
-    logs = tally.all_logs(team, grid)[grid.start : grid.end] / tally.weights().sum()
+def _errors(plan: Plan, compression: float, spread: Spread | None) -> Errors:
+    pilots = len(plan.pilots) or PILOTS
+    if spread is None:
+        return Errors(compression, None, None, pilots)
+    return Errors(compression, spread.error, spread.quantile, pilots)
+
+
+def _moments(ladder: Ladder, plan: Plan, tally: Tally, mean: np.ndarray) -> Moments:
+    """The reference of the user's own samples is their geometric mean, and else the field's."""
+    fine = ladder.fine
+    grid = fine.grid
+    means = ladder.means(fine, plan.stage)[-1]
+    if plan.is_paired:
+        return Moments(fine.logs, means, mean, single=False)
+    logs = tally.all_logs(fine.team, grid)[grid.start : grid.end] / tally.weights().sum()
     single = sum(record.weight != 0 for record in tally.done.values()) == 1
-    moments = Moments(logs, request.density(plan), plan.for_solve(mean), single)
-    resolution = Resolution(request.workshop, plan.cross, moments, with_rim=errors is not None)
-    if errors is None or plan.calibration is None:
-        return Outcome(mean, scatter, errors, None, resolution)
-    with together(team.comm):
-        compression = resolution.compression_error(request.draws, sorted(tally.done), plan)
-    # The sampling error lies in the coarsest blocks, which `apply` and `solve` share.
-    solve_errors = replace(errors, compression=broadcast(team.comm, compression))
-    return Outcome(mean, scatter, errors, solve_errors, resolution)
+    return Moments(logs, means, mean, single)
+
+
+def _solve_error(
+    ladder: Ladder, plan: Plan, tally: Tally, moments: Moments
+) -> tuple[float, Correction]:
+    """Of the user's own samples. Where these are few, all of them are pilots."""
+    fine = ladder.fine
+    samples = tuple(sorted(tally.done))
+    pilots = samples if are_few(fine.grid, len(samples)) else plan.pilots
+    share = fine.own.share(pilots, samples)
+    evidence = evidence_of(ladder, plan.stage, None, sets_of(pilots), share)
+    return solve_error.estimate(fine.workshop, plan.cross, moments, evidence)
+
+
+def _row(ladder: Ladder, plan: Plan, term: Term, variance: float) -> dict[str, Any]:
+    """A term as JSON values, for `info`."""
+    stage = term.step.stage
+    samples = 2 * term.step.batch * len(term.tally.done)
+    return {
+        "refinements": stage.refinements,
+        "cells": ladder.cells(stage.refinements),
+        "model": stage.model,
+        "level": stage.cross.level,
+        "cut": stage.cross.cut,
+        "samples": samples,
+        "variance": float(variance * samples),
+        "seconds": term.tally.seconds,
+        "stream": term.step.stream,
+        "batch": term.step.batch,
+        "by_mesh": plan.by_mesh,
+    }

@@ -1,4 +1,4 @@
-"""The condensation as Cholesky's method for the whole fine matrix, as a PETSc preconditioner."""
+"""The condensation as Cholesky's method for the whole fine matrix."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,18 +13,36 @@ from lodfenics.hierarchy.means import Means
 
 
 class TreeCholesky:
-    """One realisation's factors, with all panels kept. All is collective."""
+    """One realisation's factors at a time, with all panels kept. All is collective.
 
-    def __init__(self, equation: Equation, coefficient: np.ndarray) -> None:
+    It has the methods of a `PlainSolver`, and those of a preconditioner.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        """Analyse the mesh."""
         grid = equation.grid
         skeleton = Skeleton(grid, equation.boundary.fixed, 0, PIECE_SIZE)
         boundaries = skeleton.boundaries()
-        pieces = Pieces(equation.bare, skeleton, Means(grid, 0), 0, nodal=True)
-        pieces.condense(coefficient, shortcut=False)
-        top = DenseTop(grid.comm, skeleton, boundaries, pieces)
-        top.factor()
-        self._sweeps = Sweeps(grid.comm, skeleton, boundaries, pieces, top)
-        _, self._labels, _ = pieces.numbering()
+        self._pieces = Pieces(equation.bare, skeleton, Means(grid, 0), 0, nodal=True)
+        self._top = DenseTop(grid.comm, skeleton, boundaries, self._pieces)
+        self._sweeps = Sweeps(grid.comm, skeleton, boundaries, self._pieces, self._top)
+        _, self._labels, _ = self._pieces.numbering()
+
+    def set(self, coefficient: np.ndarray) -> None:
+        """Factor a realisation's matrix."""
+        self._pieces.condense(coefficient, shortcut=False)
+        self._top.factor()
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """As `PlainSolver.solve`."""
+        work = np.zeros((self._sweeps.size + 1, loads.shape[1]))  # The last row has the label -1.
+        work[self._labels] = loads
+        self._sweeps.solve(work[:-1])
+        work[-1] = 0.0
+        return work.take(self._labels, axis=0)
+
+    def close(self) -> None:
+        """Nothing to release."""
 
     def _solve(self, loads: np.ndarray, solutions: np.ndarray) -> None:
         """For rows of loads on the first local dofs, which are the owned ones."""

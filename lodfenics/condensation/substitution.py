@@ -42,6 +42,8 @@ def forward(
     if pivots == 0:
         return
     flat = vector_at(work, 0, work.size)
+    if _are_zero(flat, first * width, pivots * width):  # As most are for loads on a few cells
+        return
     size = pivots + len(others)
     _copy(room, 0, flat, first * width, pivots * width, 1.0)
     _gather(room, pivots, flat, others, width)
@@ -80,6 +82,14 @@ def backward(
     else:
         fronts.backward(panel, matrix_at(room, 0, size, width))
     _copy(flat, first * width, room, 0, pivots * width, 1.0)
+
+
+@inlined
+def _are_zero(values: np.ndarray, start: int, count: int) -> bool:
+    for i in range(np.uintp(count)):  # noqa: SIM110 (numba has no generators in `all`)
+        if values[np.uintp(start) + i] != 0.0:
+            return False
+    return True
 
 
 @inlined

@@ -13,6 +13,11 @@ _ASYMMETRY = 1e-12  # Relative. Rotating a tensor leaves less.
 _SINGULAR = 1e-15  # With a unit diagonal, a smaller determinant is rounding.
 
 
+def sizes(values: np.ndarray) -> np.ndarray:
+    """One number for each cell that scales with its coefficient: of a matrix, its mean diagonal."""
+    return values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / values.shape[1]
+
+
 def check(grid: Grid, values: np.ndarray, index: int, anchors: Anchors | None = None) -> None:
     """Refuse a sample that is not positive (definite), or has too high a contrast. Collective.
 

@@ -72,6 +72,12 @@ class Equation:
         """The element matrices for a coefficient of shape (cells, gdim, gdim)."""
         return self.grid.integrate(_tensor_energy, tensors.reshape(len(tensors), -1))
 
+    def matrices(self, coefficient: np.ndarray) -> np.ndarray:
+        """The element matrices for numbers or tensors, without the `unscaled` ones."""
+        if coefficient.ndim > 1:
+            return self.tensor_matrices(coefficient)
+        return self.unit_matrices() * coefficient[:, None, None]
+
     @cached_property
     def unscaled(self) -> Unscaled:
         """The element matrices that are added whatever the coefficient."""
@@ -82,11 +88,6 @@ class Equation:
         for group in exchanges:
             matrices[np.searchsorted(cells, group.cells)] += group.matrices
         return Unscaled(cells, matrices)
-
-    @property
-    def scales_as_a_whole(self) -> bool:
-        """Whether a factor in the coefficient divides the operator, and changes nothing else."""
-        return not self.boundary.exchanges and not self.drives
 
     def plain_solver(self, family: solvers.Family | None = None) -> PlainSolver:
         """DOLFINx's assembly and a KSP, by default the one that suits the size. Collective."""
@@ -122,6 +123,13 @@ class Equation:
             dofs, first = np.unique(self.grid.dofs[drive.cells], return_index=True)
             parts.append((dofs, drive.vectors.ravel()[first]))
         return self._by_drive(parts)
+
+    @cached_property
+    def load_vectors(self) -> sparse.csc_array:
+        """This rank's part of the right sides of the drives that are no lifts: (dofs, loads)."""
+        columns = self.drives.columns
+        parts = [(self.grid.dofs[each.cells].ravel(), each.vectors.ravel()) for each in columns]
+        return self._by_drive(parts)[:, self.drives.lifts :]
 
     def _by_drive(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> sparse.csc_array:
         """From some dofs and their values for each of the first drives. Repeated dofs add up."""

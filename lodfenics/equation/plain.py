@@ -19,6 +19,11 @@ _DIRECT_DOFS = {1: 2_000_000, 2: 2_000_000, 3: 40_000}
 _BYTES_PER_DOF = {1: 1500.0, 2: 1500.0, 3: 4000.0}
 
 
+def is_direct(grid: Grid) -> bool:
+    """Whether factors are the better solver for a few right sides."""
+    return grid.dof_count < _DIRECT_DOFS[grid.kind.dim]
+
+
 def solver_bytes(grid: Grid) -> float:
     """Roughly what one default `PlainSolver` takes, on all ranks together."""
     return grid.dof_count * _BYTES_PER_DOF[grid.kind.dim]
@@ -64,8 +69,8 @@ class PlainSolver:
         corners = grid.dofs[unscaled.cells]
         # PETSc passes over negative indices.
         self._free_corners = np.where(fixed[corners], -1, corners).astype(PETSc.IntType)
-        direct = grid.dof_count < _DIRECT_DOFS[grid.kind.dim]
-        self._family = family or solvers.Family("fine", solvers.MUMPS if direct else solvers.GAMG)
+        defaults = solvers.MUMPS if is_direct(grid) else solvers.GAMG
+        self._family = family or solvers.Family("fine", defaults)
         self._ksp = self._family.create(grid.comm)
         self._fixed = np.flatnonzero(fixed).astype(np.int32)
         self._conditions = [fem.dirichletbc(0.0, self._fixed, grid.space)]

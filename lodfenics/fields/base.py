@@ -27,9 +27,10 @@ class Sites:
             Collective for a `Function`, else local.
         file_cells: The number of cells of the mesh file or grid, or 0 if there is none.
         fine_cells: The number of fine cells on all ranks, likewise.
-        extents: In a multilevel run, the median extent of a fine cell along each axis.
-        coarsening: There, the sites may be the midpoints of cells that are so many times wider.
-            All else still describes the fine mesh, so that a field has one law on all meshes.
+        extents: In a multilevel run, a Gaussian field draws its modes in the order of their
+            frequency in cells of this shape. None stands for the shape of its correlation lengths.
+        coarsening: There, the sites may stand for cells that are so many times wider. All else
+            still describes the fine mesh, so that a field has one law on all meshes.
         grid_shape: The shape of a grid's arrays, or () for any other mesh.
         probe: For points of shape (3, m), the values of a fixed coefficient in the fine cells
             that hold them, or else in the nearest. Collective, and the same on all ranks.
@@ -47,7 +48,7 @@ class Sites:
     file_cells: int = 0
     fine_cells: int = 0
     extents: np.ndarray | None = None
-    coarsening: int = 1
+    coarsening: float = 1
     grid_shape: tuple[int, ...] = ()
     probe: Callable[[Any, np.ndarray], np.ndarray] | None = None
 

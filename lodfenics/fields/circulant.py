@@ -29,6 +29,7 @@ class Periodic:
     Attributes:
         box: That of the sites.
         correlation: The field's.
+        lengths: Its correlation length per axis, in the mesh's units.
         step: Of the grid, per axis.
         width: The same in the mesh's units.
         amplitude: The factor of each mode's complex noise, laid out as the real FFT's input.
@@ -44,7 +45,7 @@ class Periodic:
     ) -> None:
         self.box = box = Box.around(sites)
         self.correlation = correlation
-        length = box.per_axis("correlation_length", correlation_length)
+        self.lengths = length = box.per_axis("correlation_length", correlation_length)
         extent = box.extent / length
         given = None if cell_size is None else box.per_axis("cell_size", cell_size) / length
         self.step, spectrum = _embed(correlation, extent, sites.spacing / length, given)

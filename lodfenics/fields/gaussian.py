@@ -1,6 +1,7 @@
 """Draws that are functions of a Gaussian random field."""
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from lodfenics.fields.arguments import Lengths, conductivity, describe, lengths, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant
+from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant, run_all
 from lodfenics.fields.circulant import Periodic
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
@@ -84,8 +85,9 @@ class LogNormal(Field):
         return lambda index: moments.coefficient(normal(index))
 
     def _conditioned(self, sites: Sites, stream: Stream) -> Sampler:
-        periodic, kriging = self._kriging(sites)
-        moments = Moments.at_sites(sites, self.median, self.sigma)
+        # Both are collective, and either may fail on some ranks alone.
+        own = partial(Moments.at_sites, sites, self.median, self.sigma)
+        (periodic, kriging), moments = run_all([partial(self._kriging, sites), own])
         mean = periodic.at(periodic.box.offsets()) @ kriging.mean
         if stream.centred:
             return _fixed(moments, mean)
@@ -93,7 +95,7 @@ class LogNormal(Field):
         return lambda index: moments.coefficient(mean + normal(index))
 
     def _kriging(self, sites: Sites) -> tuple[Periodic, Kriging]:
-        """Collective. It fails on all ranks or on none."""
+        """Collective."""
         data: Measurements = self.measurements
         places = data.places(sites.gdim)
         points = turning(sites, self.angle)(places)

@@ -46,9 +46,7 @@ class Modes:
         self._periods = [*whole, 2 * (half - 1)]
         signed = [np.fft.ifftshift(np.arange(size) - size // 2) for size in whole]
         self._waves = [*signed, np.arange(half)]
-        given = np.zeros(3) if sites.extents is None else sites.extents
-        # A surface may have most of its cells flat along an axis that it spans.
-        extents = np.where(given > 0, given, sites.spacing)[box.axes]
+        extents = self._extents()
         self._cell = extents * sites.coarsening
         cycles = [
             waves * extent / (period * width)
@@ -59,6 +57,16 @@ class Modes:
         # Per fine cell. Single precision gives a scaled or shifted domain the same order.
         squares = reduce(np.add.outer, [each**2 for each in cycles])
         self._cycles = np.sqrt(squares.ravel(), dtype=np.float32)
+
+    def _extents(self) -> np.ndarray:
+        """Of a fine cell. In the field's own shape, the modes with the most variance come first."""
+        box = self._box
+        sites = box.sites
+        if sites.extents is not None:
+            # A surface may have most of its cells flat along an axis that it spans.
+            return np.where(sites.extents > 0, sites.extents, sites.spacing)[box.axes]
+        lengths = np.minimum(self._periodic.lengths, box.extent)
+        return sites.spacing * lengths / np.exp(np.log(lengths).mean())
 
     def _first(self, cycles: float) -> np.ndarray:
         """The flat indices of the modes up to so many cycles per fine cell, in their order."""

@@ -15,7 +15,7 @@ import ufl
 from dolfinx import jit
 from ufl.algorithms import extract_type
 
-from lodfenics.support.kernels import compiled
+from lodfenics.support.kernels import compiled, kernel
 from lodfenics.support.parallel import ALONE
 
 # UFCx's arguments, all addresses: the tensor, Functions' values, constants, the corners, the local
@@ -102,6 +102,35 @@ def integrate(
     return result.reshape(count, *[corners] * integral.rank)
 
 
+@kernel
+def product(
+    matrices: np.ndarray, factors: np.ndarray, cells: np.ndarray, functions: np.ndarray
+) -> np.ndarray:
+    """The sum of element matrices, each with a factor, times functions of shape (vertices, n)."""
+    result = np.zeros_like(functions)
+    for cell, corners in enumerate(cells):
+        for i, row in enumerate(corners):
+            for j, other in enumerate(corners):
+                entry = factors[cell] * matrices[cell, i, j]
+                for column in range(np.uintp(functions.shape[1])):
+                    result[np.uintp(row), column] += entry * functions[np.uintp(other), column]
+    return result
+
+
+@kernel
+def energies(matrices: np.ndarray, cells: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """For each cell, the sum of u . K u over functions of shape (vertices, n)."""
+    result = np.zeros(len(cells))
+    for cell, corners in enumerate(cells):
+        for i, row in enumerate(corners):
+            for j, other in enumerate(corners):
+                both = 0.0
+                for column in range(np.uintp(functions.shape[1])):
+                    both += functions[np.uintp(row), column] * functions[np.uintp(other), column]
+                result[cell] += matrices[cell, i, j] * both
+    return result
+
+
 @cache
 def _compile(form: Form, cell: str, gdim: int) -> _Integral:
     space = ufl.FunctionSpace(domain(cell, gdim), basix.ufl.element("Lagrange", cell, 1))
@@ -129,7 +158,7 @@ def _compile(form: Form, cell: str, gdim: int) -> _Integral:
 
 @compiled
 def _call_kernel(
-    kernel: Any,
+    tabulate: Any,
     points: np.ndarray,
     cells: np.ndarray,
     constants: np.ndarray,
@@ -155,7 +184,7 @@ def _call_kernel(
                 result[cell, entry] = result[cell - 1, entry]
             continue
         # The addresses of this cell's rows: a double has 8 bytes, and a facet's index 4.
-        kernel(
+        tabulate(
             np.intp(result.ctypes.data) + 8 * cell * result.shape[1],
             0,
             np.intp(constants.ctypes.data) + 8 * cell * constants.shape[1],

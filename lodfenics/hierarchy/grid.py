@@ -62,8 +62,8 @@ def require_room(comm: Comm, cell: str, cells: int, refinements: int) -> None:
         Message(
             Argument("refinements", refinements),
             f" gives a fine mesh of {amount} {count:.3g} cells, which would need {amount} ",
-            f"{mesh_bytes(kind, count) / 1e9:.4g} GB of memory, but there are ",
-            f"{room / 1e9:,.1f} GB. {remedy}, or ranks on more machines.",
+            f"{mesh_bytes(kind, count) / 1e9:.4g} GB of memory, but only ",
+            f"{room / 1e9:,.1f} GB are free. {remedy}, or ranks on more machines.",
         )
     )
 

@@ -66,7 +66,7 @@ def sites(grid: Grid, origin: Origin | None) -> Sites:
         gdim=grid.points.shape[1],
         zones=zones,
         zone=zone,
-        evaluate=lambda realisation: evaluate(grid, origin, realisation, _real_or_nan),
+        evaluate=lambda realisation: evaluate(grid, origin, realisation, real_or_nan),
         file_cells=math.prod(grid.array_shape),
         fine_cells=grid.levels.cells,
         grid_shape=grid.array_shape if len(grid.array_shape) > 1 else (),
@@ -87,10 +87,10 @@ def real(given: Any) -> np.ndarray:
         raise ValueError(
             "Some of the given values are masked. Say what holds there, as with values.filled(0)."
         )
-    return _real_or_nan(given)
+    return real_or_nan(given)
 
 
-def _real_or_nan(given: Any) -> np.ndarray:
+def real_or_nan(given: Any) -> np.ndarray:
     """The same with NaN where masked. A coefficient may be masked outside the zone that uses it."""
     values = nan_where_masked(given)
     if values.dtype.kind not in "biuf":
@@ -124,7 +124,7 @@ def evaluate(grid: Grid, origin: Origin | None, given: Any, convert: Convert = r
         if any(part.ndim > 1 for part in parts):
             raise ValueError("The parts of a diagonal must be scalars, but one gives matrices.")
         return shapes.diagonal_matrices(np.column_stack(parts))
-    values = _from_array(grid, _real_or_nan(given))
+    values = _from_array(grid, real_or_nan(given))
     if is_masked(given) and np.isnan(values).any():  # Other cells than the mesh's may be masked.
         convert(given)
     return values

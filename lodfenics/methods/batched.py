@@ -8,7 +8,7 @@ from lodfenics.condensation.whole import WholeMesh
 from lodfenics.equation.diffusion import Equation
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
-from lodfenics.methods.tail import amounts_for, tail_of
+from lodfenics.methods.tail import amounts_for, vector_of
 from lodfenics.stored.cross import Cross
 
 
@@ -20,9 +20,9 @@ class Batched:
         self._cross = cross
         self._means = means
         # Indicator functions, whose small supports save most of the forward substitution.
-        grid = equation.grid
-        loads = np.zeros((len(grid.points), cross.sizes[cross.half]))
-        np.add.at(loads, (grid.dofs, grid.ancestors(cross.half)[:, None]), means.loads)
+        loads = means.indicators(means.cells(cross.half), cross.sizes[cross.half]).T.toarray(
+            order="C"
+        )
         amounts = amounts_for(equation, cross)
         self._solver = WholeMesh(equation, loads, amounts)
         self._lifts = equation.lifts @ amounts
@@ -36,14 +36,9 @@ class Batched:
         solutions, readings = (whole / len(samples) for whole in self._solver.total(samples))
         solutions[:, count:] += self._lifts
         coefficients = self._means.of(solutions)
-        columns = self._basis @ coefficients[:, :count].T
-        vector = np.empty(cross.length)
-        for level, slab in enumerate(cross.slabs(vector)):
-            start = cross.start(level)
-            slab[:] = columns[start : cross.sizes[level], start : cross.row_length(level)].T
+        columns = (self._basis @ coefficients[:, :count].T).T
         responses = coefficients[:, count:]
-        cross.tail(vector)[:] = tail_of(equation, cross, self._means, responses, readings)
-        return vector, 0.0
+        return vector_of(equation, cross, self._means, columns, responses, readings), 0.0
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
         """The same for one."""

@@ -6,13 +6,16 @@ from typing import Protocol
 
 import numpy as np
 
+from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.plain import factor_bytes
+from lodfenics.equation.plain import PlainSolver, factor_bytes
 from lodfenics.hierarchy.means import Means
 from lodfenics.methods.batched import Batched
 from lodfenics.methods.budget import Budget
 from lodfenics.methods.exact import Exact
+from lodfenics.methods.galerkin import ModelEngine
 from lodfenics.methods.localized import Localized
+from lodfenics.methods.nodal import Nodal
 from lodfenics.methods.problem import Problem
 from lodfenics.methods.settings import Settings
 from lodfenics.stored.cross import Cross
@@ -54,34 +57,40 @@ class Workshop:
         room = share * self._room(cross)
         return Problem(self.equation, cross, means, self.settings.petsc_options, room)
 
-    def engine(self, cross: Cross, density: np.ndarray | None, *, loose: bool = False) -> Engine:
+    def solver(self, cross: Cross) -> TreeCholesky | PlainSolver:
+        """The fastest that fits, for any loads and for one realisation after another."""
+        if self.factors_fit(cross):
+            return TreeCholesky(self.equation)
+        return self.equation.plain_solver()
+
+    def exact_engine(self, cross: Cross, means: Means, share: float = 1.0) -> Engine:
+        """`"exact"` in one kind of means, with a share of the memory."""
+        if not cross.is_adapted:
+            return Exact(self.problem(cross, means, share))
+        self.budget.require(cross)
+        return Nodal(self.equation, cross, means, self.solver(cross))
+
+    def engine(self, cross: Cross, means: Sequence[Means], *, loose: bool = False) -> Engine:
         """The method of the settings.
 
         Args:
             cross: Level and cut.
-            density: If there is one, the vector for the means that it weights follows the plain.
-                It is always exact.
+            means: Those of a sample's vectors. All but the plain ones are always exact.
             loose: Iterate only as far as `apply` needs.
         """
-        if density is None:
-            return self._method(
-                self.problem(cross), localization(cross, self.equation.grid.kind.dim, loose)
-            )
-        weighted = Means(self.equation.grid, cross.level, density)
-        plain = self._method(
-            self.problem(cross, share=0.5),
-            localization(cross, self.equation.grid.kind.dim, loose=True),
-        )
+        dim = self.equation.grid.kind.dim
+        if cross.is_adapted:
+            return self.exact_engine(cross, means[0])
+        if len(means) == 1:
+            return self._method(self.problem(cross), localization(cross, dim, loose))
+        plain = self._method(self.problem(cross, share=0.5), localization(cross, dim, loose=True))
         # A distance in the weighted norm would not see how far off the clay is.
-        return _Pair(plain, Exact(self.problem(cross, weighted, share=0.5)))
+        return _Pair(plain, self.exact_engine(cross, means[1], share=0.5))
 
-    def batched_engine(self, cross: Cross, density: np.ndarray | None) -> Engine:
+    def batched_engine(self, cross: Cross, means: Sequence[Means]) -> Engine:
         """The same as `engine` for `"exact"`, on a small mesh that one rank holds."""
-        grid = self.equation.grid
-        plain = Batched(self.equation, cross, Means(grid, cross.level))
-        if density is None:
-            return plain
-        return _Pair(plain, Batched(self.equation, cross, Means(grid, cross.level, density)))
+        first, *others = (Batched(self.equation, cross, each) for each in means)
+        return _Pair(first, *others) if others else first
 
     def _method(self, problem: Problem, tolerance: float) -> Engine:
         if self.settings.method == "exact":
@@ -118,7 +127,7 @@ def localization(cross: Cross, dim: int, loose: bool) -> float:
 
 
 def _mean(engine: Engine, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
-    if isinstance(engine, Batched):
+    if isinstance(engine, Batched | ModelEngine):
         return engine.mean(samples)
     if isinstance(engine, _Pair):
         first, distance = _mean(engine.first, samples)

@@ -1,4 +1,4 @@
-"""The end of a sample's vector, which has the responses to the drives."""
+"""A sample's vector from its solutions, and its tail, which has the responses to the drives."""
 
 import numpy as np
 
@@ -23,3 +23,30 @@ def tail_of(
         return datum + responses[:, 0] if equation.driven else datum
     stated = datum + responses @ equation.data.amounts
     return np.concatenate([responses.T.ravel(), readings.ravel(), stated])
+
+
+def vector_of(
+    equation: Equation,
+    cross: Cross,
+    means: Means,
+    columns: np.ndarray,
+    responses: np.ndarray,
+    readings: np.ndarray,
+) -> np.ndarray:
+    """A whole vector, from the matrix's columns up to level `half` and what `tail_of` takes."""
+    vector = np.empty(cross.length)
+    for level, slab in enumerate(cross.slabs(vector)):
+        start = cross.start(level)
+        slab[:] = columns[start : cross.row_length(level), start : cross.sizes[level]]
+    cross.tail(vector)[:] = tail_of(equation, cross, means, responses, readings)
+    return vector
+
+
+def readings_of(products: np.ndarray, lifts: int) -> np.ndarray:
+    """From the product of each drive's right side with each response, shape (drives, drives)."""
+    readings = products.copy()
+    # A lift's right side is minus the matrix times it, so its product is minus its inflow.
+    readings[:lifts, :lifts] *= -1.0
+    # That would miss what a load puts on the Dirichlet dofs, which symmetry gives.
+    readings[:lifts, lifts:] = -products[lifts:, :lifts].T
+    return readings

@@ -1,10 +1,10 @@
 """How many batches each term takes. All is local, and variances are relative and of a mean."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from lodfenics.multilevel.costs import MODEL_BATCH, affordable
 from lodfenics.sampling.draws import SCRAMBLINGS
 
 _BATCH_COST = 10_000.0  # In the unit of `costs`. Counting a batch then costs a few percent of it.
@@ -16,10 +16,10 @@ _GROWTH = 4
 _AIM = 0.9  # Of the goal, so that the estimate's own scatter seldom asks for a further round.
 
 
-def batch_for(cost: float, most_samples: int) -> int:
-    """The pairs in a batch, for a pair of this cost. A power of 2, as Sobol points want."""
-    most = min(_BATCH_COST / cost, _MOST_BATCH, most_samples / (2 * SCRAMBLINGS))
-    return 2 ** max(math.floor(math.log2(most)), 0)
+def batch_for(cost: float, most_samples: int, *, is_model: bool) -> int:
+    """The pairs in a batch, for a pair of this cost."""
+    budget = max(_BATCH_COST, MODEL_BATCH * cost) if is_model else _BATCH_COST
+    return affordable(budget, cost, min(_MOST_BATCH, most_samples / (2 * SCRAMBLINGS)))
 
 
 def fewest_pairs(cost: float) -> int:

@@ -7,10 +7,15 @@ matter, and only for speed: a cost that is wrong by a factor of 2 makes a run 6%
 import math
 
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.methods.galerkin import Layout
+from lodfenics.sampling.plan import Stage
 from lodfenics.stored.cross import Cross
 
+SECONDS = 1e-6  # The unit
+
 _DRAW = 40.0  # Python's part in drawing and checking a coefficient.
-_PER_CELL = 0.4  # The rest of that, assembly, and the small fronts.
+_PER_DRAWN_CELL = 0.04  # The rest of that.
+_PER_CELL = 0.36  # Assembly, and the small fronts.
 _PER_FLOP = 1e-4  # In the large fronts.
 _PER_NODAL_ENTRY = 1.8e-4  # Of the factors, for each column that is substituted at all dofs.
 _PER_SKELETON_ENTRY = 0.7e-4
@@ -18,8 +23,18 @@ _PER_PIECE = 35.0  # Python's part in `"exact"`, beside a fixed one.
 _PER_SAMPLE = 400.0
 _LOCALIZED = 3.0  # Over `"exact"`.
 
+_PER_PRODUCT = 3.5e-5  # A multiplication and an addition in a product of large matrices.
+_PER_CUBE = 4e-5  # Of an inverse's size.
+_PER_STREAMED = 7e-4  # A number that comes from main memory.
+MODEL_BATCH = 32  # The fewest pairs for which a model's product is not bound by that memory.
+
 _BATCHED_ENTRIES = 4e6  # Dofs times columns, of which the batched engine holds four arrays.
 SET_UP = 4  # An engine, in samples.
+
+
+def affordable(budget: float, cost: float, most: float) -> int:
+    """How many things of a cost fit in a budget: at least 1, and a power of 2 for Sobol points."""
+    return 2 ** max(math.floor(math.log2(min(budget / cost, most))), 0)
 
 
 def _factor_entries(dofs: float, dim: int) -> float:
@@ -27,25 +42,64 @@ def _factor_entries(dofs: float, dim: int) -> float:
     return {1: 4 * dofs, 2: 4 * dofs * math.log2(dofs + 1), 3: 7 * dofs ** (4 / 3)}[dim]
 
 
-def of_sample(grid: Grid, cross: Cross, method: str) -> float:
-    """For `"localized"`, `"exact"`, or its `"batched"` engine."""
-    dim = grid.kind.dim
+def _factorization(grid: Grid) -> float:
     dofs = grid.dof_count
-    cells = grid.levels.cells
+    flops = {1: 0.0, 2: 7 * dofs**1.5, 3: 1.8 * dofs**2}[grid.kind.dim]
+    return _PER_CELL * grid.levels.cells + _PER_FLOP * flops
+
+
+def _substitution(grid: Grid) -> float:
+    return _PER_NODAL_ENTRY * _factor_entries(grid.dof_count, grid.kind.dim)
+
+
+def _condensation(grid: Grid, cross: Cross) -> float:
+    dim = grid.kind.dim
     columns = cross.sizes[cross.half]
-    flops = {1: 0.0, 2: 7 * dofs**1.5, 3: 1.8 * dofs**2}[dim]
-    factor = _PER_CELL * cells + _PER_FLOP * flops
-    entries = _factor_entries(dofs, dim)
-    if method == "batched":
-        return _DRAW + factor + _PER_NODAL_ENTRY * entries * columns
-    on_skeleton = max(entries - columns * _factor_entries(dofs / columns, dim), 0)
+    inside = columns * _factor_entries(grid.dof_count / columns, dim)
+    on_skeleton = max(_factor_entries(grid.dof_count, dim) - inside, 0)
     solve = _PER_SKELETON_ENTRY * (on_skeleton + 10 * cross.sizes[-1]) * columns
-    exact = factor + solve + _PER_PIECE * columns + _PER_SAMPLE
-    return _DRAW + exact * (_LOCALIZED if method == "localized" else 1.0)
+    return _factorization(grid) + solve + _PER_PIECE * columns + _PER_SAMPLE
 
 
-def batching_pays(grid: Grid, cross: Cross) -> bool:
-    """Whether the batched engine is the faster one for `"exact"`, and is small."""
-    entries = max(grid.dof_count, cross.sizes[-1]) * cross.sizes[cross.half]
-    is_faster = of_sample(grid, cross, "batched") < of_sample(grid, cross, "exact")
-    return is_faster and entries <= _BATCHED_ENTRIES
+def of_draw(grid: Grid) -> float:
+    """On all cells."""
+    return _DRAW + _PER_DRAWN_CELL * grid.levels.cells
+
+
+def of_sample(grid: Grid, stage: Stage, method: str) -> float:
+    """For `"localized"`, `"exact"`, or its `"batched"` engine."""
+    cross = stage.cross
+    vectors = stage.averaging.vectors
+    nodal = _factorization(grid) + _substitution(grid) * cross.sizes[cross.half]
+    if method == "batched":
+        return of_draw(grid) + vectors * nodal
+    if cross.is_adapted:
+        return of_draw(grid) + nodal + _PER_SAMPLE
+    methods = (_LOCALIZED if method == "localized" else 1.0) + vectors - 1
+    return of_draw(grid) + methods * _condensation(grid, cross)
+
+
+def may_batch(grid: Grid, cross: Cross) -> bool:
+    """Whether the batched engine is small."""
+    return max(grid.dof_count, cross.sizes[-1]) * cross.sizes[cross.half] <= _BATCHED_ENTRIES
+
+
+def of_model_pair(stage: Stage, layout: Layout, pieces: int, batch: int) -> float:
+    """For a coarse model, in batches of so many pairs."""
+    cross = stage.cross
+    entries = pieces * layout.length
+    sample = _DRAW + _PER_DRAWN_CELL * pieces + _PER_PRODUCT * entries
+    sample += _PER_CUBE * layout.functions**3
+    to_haar = (cross.sizes[-1] + layout.functions) * layout.functions * cross.sizes[cross.half]
+    call = _PER_SAMPLE + _PER_STREAMED * entries + _PER_PRODUCT * to_haar * stage.averaging.vectors
+    return 2 * sample + call / batch
+
+
+def of_model(grid: Grid, layout: Layout, pieces: int) -> float:
+    """Its set-up: the basis, the pieces' matrices, and the way to Haar coefficients."""
+    size = layout.functions
+    products = 3 * grid.dof_count * size**2  # Small pieces make slow products, and share dofs.
+    by_piece = pieces * (_PER_PIECE * 2 + 10 * _PER_STREAMED * size**2)
+    return (
+        _factorization(grid) + 2 * size * _substitution(grid) + _PER_PRODUCT * products + by_piece
+    )

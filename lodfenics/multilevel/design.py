@@ -1,147 +1,119 @@
-"""Choose the chain of stages, from a few pairs that all meshes see. All is collective."""
+"""Choose the chain of stages that reaches a variance in the least time."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lodfenics.methods.engines import compute_mean
 from lodfenics.multilevel import allocation, costs
-from lodfenics.multilevel.difference import Known, cost_of_pair, samples_of, shares_a_solve
-from lodfenics.multilevel.ladder import Ladder, Rung
-from lodfenics.multilevel.telescope import Telescope, narrowed, widest_narrow_level
-from lodfenics.sampling.contrast import Weighting
+from lodfenics.multilevel.coarse_model import MODELS, layout_of
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.scouting import Scouting
+from lodfenics.multilevel.term import cost_of_pair, shares_a_solve
 from lodfenics.sampling.plan import Stage
-from lodfenics.stored.cross import Cross
-from lodfenics.support import signals
-from lodfenics.support.parallel import gather_all, together
+from lodfenics.support.parallel import broadcast
 
-# A stage that leaves more than this share of the variance does not resolve the field.
-_UNRESOLVED = 0.5
-_FLOOR = 1e-16  # Of a relative variance. Below it, rounding would choose among the stages.
 _TERM_COST = 1e5  # In the unit of `costs`: a term's streams, and the estimates of its variance.
 _ROUNDS = 4  # Of the search for the price of variance, which then has settled.
 
+_CELLS_PER_PART = 2  # At least. With fewer, the mesh itself is as cheap.
+_FIRST_LEFT = 0.03  # About the share of the variance that the first model leaves.
+_MOST_ENTRIES = 7e7  # Of the pieces' matrices, which every rank holds.
+_MEMORY_SHARE = 0.25  # For them and the basis.
 
-@dataclass(frozen=True)
-class Scouting:
-    """What the first pairs show. Variances are relative, and those of one pair.
 
-    Attributes:
-        variance: Of the last stage.
-        left: For each stage, that of its difference from the last.
-        offsets: For each mesh, the relative norm of the mean of that difference, on the mesh's
-            widest stage.
-        known: The pairs' vectors on the last stage, which its term need not compute again.
+def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[Stage]) -> None:
+    """Build and scout coarse models, as long as one promises to save more than it costs.
+
+    Collective on all ranks.
     """
+    refinements = ladder.split_refinements
+    rung = ladder[refinements]
+    sizes = broadcast(ladder.team.comm, [size for size in MODELS if _fits(ladder, scouting, size)])
+    # The variance falls as the fourth power of the parts' width, from the next smaller model's.
+    known = {0: (min(MODELS), _FIRST_LEFT * scouting.variance)}
 
-    variance: float
-    left: dict[Stage, float]
-    offsets: dict[int, float]
-    known: Known
+    def guesses(size: int) -> dict[Stage, float]:
+        parts, left = known[max(each for each in known if each < size)]
+        guess = left * (parts / size) ** (4 / rung.grid.kind.dim)
+        stages = scouting.stages_on(refinements, size)
+        return {stage: guess + scouting.left[stage._replace(model=0)] for stage in stages}
 
-
-def _crosses(rung: Rung, last: Cross) -> Iterator[Cross]:
-    """Those worth trying on a mesh, from the widest down. The odd cuts cost as the even below."""
-    if rung.holds(last):
-        yield last
-    level = min(rung.deepest(last), widest_narrow_level(last))
-    widest = int(min(2 * level, last.cut, rung.highest_cut))
-    for cut in range(widest, min(widest, 2) - 1, -1):
-        if level >= 0 and cut >= 0 and (cut == widest or cut % 2):
-            yield last.part(min(level, cut), cut)
-
-
-def scout(
-    ladder: Ladder, telescope: Telescope, last: Cross, weighting: Weighting | None, stream: int
-) -> Scouting:
-    """Take the first pairs of a stream on every mesh."""
-    comm = ladder.fine.team.comm
-    finest = ladder.refinements[-1]
-    pairs = range(allocation.fewest_pairs(cost_of_pair(ladder, Stage(finest, last), None)))
-    vectors: dict[Stage, np.ndarray] = {}
-    widest = {}
-    for refinements in ladder.refinements:
-        rung = ladder[refinements]
-        crosses = list(_crosses(rung, last))
-        if not crosses:
-            continue
-        results = _take(rung, crosses[0], weighting, stream, pairs)
-        widest[refinements] = Stage(refinements, crosses[0])
-        for cross in crosses:
-            rows = [narrowed(results[pair][0], crosses[0], cross) for pair in pairs]
-            vectors[Stage(refinements, cross)] = np.array(rows)
-        if refinements < finest:
-            rung.release(() if rung.team.group.size > 1 else tuple(crosses[:1]))
-    top = widest[finest]
-    known = {(top, stream, pair): result for pair, result in results.items()}
-    scales = telescope.scales(vectors[top].mean(axis=0))
-
-    def size(variances: np.ndarray) -> float:
-        return max(float((variances / scales**2).max()), _FLOOR)
-
-    def variance(rows: np.ndarray) -> float:
-        return size(telescope.variances(rows - rows.mean(axis=0), last) / (len(rows) - 1))
-
-    left = {}
-    offsets = {}
-    for stage in list(vectors)[comm.rank :: comm.size]:
-        rows = vectors[top] - [telescope.widened(row, stage.cross) for row in vectors[stage]]
-        left[stage] = variance(rows)
-        if stage == widest[stage.refinements]:
-            offsets[stage.refinements] = size(telescope.norms(rows.mean(axis=0), last) ** 2) ** 0.5
-    found = gather_all(comm, (variance(vectors[top]), left, offsets))
-    left = {stage: value for _, some, _ in found for stage, value in some.items()}
-    offsets = {mesh: value for _, _, some in found for mesh, value in some.items()}
-    return Scouting(found[0][0], {stage: left[stage] for stage in vectors}, offsets, known)
+    while sizes:
+        times = {0: chain(ladder, scouting, scouting.left, goal, kept)[1]}
+        for size in sizes:
+            time = chain(ladder, scouting, scouting.left | guesses(size), goal, kept)[1]
+            times[size] = time + costs.of_model(rung.grid, *layout_of(rung, size))
+        best = min(times, key=times.__getitem__)
+        if best == 0:
+            return
+        parts = min(MODELS) if min(MODELS) in sizes else best  # The cheapest checks the guess.
+        sizes.remove(parts)
+        stages = scouting.stages_on(refinements, parts)
+        scouting.look_at(stages)
+        left = scouting.left[stages[0]]
+        # Some of that is the mesh's own, or its narrow cross's. The difference may be all noise.
+        known[parts] = parts, max(left - scouting.left[stages[0]._replace(model=0)], left / 2)
 
 
-def _take(
-    rung: Rung, cross: Cross, weighting: Weighting | None, stream: int, pairs: range
-) -> dict[int, tuple[np.ndarray, float]]:
-    """The first pairs' vectors and distances, on all ranks."""
-    team = rung.team
-    draws = rung.draws(stream)
-    engine = rung.engine(cross, weighting)
-    results = {}
-    with together(team.comm):
-        for pair in team.share_of(pairs):
-            signals.check(team.group)
-            samples = [draws.values(sample) for sample in samples_of(pair, 1)]
-            results[pair] = compute_mean(engine, samples, f"One of the samples from {2 * pair} on")
-    shares = gather_all(team.comm, results if team.leads else {})
-    return {pair: result for share in shares for pair, result in share.items()}
+def _fits(ladder: Ladder, scouting: Scouting, parts: int) -> bool:
+    rung = ladder[ladder.split_refinements]
+    grid = rung.grid
+    layout, pieces = layout_of(rung, parts)
+    entries = pieces * layout.length
+    # The basis is there twice while the groups add up their shares of it.
+    size = 8.0 * (entries + 2 * sum(layout) * grid.dof_count / grid.comm.size)
+    workshop = rung.workshop
+    room = workshop.settings.memory_limit or _MEMORY_SHARE * workshop.budget.free
+    is_small = (
+        entries <= _MOST_ENTRIES and size < room and workshop.factors_fit(scouting.last.cross)
+    )
+    return is_small and _CELLS_PER_PART * parts <= grid.levels.cells
 
 
-def chain(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[Stage]) -> list[Stage]:
-    """The stages after the `kept` ones that reach a variance in the least time. Local.
+def chain(
+    ladder: Ladder,
+    scouting: Scouting,
+    left: Mapping[Stage, float],
+    goal: float,
+    kept: Sequence[Stage],
+) -> tuple[list[Stage], float]:
+    """The stages after the `kept` ones, among those that have a variance `left`, and their cost.
 
     With a price for variance, each term has a best number of pairs by itself, and the best chain
-    is a shortest path. The price then follows from that chain, and so on.
+    is a shortest path. The price then follows from that chain, and so on. Local.
     """
-    *others, last = sorted(scouting.left, key=_order)
-    stages = [each for each in others if scouting.left[each] < _UNRESOLVED * scouting.variance]
+    *others, last = sorted(left, key=_order)
+    stages = [each for each in others if scouting.is_useful(left[each])]
     start = kept[-1] if kept else None
 
     def variance(before: Stage | None) -> float:
         """Of the term after a stage. That is about all that the stage leaves."""
+        if before is not None and before in left:
+            return left[before]
         # A kept stage may not have been scouted, but leaves no more than those within it.
-        within = [each for each in others if before and (each == before or _precedes(each, before))]
-        return min((scouting.left[each] for each in within), default=scouting.variance)
+        within = [each for each in others if before and _precedes(each, before)]
+        return min((left[each] for each in within), default=scouting.variance)
 
-    def weight(stage: Stage, before: Stage | None, price: float) -> float:
+    def pairs_and_cost(stage: Stage, before: Stage | None, price: float) -> tuple[float, float]:
         cost = cost_of_pair(ladder, stage, before)
-        fewest = allocation.first_count(cost, before is None)
+        batch = costs.MODEL_BATCH if stage.model else 1
+        fewest = batch * allocation.first_count(batch * cost, before is None)
         pairs = max(fewest, np.sqrt(price * variance(before) / cost))
         is_new = stage != last and not (before and shares_a_solve(ladder, stage, before))
-        set_up = _TERM_COST + is_new * costs.SET_UP * cost / 2
-        return pairs * cost + price * variance(before) / pairs + set_up
+        return pairs, pairs * cost + _TERM_COST + is_new * costs.SET_UP * cost / 2
+
+    def weight(stage: Stage, before: Stage | None, price: float) -> float:
+        pairs, cost = pairs_and_cost(stage, before, price)
+        return cost + price * variance(before) / pairs
+
+    def price_of(path: list[Stage]) -> float:
+        terms = zip(path, [start, *path], strict=False)
+        roots = sum(np.sqrt(variance(b) * cost_of_pair(ladder, stage, b)) for stage, b in terms)
+        return (roots / goal) ** 2
 
     path = [last]
     for _ in range(_ROUNDS):
-        terms = zip(path, [start, *path], strict=False)
-        roots = sum(np.sqrt(variance(b) * cost_of_pair(ladder, stage, b)) for stage, b in terms)
-        price = (roots / goal) ** 2
+        price = price_of(path)
         best: dict[Stage | None, tuple[float, list[Stage]]] = {start: (0.0, [])}
         for stage in [*stages, last]:
             options = [
@@ -152,13 +124,18 @@ def chain(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[Stage]
             if options:
                 best[stage] = min(options, key=lambda option: option[0])
         path = best[last][1]
-    return path
+    terms = zip(path, [start, *path], strict=False)
+    return path, sum(pairs_and_cost(stage, before, price_of(path))[1] for stage, before in terms)
 
 
-def _order(stage: Stage) -> tuple[int, int, int]:
-    return stage.refinements, stage.cross.cut, stage.cross.level
+def _fineness(stage: Stage) -> tuple[int, float]:
+    return stage.refinements, stage.model or np.inf
+
+
+def _order(stage: Stage) -> tuple[float, ...]:
+    return *_fineness(stage), stage.cross.cut, stage.cross.level
 
 
 def _precedes(first: Stage, second: Stage) -> bool:
-    is_coarser = first.refinements <= second.refinements
+    is_coarser = _fineness(first) <= _fineness(second)
     return first != second and is_coarser and first.cross.within(second.cross)

@@ -1,14 +1,14 @@
 """What the terms' sums give: the mean, and its sampling error. Local, on rank 0."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from lodfenics.accuracy import statistics
-from lodfenics.multilevel.difference import Difference
-from lodfenics.multilevel.telescope import Telescope
+from lodfenics.multilevel.telescope import FOR_APPLY, FOR_SOLVE, Telescope
+from lodfenics.multilevel.term import Term
 from lodfenics.sampling.draws import SCRAMBLINGS
 
 QUANTILE = float(special.stdtrit(SCRAMBLINGS - 1, 0.975))
@@ -26,53 +26,83 @@ class Spread:
         """The standard error. The terms are independent."""
         return float(np.sqrt(self.variances.sum()))
 
+    @property
+    def interval(self) -> float:
+        """The error at 95%."""
+        return self.error * self.quantile
+
 
 class Estimator:
     """Measures a term again only when it has grown."""
 
-    def __init__(self, telescope: Telescope, terms: Sequence[Difference]) -> None:
+    def __init__(self, telescope: Telescope, terms: Sequence[Term], has_scatter: bool) -> None:
+        """Only samples of equal weights in several scramblings have a scatter."""
         self._telescope = telescope
         self._terms = terms
-        self._variances: dict[tuple[Difference, int], np.ndarray] = {}
+        self._has_scatter = has_scatter
+        self._variances: dict[tuple[Term, int], np.ndarray] = {}
 
-    def _value(self, term: Difference, joined: np.ndarray) -> np.ndarray:
+    def _value(self, term: Term, joined: np.ndarray) -> np.ndarray:
         before = term.before and term.before.cross
         return self._telescope.difference(joined, term.step.stage.cross, before)
 
-    def _deviations(self, term: Difference) -> list[np.ndarray]:
+    def _deviations(self, term: Term) -> Iterator[np.ndarray]:
         rows = statistics.deviations(term.tally.sums, term.tally.weights())
-        return [self._value(term, row) for row in rows]
+        return (self._value(term, row) for row in rows)
+
+    def _rows(self) -> np.ndarray:
+        """The number of each term's deviations."""
+        counts = np.minimum([len(term.tally.done) for term in self._terms], SCRAMBLINGS)
+        return np.where(counts > 1, counts, 0) * self._has_scatter
 
     def mean(self) -> np.ndarray:
         """The telescoping sum."""
         result = np.zeros(1)
         for term in self._terms:
-            value = self._value(term, term.tally.sums.sum(axis=0) / len(term.tally.done))
+            value = self._value(term, term.tally.sums.sum(axis=0) / term.tally.weights().sum())
             result = result + self._telescope.widened(value, term.step.stage.cross)
         return result
 
-    def scatter(self, length: int) -> np.ndarray:
+    def scatter(self) -> np.ndarray:
         """Its `statistics.deviations`: those of independent terms add up."""
-        result = np.zeros((SCRAMBLINGS, length))
+        *others, last = self._terms
+        if not self._rows().any():
+            return np.zeros((0, last.step.stage.length))
+        if not others:  # This spares a copy of the largest array.
+            return statistics.deviations(last.tally.sums, last.tally.weights())
+        result = np.zeros((self._rows().max(), last.step.stage.length))
         for term in self._terms:
             for row, deviation in zip(result, self._deviations(term), strict=False):
                 row += self._telescope.widened(deviation, term.step.stage.cross)
         return result
 
-    def spread(self) -> Spread:
-        """In the norm that is relatively furthest off: a matrix's, or the response's."""
-        counts = np.array([len(term.tally.done) for term in self._terms])
-        for term, count in zip(self._terms, counts, strict=True):
+    def spreads(self) -> tuple[Spread, Spread] | None:
+        """Those of `apply` and of `solve`, or None without a scatter."""
+        rows = self._rows()
+        if not rows.all():
+            return None
+        keys = [(term, len(term.tally.done)) for term in self._terms]
+        for term, count in keys:
             if (term, count) not in self._variances:
                 cross = term.step.stage.cross
                 found = self._telescope.variances(self._deviations(term), cross)
                 self._variances[term, count] = found
-        table = np.array([self._variances[key] for key in zip(self._terms, counts, strict=True)])
+        table = np.array([self._variances[key] for key in keys])
+        if any(term.step.stage.model for term in self._terms):
+            # A coarse model errs in the smoothest functions, and what it leaves lies in its finest.
+            # So the norm of the sum is nearer to the greatest term's than squares would add up.
+            together = self._telescope.variances(self.scatter(), self._terms[-1].step.stage.cross)
+            apart = table.sum(axis=0)
+            table *= np.divide(together, apart, out=np.ones_like(apart), where=apart > 0)
         table /= self._telescope.scales(self.mean()) ** 2
-        variances = table[:, table.sum(axis=0).argmax()]
-        if not variances.any():
-            return Spread(variances, QUANTILE)
-        # Welch's degrees of freedom, but no more than `scatter` has.
-        shares = variances / variances.sum()
-        freedom = 1 / (shares**2 / (np.minimum(counts, SCRAMBLINGS) - 1)).sum()
-        return Spread(variances, max(QUANTILE, float(special.stdtrit(freedom, 0.975))))
+        return _spread(table[:, FOR_APPLY], rows), _spread(table[:, FOR_SOLVE], rows)
+
+
+def _spread(table: np.ndarray, rows: np.ndarray) -> Spread:
+    """In the norm that is relatively furthest off, from each term's variance in each."""
+    variances = table[:, table.sum(axis=0).argmax()]
+    # Welch's degrees of freedom, but no more than the scatter has.
+    freedom = rows.max() - 1.0
+    if variances.any():
+        freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
+    return Spread(variances, float(special.stdtrit(freedom, 0.975)))

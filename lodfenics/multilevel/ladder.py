@@ -1,254 +1,277 @@
-"""The refinements of the input mesh, each with what it takes to sample on it."""
+"""All that a run may sample on: the refinements of the input mesh, and their coarse models."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from lodfenics.equation import logarithms
-from lodfenics.equation.boundary import Anchors
-from lodfenics.fields.base import Sites
-from lodfenics.hierarchy import realisations
+from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.transfer import Transfer
-from lodfenics.methods.bubbles import deepest_with_bubbles
-from lodfenics.methods.engines import Engine, Workshop
-from lodfenics.multilevel import costs
-from lodfenics.sampling.contrast import Weighting
+from lodfenics.methods.engines import Engine, Workshop, compute_mean
+from lodfenics.multilevel import sites
+from lodfenics.multilevel.coarse_model import CoarseModel, layout_of
+from lodfenics.multilevel.pieces import Factors, Pieces
+from lodfenics.multilevel.rung import PRIVATE_CELLS, Rung
+from lodfenics.multilevel.splitting import Splitter
+from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import Draws
-from lodfenics.sampling.plan import Stage
-from lodfenics.sampling.tally import Tally
+from lodfenics.sampling.plan import Averaging, Splits, Stage
 from lodfenics.sampling.team import Team
-from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
-from lodfenics.support.parallel import ALONE, anywhere, broadcast, together
+from lodfenics.support.parallel import anywhere, broadcast, gather_all, together
 
 _FEWEST_CELLS = 32  # On fewer, a sample is all overhead.
-_PRIVATE_CELLS = 2**15  # Up to so many, each rank takes whole samples on a copy of its own.
+_SPLIT_CELLS = 4096  # A mesh of so many has a few for each part and piece.
 
-# Of a field that does not know its geometric mean. The reference is then off by sigma / 16.
-_DRAWS_FOR_THE_MEAN = 256
-_LOOKS = 8  # So many equal draws show that it does.
-_ROUNDING = 1e-9  # Of a sample's values at the same points.
-
-# Streams that no term has. Those of the terms count from `FIRST_STREAM`.
-_MEAN_STREAM = 0
-TRIAL_STREAM = 1
-FIRST_STREAM = 2
-
-
-class Rung:
-    """One mesh. Its methods are collective on the ranks of its copy, unless they say otherwise.
-
-    Attributes:
-        team: Has a group for each copy of this mesh.
-    """
-
-    def __init__(
-        self, team: Team, workshop: Workshop, sites: Sites, model: Draws, *, is_fine: bool
-    ) -> None:
-        """`model` gives the field and the seed."""
-        self.team = team
-        self.workshop = workshop
-        self.grid = workshop.equation.grid
-        self.sites = sites
-        self._model = model
-        self._is_fine = is_fine
-        # A coarse mesh may lose the path that keeps a region's contrast low. Its rounding errors
-        # cancel in the telescoping sum, so it is not refused for that.
-        boundary = workshop.equation.boundary
-        self._anchors = boundary.anchors() if is_fine else Anchors.everywhere(self.grid)
-        self._draws: dict[tuple[int, bool], Draws] = {}
-        self._engines: dict[tuple[Cross, Weighting | None], Engine] = {}
-
-    def draws(self, term: int, *, centred: bool = False) -> Draws:
-        """A stream's samples. The first call for it is collective on all ranks."""
-        if (term, centred) not in self._draws:
-            model = self._model
-            stream = replace(model.stream, term=term, centred=centred)
-            with together(self.team.comm):
-                draws = Draws(self.grid, self.sites, model.field, stream, self._anchors)
-            self._draws[term, centred] = draws
-        return self._draws[term, centred]
-
-    @cached_property
-    def logs(self) -> np.ndarray:
-        """The field's mean logarithm on this rank's cells. Collective on all ranks at first."""
-        team = self.team
-        grid = self.grid
-        draws = self.draws(_MEAN_STREAM, centred=True)
-        with together(team.comm):
-            first, *others = (draws.values(index) for index in range(_LOOKS))
-        if not anywhere(team.comm, any(not np.array_equal(first, other) for other in others)):
-            return logarithms.logarithm(first)
-        tally = Tally(np.zeros((0, 0)), np.zeros(len(grid.dofs)))
-        with together(team.comm):
-            for index in team.share_of(range(_DRAWS_FOR_THE_MEAN)):
-                signals.check(team.group)
-                tally.add_logs(1 / _DRAWS_FOR_THE_MEAN, draws.values(index))
-        return tally.all_logs(team, grid)[grid.start : grid.end]
-
-    def density(self, weighting: Weighting | None) -> np.ndarray | None:
-        """Of the weighted means on this mesh. Collective as `logs` is."""
-        return weighting and weighting.density(self.logs)
-
-    def deepest(self, cross: Cross) -> int:
-        """The finest of a cross's levels whose cells this mesh has. Local."""
-        levels = self.grid.levels
-        # On a coarse mesh, cells without a vertex inside would cost much and tell little.
-        sizes = enumerate(cross.sizes if self._is_fine else cross.sizes[: levels.ungrouped + 1])
-        return max(level for level, size in sizes if levels.size(level) == size)
-
-    @cached_property
-    def highest_cut(self) -> float:
-        """For which the method has its bubble functions."""
-        if self.workshop.settings.method == "exact":
-            return np.inf
-        return 2 * deepest_with_bubbles(self.workshop.equation, self.grid.levels.depth) + 1
-
-    def holds(self, cross: Cross) -> bool:
-        """Whether a sample of this cross can be computed here."""
-        return self.deepest(cross) == cross.level and cross.cut <= self.highest_cut
-
-    @property
-    def is_private(self) -> bool:
-        """Whether the mesh is small, and every rank has a copy of its own. Local."""
-        return self.grid.levels.cells <= _PRIVATE_CELLS and self.team.groups == self.team.comm.size
-
-    def _is_batched(self, cross: Cross) -> bool:
-        settings = self.workshop.settings
-        is_free = settings.method == "exact" and settings.memory_limit is None
-        is_small = self.grid.levels.cells <= _PRIVATE_CELLS
-        return is_free and is_small and costs.batching_pays(self.grid, cross)
-
-    def cost(self, cross: Cross) -> float:
-        """Of a sample, in the unit of `costs`. Local."""
-        method = "batched" if self._is_batched(cross) else self.workshop.settings.method
-        return costs.of_sample(self.grid, cross, method)
-
-    def engine(self, cross: Cross, weighting: Weighting | None) -> Engine:
-        """It is kept until `release`. The first call for it is collective on all ranks."""
-        if (cross, weighting) not in self._engines:
-            workshop = self.workshop
-            is_batched = self._is_batched(cross) and self.is_private
-            make = workshop.batched_engine if is_batched else workshop.engine
-            density = self.density(weighting)
-            with together(self.team.comm):
-                self._engines[cross, weighting] = make(cross, density)
-        return self._engines[cross, weighting]
-
-    def release(self, kept: tuple[Cross, ...] = ()) -> None:
-        """Close the engines of all other crosses."""
-        for key in [key for key in self._engines if key[0] not in kept]:
-            self._engines.pop(key).close()
+type Samples = tuple[int, ...]
+type Result = tuple[np.ndarray, float]  # A mean vector, and its distance from `"exact"`.
 
 
 class Ladder:
-    """Builds each rung when it is first asked for. All is collective on all ranks.
+    """Builds everything when it is first asked for. All is collective on all ranks.
+
+    A *stream* is that of a `Step`. With None, only the user's own mesh is at hand.
 
     Attributes:
         fine: The user's own mesh, which a private copy may stand for among the rungs.
-        refinements: Of the meshes that may be sampled on, ascending.
+        splits: Those of the plan, or those that the planning has made so far.
+        known: What the planning has computed, which the terms need not compute again.
     """
 
-    def __init__(self, team: Team, workshop: Workshop, draws: Draws) -> None:
-        grid = draws.grid
-        self._team = team
-        self._model = draws
-        self._coarse: Coarse = broadcast(grid.comm, grid.coarse())
-        finest = grid.levels.refinements
-        extents = np.zeros(3)
-        corners = self._coarse.points[self._coarse.cells]
-        extents[: corners.shape[2]] = np.median(np.ptp(corners, axis=1), axis=0) / 2**finest
-        sites = replace(draws.sites, extents=extents)
-        self.fine = Rung(team, workshop, sites, draws, is_fine=True)
+    def __init__(
+        self,
+        team: Team,
+        workshop: Workshop,
+        draws: Draws,
+        survey: Survey | None = None,
+        *,
+        loose: bool = False,
+        by_mesh: bool = False,
+    ) -> None:
+        """`loose` and `by_mesh` are those of a `Plan`."""
+        self.team = team
+        self.survey = survey
+        self.splits: Splits | None = None
+        self.known: dict[tuple[Stage, int | None, Samples], Result] = {}
+        self._loose = loose
+        self._grid = draws.grid
+        extents = self._extents() if by_mesh else None
+        self.fine = Rung(team, workshop, replace(draws.sites, extents=extents), draws, is_fine=True)
         self._rungs: dict[int, Rung] = {}
-        self.refinements = [r for r in range(finest) if self.cells(r) >= _FEWEST_CELLS] + [finest]
-        if not self._sees_one_field(self[self.refinements[0]]):
-            self.refinements = [finest]
-            self._rungs = {finest: self.fine}
+        self._splitter: Splitter | None = None
+        self._pieces: dict[int, Pieces] = {}
+        self._models: dict[tuple[int, Averaging, bool], CoarseModel] = {}
+        self._engines: dict[tuple[Stage, bool], Engine] = {}
+
+    # The meshes
+
+    @cached_property
+    def _coarse(self) -> Coarse:
+        return broadcast(self._grid.comm, self._grid.coarse())
+
+    def _extents(self) -> np.ndarray:
+        """The median extent of a fine cell along each axis."""
+        corners = self._coarse.points[self._coarse.cells]
+        extents = np.median(np.ptp(corners, axis=1), axis=0) / 2**self.finest
+        return np.pad(extents, (0, 3 - len(extents)))
+
+    @property
+    def finest(self) -> int:
+        """The refinements of the user's mesh. Local."""
+        return self._grid.levels.refinements
 
     def cells(self, refinements: int) -> int:
         """Of a rung's mesh. Local."""
-        return len(self._coarse.cells) * 2 ** (self.fine.grid.kind.dim * refinements)
+        return self._grid.levels.cells >> (self._grid.kind.dim * (self.finest - refinements))
+
+    @cached_property
+    def _candidates(self) -> list[int]:
+        coarser = [each for each in range(self.finest) if self.cells(each) >= _FEWEST_CELLS]
+        return [*coarser, self.finest]
+
+    @cached_property
+    def is_pointwise(self) -> bool:
+        """Whether the field can be drawn at any points."""
+        return sites.is_pointwise(self[self._candidates[0]])
+
+    @property
+    def refinements(self) -> list[int]:
+        """Of the meshes that pairs may be sampled on, ascending."""
+        if len(self._candidates) > 1 and self.is_pointwise:
+            return self._candidates
+        return [self.finest]
 
     def __getitem__(self, refinements: int) -> Rung:
         if refinements not in self._rungs:
-            with together(self._team.comm):
+            with together(self.team.comm):
                 self._rungs[refinements] = self._build(refinements)
         return self._rungs[refinements]
 
     def _build(self, refinements: int) -> Rung:
-        team = self._team
-        fine = self.fine.grid
-        if self.cells(refinements) <= _PRIVATE_CELLS:
-            team = Team(team.comm, ALONE, team.comm.rank, team.comm.size, leads=True)
-        is_fine = refinements == fine.levels.refinements
-        if is_fine and not anywhere(team.comm, team.group.size != fine.comm.size):
-            return self.fine
-        grid = Grid(team.group, fine.cell, self._coarse, refinements, fine.groups)
-        transfer = Transfer(fine, grid)
-        workshop = self.fine.workshop
-        workshop = replace(workshop, equation=workshop.equation.coarsened(transfer))
-        return Rung(team, workshop, self._sites(transfer), self._model, is_fine=is_fine)
+        fine = self.fine
+        team = self.team.singly() if self.cells(refinements) <= PRIVATE_CELLS else self.team
+        is_fine = refinements == self.finest
+        if is_fine and not anywhere(team.comm, team.group.size != fine.grid.comm.size):
+            return fine
+        grid = Grid(team.group, fine.grid.cell, self._coarse, refinements, fine.grid.groups)
+        transfer = Transfer(fine.grid, grid)
+        workshop = replace(fine.workshop, equation=fine.workshop.equation.coarsened(transfer))
+        return Rung(team, workshop, sites.coarser(fine.sites, transfer), fine.own, is_fine=is_fine)
 
-    def _sites(self, transfer: Transfer) -> Sites:
-        fine = self.fine.sites
-        own = realisations.sites(transfer.coarse, None)
+    def rung(self, stage: Stage, stream: int | None) -> Rung:
+        """The mesh of a stage."""
+        return self.fine if stream is None else self[stage.refinements]
 
-        def evaluate(given: Any) -> np.ndarray:
-            if realisations.lives_on_a_mesh(given):
-                return transfer.on_cells(fine.evaluate(given))
-            return own.evaluate(given)
+    # The splits
 
-        steps = transfer.fine.levels.refinements - transfer.coarse.levels.refinements
-        return replace(fine, x=own.x, zone=own.zone, evaluate=evaluate, coarsening=2**steps)
+    @property
+    def split_refinements(self) -> int:
+        """Of the mesh that is split, for a random field."""
+        if self.splits:
+            return self.splits.refinements
+        fine_enough = (each for each in self.refinements if self.cells(each) >= _SPLIT_CELLS)
+        return next(fine_enough, self.finest)
 
-    def _sees_one_field(self, rung: Rung) -> bool:
-        """Whether a sample's value at a point stays the same among fewer points in another order.
+    def splitter(self) -> Splitter:
+        """That of a random field's geometric mean."""
+        if self._splitter is None:
+            rung = self[self.split_refinements]
+            self._splitter = Splitter(rung, rung.logs)
+        return self._splitter
 
-        A field that fails there, or that needs the fine mesh for each sample, does not.
-        """
-        sites = rung.sites
-        some = np.arange(sites.x.shape[1])[::-2]
-        is_bound = False
+    def parts(self, splitter: Splitter) -> Clusters:
+        """Those of the `splits`, which are made if there are none."""
+        splits = self.splits or Splits(splitter.rung.grid.levels.refinements)
+        parts = splits.parts or splitter.parts()
+        self.splits = splits._replace(parts=parts)
+        return parts
 
-        def evaluate(given: Any) -> np.ndarray:
-            if realisations.lives_on_a_mesh(given):
-                if is_bound:
-                    raise ValueError("Ranks that take different samples cannot share a Function.")
-            elif callable(given):
-                return realisations.call(given, sites.x[:, some], sites.gdim)
-            return sites.evaluate(given)[some]
+    def pieces(self, count: int) -> Pieces:
+        """So many of the mesh that is split."""
+        if count not in self._pieces:
+            splitter = self.splitter()
+            splits = self.splits or Splits(self.split_refinements)
+            clusters = splits.pieces or splitter.pieces()
+            self.splits = splits._replace(pieces=clusters)
+            self._pieces[count] = Pieces(splitter, clusters, count, pointwise=self.is_pointwise)
+        return self._pieces[count]
 
-        fewer = replace(
-            sites, x=sites.x[:, some], zone=lambda tag: sites.zone(tag)[some], evaluate=evaluate
-        )
-        model = self._model
-        stream = replace(model.stream, term=TRIAL_STREAM)
-        try:
-            with together(self._team.comm):
-                samplers = [model.field.bind(each, stream) for each in (fewer, sites)]
-            is_bound = True
-            with together(self._team.comm):
-                # Later samples too, in case only some of them depend on the points.
-                for index in range(_LOOKS):
-                    among_few, among_all = (sampler(index) for sampler in samplers)
-                    np.testing.assert_allclose(among_few, among_all[some], rtol=_ROUNDING)
-        except Exception:  # If it is the field's own fault, the fine mesh will show it again.
-            return False
-        return True
+    def _pieces_of(self, stage: Stage) -> Pieces:
+        return self.pieces(layout_of(self[stage.refinements], stage.model)[1])
+
+    def model(self, stage: Stage) -> CoarseModel:
+        """That of a stage."""
+        key = stage.model, stage.averaging, stage.cross.is_adapted
+        if key not in self._models:
+            splitter = self.splitter()
+            pieces = self._pieces_of(stage)
+            means = self.means(splitter.rung, stage._replace(cross=stage.cross.part(0, 0)))[-1]
+            self._models[key] = CoarseModel(splitter, means, stage.model, pieces)
+        return self._models[key]
+
+    def _parts_on(self, grid: Grid) -> Clusters:
+        parts = self.splits and self.splits.parts
+        return (parts or self.parts(self.splitter())).on(self.on_split_mesh(grid))
+
+    def on_split_mesh(self, grid: Grid) -> np.ndarray:
+        """For each local cell of a mesh that is no coarser, the split mesh's cell that holds it."""
+        assert self.splits is not None
+        steps = grid.levels.refinements - self.splits.refinements
+        return np.arange(grid.start, grid.end) >> (grid.kind.dim * steps)
+
+    def means(self, rung: Rung, stage: Stage) -> list[Means]:
+        """Those of a sample's vectors on a rung. The last are those of `solve`."""
+        grid = rung.grid
+        level = stage.cross.level
+        survey, weighting = stage.averaging
+        if stage.cross.is_adapted:
+            return [Means(grid, level, clusters=self._parts_on(grid))]
+        result = [Means(grid, level)]
+        if weighting:
+            result.append(Means(grid, level, weighting.density(rung.logs)))
+        elif survey and self.survey:
+            with together(self.team.comm):
+                result.append(Means(grid, level, self.survey.density(stage.cross, survey)))
+        return result
+
+    # The samples
+
+    def team_of(self, stage: Stage, stream: int | None) -> Team:
+        """Which deals a stage's samples."""
+        return self._pieces_of(stage).team if stage.model else self.rung(stage, stream).team
+
+    def draws(self, stage: Stage, stream: int | None) -> Draws | Factors:
+        """What a stage's engine takes."""
+        if stage.model:
+            return self._pieces_of(stage).draws(stream)
+        return self.rung(stage, stream).draws(stream)
+
+    def engine(self, stage: Stage, stream: int | None) -> Engine:
+        """It is kept until `release`."""
+        paired = stream is not None
+        if (stage, paired) not in self._engines:
+            rung = self.rung(stage, stream)
+            means = self.means(rung, stage)
+            model = self.model(stage) if stage.model else None
+            with together(self.team.comm):
+                if model:
+                    engine = model.engine(stage.cross, means)
+                else:
+                    engine = rung.engine(stage, means, paired=paired, loose=self._loose)
+            self._engines[stage, paired] = engine
+        return self._engines[stage, paired]
+
+    def vectors(
+        self, stage: Stage, stream: int | None, sets: Sequence[Samples]
+    ) -> list[np.ndarray]:
+        """The mean vector of each set of samples, on all ranks. They become `known`."""
+        missing = [samples for samples in sets if (stage, stream, samples) not in self.known]
+        if missing:
+            team = self.team_of(stage, stream)
+            draws = self.draws(stage, stream)
+            engine = self.engine(stage, stream)
+            results = {}
+            with together(team.comm):
+                for samples in team.share_of(missing):
+                    results[stage, stream, samples] = _weighted_mean(team, draws, engine, samples)
+            for share in gather_all(team.comm, results if team.leads else {}):
+                self.known |= share
+        return [self.known[stage, stream, samples][0] for samples in sets]
 
     def release(self, kept: Iterable[Stage] = ()) -> None:
-        """Close the engines of all other stages."""
-        stages = list(kept)
-        for refinements, rung in self._rungs.items():
-            rung.release(tuple(each.cross for each in stages if each.refinements == refinements))
+        """Close the engines of all other stages, and forget what is known of them."""
+        stages = set(kept)
+        for key in [key for key in self._engines if key[0] not in stages]:
+            self._engines.pop(key).close()
+        self.known = {key: result for key, result in self.known.items() if key[0] in stages}
+
+    def release_models(self) -> None:
+        """Their engines and draws stay with those who have them."""
+        self._models.clear()
+        self._splitter = None
+
+    def close_engines(self) -> None:
+        """What is known stays."""
+        while self._engines:
+            self._engines.popitem()[1].close()
 
     def close(self) -> None:
-        """Close all engines."""
+        """Release everything."""
         self.release()
-        self.fine.release()
+        self.release_models()
+
+
+def _weighted_mean(team: Team, draws: Draws | Factors, engine: Engine, samples: Samples) -> Result:
+    whole = sum(map(draws.weight, samples))
+    mean = np.zeros(1)
+    distances = []
+    for sample in samples:
+        signals.check(team.group)
+        vector, distance = compute_mean(engine, [draws.values(sample)], f"Sample {sample}")
+        mean = mean + draws.weight(sample) / whole * vector
+        distances.append(distance)
+    return mean, max(distances)

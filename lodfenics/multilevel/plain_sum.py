@@ -1,6 +1,5 @@
 """The plain DOLFINx loop over a multilevel run's samples, which its answers are compared with."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,24 +7,39 @@ from dolfinx import fem
 
 from lodfenics.accuracy.plain_mean import plain_total
 from lodfenics.hierarchy.transfer import Transfer
-from lodfenics.multilevel.difference import samples_of
 from lodfenics.multilevel.ladder import Ladder
+from lodfenics.sampling.contrast import Weighting
+from lodfenics.sampling.plan import Averaging, Stage, samples_of
+from lodfenics.stored.cross import Cross
 
 
-def plain_sum(ladder: Ladder, terms: Sequence[dict[str, Any]], load: np.ndarray) -> fem.Function:
-    """The telescoping sum over the meshes, for the `terms` of an operator's info. Collective."""
+def plain_sum(ladder: Ladder, cross: Cross, info: dict[str, Any], load: np.ndarray) -> fem.Function:
+    """The telescoping sum over meshes and models, for an operator's `info`. Collective."""
     fine = ladder.fine.grid
+    terms = info["terms"]
+    averaging = Averaging()
+    if info["weighted_means"]:
+        averaging = Averaging(weighting=Weighting.of(fine, cross, ladder.fine.logs))
     result = np.zeros(len(fine.points))
     for term, before in zip(terms, [None, *terms], strict=False):
-        if before and before["refinements"] == term["refinements"]:
+        if before and _place(before) == _place(term):
             continue  # A plain solve has all blocks.
         batches = range(term["samples"] // (2 * term["batch"]))
         samples = [sample for index in batches for sample in samples_of(index, term["batch"])]
         for sign, side in [(1, term), (-1, before)] if before else [(1, term)]:
-            rung = ladder[side["refinements"]]
-            equation = rung.workshop.equation
+            refinements, model = _place(side)
+            rung = ladder[refinements]
             transfer = Transfer(fine, rung.grid)
             own_load = transfer.restricted_load(load)
-            whole = plain_total(rung.team, equation, rung.draws(term["stream"]), own_load, samples)
-            result += sign * transfer.prolonged(whole / len(samples))
+            if model:
+                stage = Stage(refinements, cross, averaging, model)
+                mean = ladder.model(stage).solution(term["stream"], samples, own_load)
+            else:
+                problem = rung.team, rung.workshop.equation, rung.draws(term["stream"]), own_load
+                mean = plain_total(*problem, samples) / len(samples)
+            result += sign * transfer.prolonged(mean)
     return fine.nodal_function(result, "mean")
+
+
+def _place(term: dict[str, Any]) -> tuple[int, int]:
+    return term["refinements"], term["model"]

@@ -8,11 +8,12 @@ import numpy as np
 
 from lodfenics.accuracy import lanczos
 from lodfenics.equation import logarithms
+from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.means import Means
 from lodfenics.methods.engines import compute
-from lodfenics.methods.exact import Exact
-from lodfenics.multilevel.ladder import Rung
-from lodfenics.sampling.contrast import Weighting
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.rung import Rung
+from lodfenics.sampling.plan import Plan
 from lodfenics.stored.closed import Unpinning
 from lodfenics.stored.cross import Cross
 from lodfenics.stored.prediction import Prediction
@@ -24,6 +25,9 @@ _MOST_ENTRIES = 2e7
 
 _ROUNDING = 1e-12  # Of the datum. A response that is no further from it has no relative error.
 
+FOR_APPLY = slice(0, 2)
+FOR_SOLVE = slice(1, None)
+
 
 def widest_narrow_level(cross: Cross) -> int:
     """The finest level from which vectors can be widened to this cross, or -1."""
@@ -34,29 +38,43 @@ def widest_narrow_level(cross: Cross) -> int:
 class Telescope:
     """For a run's last cross. Construction is collective on all ranks, and the rest is local.
 
-    A vector here is a sample's plain vector, followed by the weighted one if there is one.
+    A vector here is all of a sample's: with weighted means, theirs follows the plain one.
     """
 
-    def __init__(self, trial: Rung, cross: Cross, weighting: Weighting | None) -> None:
-        """The geometric mean on the `trial` mesh predicts what a narrow cross lacks."""
-        equation = trial.workshop.equation
-        self._cross = cross
-        self._is_driven = equation.driven
-        self._datum = equation.datum * Means(trial.grid, cross.level).of_one
+    def __init__(self, ladder: Ladder, plan: Plan) -> None:
+        """The geometric mean on the plan's trial mesh predicts what a narrow cross lacks."""
+        self._cross = cross = plan.cross
+        self._has_response = False
+        self._points = slice(0)
+        self._weights: np.ndarray | None = None
+        self._datum = np.zeros(1)
         self._predictions = []
-        self._unpinnings = []
-        level = max(widest_narrow_level(cross), 0)
-        columns = Cross(cross.sizes, cross.level + level)
+        trial = ladder.rung(plan.stage._replace(refinements=plan.trial), plan.steps[-1].stream)
+        equation = trial.workshop.equation
+        both = ladder.means(trial, plan.stage)
+        if not plan.is_paired:
+            self._unpinnings = [Unpinning(equation, both[0])]
+            return
+        self._has_response = equation.driven
+        self._datum = equation.datum * both[0].of_one
+        self._unpinnings = [Unpinning(equation, means) for means in both]
+        # Coarser meshes miss a well's own head, so there only the finest samples could lower its
+        # error. A coarse model of the user's own mesh has it.
+        if len(ladder.refinements) == 1:
+            self._points = equation.drives.points
+        if cross.is_adapted:
+            self._weights = _by_coefficient(trial, both[0])
+        level = widest_narrow_level(cross)
         reference = logarithms.exponential(trial.logs)
-        for density in [None, trial.density(weighting)] if weighting else [None]:
-            means = Means(trial.grid, cross.level, density)
-            self._unpinnings.append(Unpinning(equation, means))
-            with together(trial.team.comm):
-                if widest_narrow_level(cross) >= 0:
-                    with closing(Exact(trial.workshop.problem(columns, means))) as engine:
-                        sample, _ = compute(engine, reference, "The geometric mean")
-                    block = columns.multiply(sample, np.eye(cross.sizes[level]))
-                    self._predictions.append(Prediction(block))
+        for means in both if level >= 0 else []:
+            columns = cross.part(cross.level, cross.level + level)
+            with (
+                together(trial.team.comm),
+                closing(trial.workshop.exact_engine(columns, means)) as engine,
+            ):
+                sample, _ = compute(engine, reference, "The geometric mean")
+                block = columns.multiply(sample, np.eye(cross.sizes[level]))
+                self._predictions.append(Prediction(block))
 
     def widened(self, vector: np.ndarray, narrow: Cross, wide: Cross | None = None) -> np.ndarray:
         """As a vector of a wider cross, by default the last."""
@@ -74,28 +92,49 @@ class Telescope:
         return joined[:own] - self.widened(joined[own:], before, cross)
 
     def _unpinned(self, vector: np.ndarray, cross: Cross) -> list[np.ndarray]:
-        parts = zip(self._unpinnings, vector.reshape(-1, cross.length), strict=True)
+        parts = zip(self._unpinnings, vector.reshape(-1, cross.length), strict=False)
         return [unpinning(cross, part) for unpinning, part in parts]
 
     def norms(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
-        """That of each of its matrices, and that of the response to the boundary data."""
+        """Of its first matrix, the response to the data, that of `solve`, and wells' own heads.
+
+        `FOR_APPLY` and `FOR_SOLVE` pick among them. For the user's own samples the first matrix
+        stands for all: the sampling error lies in the coarsest blocks, which all means share.
+        """
         parts = self._unpinned(vector, cross)
         start = np.random.default_rng(0).standard_normal(cross.sizes[-1])
         norms = [lanczos.norm(partial(cross.multiply, part), start) for part in parts]
-        return np.array([*norms, np.linalg.norm(cross.response(parts[0]))])
+        if self._weights is not None:
+            # Clay may decide the operator's norm. So the solution for a source that goes with the
+            # coefficient counts too, in a norm that does: both lie in the sand.
+            weights = self._weights[: cross.sizes[-1], : cross.sizes[-1]]
+            solution = cross.multiply(parts[0], weights[:, 0])
+            norms.append(np.sqrt(abs(solution @ weights @ solution)))
+        response = np.linalg.norm(cross.response(parts[0]))
+        heads = np.abs(cross.readings(parts[0]).diagonal()[self._points])
+        return np.array([norms[0], response, *norms[len(parts) - 1 :], *heads])
 
     def scales(self, mean: np.ndarray) -> np.ndarray:
         """What `norms` are relative to, from a mean of the last cross."""
         scales = self.norms(mean, self._cross)
         response = self._cross.response(self._unpinned(mean, self._cross)[0])
         above_datum = np.linalg.norm(response - self._datum)
-        has_response = self._is_driven and above_datum > _ROUNDING * scales[-1]
-        scales[-1] = above_datum if has_response else np.inf
-        return scales
+        has_response = self._has_response and above_datum > _ROUNDING * scales[1]
+        scales[1] = above_datum if has_response else np.inf
+        return np.where(scales > 0, scales, np.inf)  # A point on a Dirichlet boundary reads 0.
 
     def variances(self, rows: Iterable[np.ndarray], cross: Cross) -> np.ndarray:
         """The squared `norms` of a mean's error, from its `statistics.deviations`."""
         return np.sum([self.norms(row, cross) ** 2 for row in rows], axis=0)
+
+
+def _by_coefficient(rung: Rung, means: Means) -> np.ndarray:
+    """The product with the reference, in the Haar basis of some means. Collective."""
+    level = len(means.haar) - 1
+    measures = means.haar[-1].measures
+    logs = means.sum_over(level, rung.grid.measures * logarithms.log_size(rung.logs)) / measures
+    basis = haar.matrix(means.haar)
+    return ((basis * (measures * np.exp(logs - logs.max()))) @ basis.T).toarray()
 
 
 def narrowed(vector: np.ndarray, wide: Cross, narrow: Cross) -> np.ndarray:

@@ -1,91 +1,240 @@
-"""The compression errors of a cross, measured on a mesh that is just fine enough for it.
+"""The compression errors of a cross. All is collective on all ranks.
 
-What a cross leaves out lies on the scales just below its own, so a finer mesh would show little
-more, at many times the cost.
+A run of the user's own samples measures them on some of these. A multilevel run takes a mesh that
+is just fine enough: what a cross leaves out lies on the scales just below its own, so a finer mesh
+would show little more, at many times the cost. Its pilots are the first pairs of its last term.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
+from itertools import batched
 
+import numpy as np
+
+from lodfenics.accuracy import solve_error
+from lodfenics.accuracy.bias import SETS, Evidence, Samples
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
-from lodfenics.multilevel.bias import bias
-from lodfenics.multilevel.ladder import TRIAL_STREAM, Ladder, Rung
-from lodfenics.sampling.contrast import Weighting
-from lodfenics.sampling.plan import Plan
+from lodfenics.accuracy.tolerance import SHARES
+from lodfenics.equation import logarithms
+from lodfenics.equation.coefficient import sizes
+from lodfenics.methods.fitting import Moments
+from lodfenics.multilevel import costs
+from lodfenics.multilevel.estimate import QUANTILE
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.prospects import Prospects
+from lodfenics.multilevel.rung import Rung
+from lodfenics.sampling.plan import Averaging, Stage, samples_of
 from lodfenics.stored.cross import Cross
+from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import broadcast, together
 
 _CELLS_PER_CELL = 8  # Of the trial mesh in a cell of level L: two refinements in 2D, one in 3D.
 _FEWEST_CELLS = {1: 128, 2: 1000, 3: 4000}  # By dimension. Fewer would resolve few fields.
 PILOTS = 4  # For `apply`, whose error is that of piecewise constants in any sample.
 
+_CONTROL_PIECES = 1024  # Some for each of the largest functions that the dense levels miss.
+_SHARP = 0.6  # Of a tolerance. A bias below it leaves so much that a sharper estimate gains little.
+_MOST_SETS = 16
+_SET_COST = 2e4  # In the unit of `costs`. Where pairs are cheap, a set has more of them,
+_MOST_PAIRS = 8  # so that rare samples have a say.
+
+# A run is refused if plain Monte Carlo would need so many samples, which is 16 times the default
+# cap. Sobol points gain up to about that on a field that is not all smooth.
+_HOPELESS_SAMPLES = 2**24
+
+
+def evidence_of(
+    ladder: Ladder, stage: Stage, stream: int | None, sets: Sequence[Samples], share: float
+) -> Evidence:
+    """Some sets of a stream's samples as the pilots of `solve`."""
+    rung = ladder.rung(stage, stream)
+
+    def vectors(some: Sequence[Samples]) -> list[np.ndarray]:
+        if stream is None:
+            found = ladder.vectors(stage, stream, some)
+        else:  # Pair by pair, as the scouting and the last term will ask for them
+            pairs = [pair for samples in some for pair in batched(samples, 2)]
+            found = [
+                np.mean(each, axis=0)
+                for each in batched(ladder.vectors(stage, stream, pairs), len(some[0]) // 2)
+            ]
+        return [each[-stage.cross.length :] for each in found]
+
+    return Evidence(rung.team, rung.draws(stream), sets, vectors, share)
+
+
+def sets_of(pilots: Samples) -> list[Samples]:
+    """They take turns, as the scramblings do, and since an ensemble may be sorted."""
+    return [pilots[first::SETS] for first in range(min(SETS, len(pilots)))]
+
+
+def pilots_of(rung: Rung, stream: int | None, count: int) -> Samples:
+    """Those among so many samples whose solvers fit in memory."""
+    indices = choose_pilots(rung.draws(stream), count, rung.workshop.budget.sharing)
+    return broadcast(rung.team.comm, indices)
+
 
 class Trials:
-    """The `Measurements` of a multilevel run. All is collective on all ranks."""
+    """The `Measurements` of a run. Each is made once."""
 
-    def __init__(self, ladder: Ladder, goal: float, coarsest: int, earlier: Plan | None) -> None:
+    def __init__(
+        self,
+        ladder: Ladder,
+        stream: int | None,
+        count: int,
+        *,
+        tolerance: float | None,
+        coarsest: int = 0,
+        averaging: Averaging | None = None,
+    ) -> None:
         """Set up.
 
         Args:
             ladder: The meshes.
-            goal: The error of `solve` that would do, and so need not be measured more closely.
+            stream: That of the last step.
+            count: The number of the user's samples.
+            tolerance: The user's for `solve`, if there is one.
             coarsest: No mesh has fewer refinements.
-            earlier: A plan whose means must stay.
+            averaging: That of an earlier plan, which must stay.
         """
-        self._goal = goal
         self._ladder = ladder
+        self._stream = stream
+        self._count = count
+        self._tolerance = tolerance
         self._coarsest = coarsest
-        self._earlier = earlier
         self._open: tuple[Rung, Pilots] | None = None
+        self._for_solve: list[Stage] = []  # The last that was tried
+        own = self.pilots(ladder.fine) if stream is None else None
+        self.prospects = Prospects(ladder, own, averaging)
+        self.missed = self.prospects.missed
+        self.variance = self.prospects.variance
+        self.cost = self.prospects.cost
+        self.stage = cache(self._stage)
         self.apply_error = cache(self._measure_apply)
         self.solve_error = cache(self._measure_solve)
 
-    def weighting(self, cross: Cross) -> Weighting | None:
-        """Of the means that a run with this cross takes."""
-        if self._earlier:
-            return self._earlier.weighting
-        fine = self._ladder.fine
-        return broadcast(fine.team.comm, Weighting.if_needed(fine.grid, cross, fine.logs))
-
-    def rung(self, cross: Cross) -> Rung:
-        """The mesh on which a cross is tried."""
+    def _stage(self, cross: Cross) -> Stage:
+        """The mesh on which a cross is tried, and the means that a run with it takes."""
         ladder = self._ladder
+        averaging = self.prospects.averaging(cross)
+        if self._stream is None:
+            return Stage(ladder.finest, cross, averaging)
+        coarsest = max(self._coarsest, ladder.split_refinements if self.prospects.may_split else 0)
         cells = max(_CELLS_PER_CELL * cross.sizes[-1], _FEWEST_CELLS[ladder.fine.grid.kind.dim])
         for refinements in ladder.refinements:
-            is_fine_enough = refinements >= self._coarsest and ladder.cells(refinements) >= cells
+            is_fine_enough = refinements >= coarsest and ladder.cells(refinements) >= cells
             if is_fine_enough and ladder[refinements].holds(cross):
                 break
-        return ladder[refinements]
+        return Stage(refinements, cross, averaging)
 
-    def _pilots(self, rung: Rung) -> Pilots:
+    def seconds(self, cross: Cross) -> float:
+        """As in `Measurements`."""
+        stage = self.stage(cross)
+        return costs.SECONDS * self._ladder.rung(stage, self._stream).cost(stage)
+
+    def require_samples(self, cross: Cross) -> None:
+        """As in `Measurements`. The matrix's first entry stands for it."""
+        assert self._tolerance is not None
+        if self._stream is None:
+            return
+        evidence = self.evidence(cross)
+        sets = evidence.sets[:SETS]
+        entries = np.array([vector[0] for vector in evidence.vectors(sets)])
+        variance = len(sets[0]) * entries.var(ddof=1) / entries.mean() ** 2
+        reachable = QUANTILE * np.sqrt(variance / _HOPELESS_SAMPLES) / SHARES[0]
+        if broadcast(self._ladder.team.comm, reachable) > self._tolerance:
+            needed = _HOPELESS_SAMPLES * (reachable / self._tolerance) ** 2
+            raise ValueError(
+                Message(
+                    Argument("solve_tolerance", self._tolerance),
+                    f" is out of reach: it would take about {needed:.0e} samples. Ask for a ",
+                    f"tolerance of {4 * reachable:.1g} or more, which takes about a million.",
+                )
+            )
+
+    def pilots(self, rung: Rung) -> Samples:
+        """The samples whose solvers are held."""
+        return pilots_of(rung, self._stream, self._count if self._stream is None else PILOTS)
+
+    def _solvers(self, rung: Rung) -> Pilots:
         """Those of one mesh are kept at a time."""
         if self._open is None or self._open[0] is not rung:
             self.close()
-            draws = rung.draws(TRIAL_STREAM)
-            machines = max(1, rung.team.group.size // rung.workshop.budget.sharing)
-            indices = broadcast(rung.team.comm, choose_pilots(draws, PILOTS, machines))
+            draws = rung.draws(self._stream)
+            indices = self.pilots(rung)
             with together(rung.team.comm):
                 self._open = rung, Pilots(rung.workshop.equation, draws, indices)
         return self._open[1]
 
     def projection_error(self, level: int) -> float:
         """As in `Measurements`."""
-        rung = self.rung(Cross.on(self._ladder.fine.grid.levels, level, 0))
-        pilots = self._pilots(rung)
+        ladder = self._ladder
+        rung = ladder.fine
+        if self._stream is not None:
+            rung = ladder[self.stage(Cross.on(rung.grid.levels, level, 0)).refinements]
+        pilots = self._solvers(rung)
         with together(rung.team.comm):
             error = pilots.projection_error(level)
         return broadcast(rung.team.comm, error)
 
     def _measure_apply(self, cross: Cross) -> float:
-        rung = self.rung(cross)
-        pilots = self._pilots(rung)
-        engine = rung.engine(cross, self.weighting(cross))
+        stage = self.stage(cross)
+        self._ladder.release([stage, *self._for_solve])  # The crosses that were tried before
+        rung = self._ladder.rung(stage, self._stream)
+        pilots = self._solvers(rung)
+        sets = sets_of(tuple(pilots.shares))
+        if self._stream is not None:
+            sets = [samples_of(pair, 1) for pair in range(len(pilots.shares) // 2)]
+        shares = [sum(pilots.shares[index] for index in each) for each in sets]
+        mean = np.average(self._ladder.vectors(stage, self._stream, sets), axis=0, weights=shares)
         with together(rung.team.comm):
-            error = pilots.compression_error(cross, pilots.mean_vector(engine)[: cross.length])
+            error = pilots.compression_error(cross, mean[: cross.length])
         return broadcast(rung.team.comm, error)
 
+    def evidence(self, cross: Cross) -> Evidence:
+        """The pilots of `solve`."""
+        stage = self.stage(cross)
+        rung = self._ladder.rung(stage, self._stream)
+        if self._stream is None:
+            pilots = self.pilots(rung)
+            share = rung.own.share(pilots, range(self._count))
+            return evidence_of(self._ladder, stage, None, sets_of(pilots), share)
+        pairs = costs.affordable(_SET_COST, 2 * rung.cost(stage), _MOST_PAIRS)
+        sets = list(batched(range(2 * pairs * _MOST_SETS), 2 * pairs))
+        evidence = evidence_of(self._ladder, stage, self._stream, sets, 0.0)
+        return (
+            replace(evidence, control=self._control(rung)) if self.prospects.may_split else evidence
+        )
+
+    def _control(self, rung: Rung) -> Callable[[Samples], np.ndarray]:
+        """As in `Evidence`, from the pieces' factors."""
+        ladder = self._ladder
+        pieces = ladder.pieces(min(_CONTROL_PIECES, ladder.cells(ladder.split_refinements)))
+        labels = pieces.labels[ladder.on_split_mesh(rung.grid)]
+        reference = sizes(logarithms.exponential(rung.logs))
+        draws = pieces.draws(self._stream)
+        mean = pieces.mean_reciprocals
+
+        def control(samples: Samples) -> np.ndarray:
+            own = np.mean([1 / draws.values(sample) for sample in samples], axis=0)
+            return (own - mean)[labels] / reference
+
+        return control
+
     def _measure_solve(self, cross: Cross) -> float:
-        self._ladder.release()  # The engines of the crosses that were tried before
-        return bias(self.rung(cross), cross, self.weighting(cross), self._goal)
+        assert self._tolerance is not None
+        ladder = self._ladder
+        stage = self.stage(cross)
+        self._for_solve = [stage]
+        ladder.release(self._for_solve)
+        rung = ladder.rung(stage, self._stream)
+        evidence = self.evidence(cross)
+        is_single = sum(map(len, evidence.sets)) == 1
+        logs = self.prospects.logs if self._stream is None else rung.logs
+        moments = Moments(logs, ladder.means(rung, stage)[-1], evidence.mean(), is_single)
+        goal = _SHARP * self._tolerance
+        return solve_error.estimate(rung.workshop, cross, moments, evidence, goal)[0]
 
     def close(self) -> None:
         """Release the pilots' solvers."""

@@ -1,5 +1,7 @@
 """A picture of a multilevel operator's terms."""
 
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from lodfenics.calls.operator import ExpectedOperator
@@ -22,7 +24,7 @@ def terms(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | 
             )
         )
     seconds = sum(row["seconds"] for row in rows) or 1.0
-    names = [f"{row['cells']:,} cells\nlevel {row['level']}, cut {row['cut']}" for row in rows]
+    names = [f"{_solver(row)}\nlevel {row['level']}, cut {row['cut']}" for row in rows]
     columns = [
         ("relative variance of a sample", [row["variance"] for row in rows], "{:.1e}", True),
         ("samples", [row["samples"] for row in rows], "{:,.0f}", True),
@@ -39,7 +41,11 @@ def terms(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | 
             axes.set_xlabel(title)
         panels[0].set_yticks(range(len(rows)), names)
         panels[0].invert_yaxis()
-        figure.suptitle("Terms, each less the mesh and the cut of the one above")
+        figure.suptitle("Terms, each less the mesh or model and the cut of the one above")
         return figure
 
     return publish(operator.mesh.comm, path, make)
+
+
+def _solver(row: dict[str, Any]) -> str:
+    return f"model of {row['model']} parts" if row["model"] else f"{row['cells']:,} cells"

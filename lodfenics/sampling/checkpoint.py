@@ -73,11 +73,8 @@ class Checkpoint:
             raise self._foreign("; ".join(found))
         return contents
 
-    def resume(self, team: Team, identity: Identity, draws: Draws, count: int) -> State | None:
-        """The state of an earlier run with one term, and at most `count` samples. Collective."""
-        contents = self.contents(team, identity, draws.grid)
-        if contents is None:
-            return None
+    def compare_samples(self, team: Team, draws: Draws, contents: Contents, count: int) -> Contents:
+        """Refuse a run of the user's own samples that has others, or too many. Collective."""
         (tally,) = contents.tallies
         if (reached := max(tally.done, default=-1) + 1) > count:
             raise self._foreign(f"it has reached {reached} samples, more than {count}")
@@ -86,7 +83,7 @@ class Checkpoint:
             self._compare(team, draws, tally, contents)
         with together(team.comm):
             plan = contents.plan if self.trusted else self._checked_plan(draws, contents)
-        return State(identity, plan, [tally])
+        return replace(contents, plan=plan)
 
     def _read(self, team: Team) -> Contents:
         """The sums stay on rank 0, and the other ranks start theirs at 0."""
@@ -146,7 +143,7 @@ class Checkpoint:
             exists = index < (draws.field.count or np.inf)
             if exists and _matches(draws, draws.values(index), signature, plan):
                 continue
-            if index < plan.survey:
+            if index < plan.averaging.survey:
                 raise self._foreign(f"the values in sample {index}, which weight the means, differ")
             return replace(plan, pilots=())  # Only the estimates are outdated, and measured again.
         return plan
@@ -191,7 +188,7 @@ class Saver:
         self._state = state
         self._tallies = state.tallies
         ahead = sorted(
-            {*range(state.plan.survey), *state.plan.pilots} - state.tallies[0].done.keys()
+            {*range(state.plan.averaging.survey), *state.plan.pilots} - state.tallies[0].done.keys()
         )
         with together(team.comm):
             self._consulted = {index: draws.signature(draws.values(index)) for index in ahead}
@@ -222,8 +219,9 @@ class Saver:
     def save(self) -> None:
         """Write the collected sums, if they have grown. Collective."""
         if self._finished > self._saved:
-            is_multilevel = self._state.plan.steps  # Its reference does not come from the samples.
-            logs = None if is_multilevel else self._tallies[0].all_logs(self._team, self._grid)
+            logs = None
+            if not self._state.plan.is_paired:  # Else its reference does not come from the samples.
+                logs = self._tallies[0].all_logs(self._team, self._grid)
             on_root(self._team.comm, lambda: self._write(logs))
         self._mark()
 

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lodfenics.sampling.contrast import Weighting
 from lodfenics.sampling.identity import Identity
-from lodfenics.sampling.plan import Calibration, Plan, Stage, Step
+from lodfenics.sampling.plan import Averaging, Plan, Splits, Stage, Step
 from lodfenics.sampling.tally import Record, Tally
+from lodfenics.stored import cluster_file
 from lodfenics.stored.cross import Cross
 from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 
-VERSION = 2
+VERSION = 3
 _RECORD_LENGTH = len(Record.__annotations__)
+_SPLITS = ("part", "piece")
 REMEDY = "Delete it, or choose another path, to start again."
 
 
@@ -42,19 +45,22 @@ def write(path: Path, contents: Contents) -> None:
     plan = contents.plan
     metadata = {
         "identity": contents.identity,
-        "sizes": plan.cross.sizes,
-        "cut": plan.cross.cut,
+        "sizes": plan.paper.sizes,
+        "cut": plan.paper.cut,
+        "adapted": (plan.cross.level, plan.cross.cut) if plan.cross.is_adapted else None,
         "drives": plan.cross.drives,
         "keep": plan.keep,
         "compression": plan.compression,
-        "calibration": plan.calibration,
+        "solve_compression": plan.solve_compression,
         "pilots": plan.pilots,
-        "survey": plan.survey,
+        **plan.averaging._asdict(),
+        "by_mesh": plan.by_mesh,
         "loose": plan.loose,
         "consulted": list(contents.consulted.items()),
         "steps": [
             {
                 "refinements": step.stage.refinements,
+                "model": step.stage.model,
                 "level": step.stage.cross.level,
                 "cut": step.stage.cross.cut,
                 "stream": step.stream,
@@ -64,10 +70,14 @@ def write(path: Path, contents: Contents) -> None:
             }
             for step, tally in zip(plan.steps, contents.tallies, strict=False)
         ],
-        "weighting": plan.weighting,
         "trial": plan.trial,
+        "splits": plan.splits and plan.splits.refinements,
     }
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
+    if plan.splits:
+        for name, clusters in zip(_SPLITS, (plan.splits.parts, plan.splits.pieces), strict=True):
+            if clusters is not None:
+                arrays |= cluster_file.arrays(name, clusters.leaves, clusters.opens)
     for term, tally in enumerate(contents.tallies):
         records = np.array(list(tally.done.values())).reshape(-1, _RECORD_LENGTH)
         arrays[_name("sums", term)] = tally.sums
@@ -83,31 +93,32 @@ def write(path: Path, contents: Contents) -> None:
 def read(path: Path) -> Contents:
     """Read and check a file of any version."""
     with archive.reading(path, "checkpoint", VERSION, REMEDY) as file:
-        metadata = file.metadata
-        if file.version == 1:
-            metadata |= {"calibration": None, "survey": 0, "loose": True}
-            metadata |= {"steps": [], "weighting": None, "trial": 0, "drives": 0, "keep": 0}
+        metadata = _upgraded(file.metadata, file.version)
         identity = dict(metadata["identity"])
-        cross = Cross(tuple(metadata["sizes"]), metadata["cut"], int(metadata["drives"]))
+        cross = paper = Cross(tuple(metadata["sizes"]), metadata["cut"], int(metadata["drives"]))
+        if metadata["adapted"] is not None:
+            cross = cluster_file.adapted_cross(metadata["adapted"], paper.drives)
+        weighting = metadata["weighting"] and Weighting(*map(float, metadata["weighting"]))
+        averaging = Averaging(int(metadata["survey"]), weighting)
         plan = Plan(
-            cross=cross,
+            steps=tuple(_step(cross, averaging, entry) for entry in metadata["steps"]),
+            paper=paper,
             compression=metadata["compression"],
-            calibration=metadata["calibration"]
-            and Calibration(*map(float, metadata["calibration"])),
+            solve_compression=metadata["solve_compression"],
             pilots=tuple(metadata["pilots"]),
-            survey=int(metadata["survey"]),
             loose=bool(metadata["loose"]),
-            steps=tuple(_step(cross, entry) for entry in metadata["steps"]),
-            weighting=metadata["weighting"] and Weighting(*map(float, metadata["weighting"])),
+            by_mesh=bool(metadata["by_mesh"]),
             trial=int(metadata["trial"]),
             keep=int(metadata["keep"]),
+            splits=_splits(file, metadata["splits"]),
         )
+        _require_splits(plan)
         tallies = [
             _tally(file, term, int(identity["scramblings"]), length)
             for term, length in enumerate(plan.term_lengths)
         ]
         for tally, entry in zip(tallies, metadata["steps"], strict=False):
-            tally.goal = int(entry["goal"])
+            tally.goal = int(entry["goal"]) if plan.is_paired else 0  # Else the call sets it.
             tally.seconds = float(entry["seconds"])
         kept = [index for index in tallies[-1].done if index < plan.keep]
         tallies[-1].kept = {i: file.array(f"kept_{i}", "f", cross.length) for i in kept}
@@ -116,15 +127,47 @@ def read(path: Path) -> Contents:
         return Contents(identity, plan, tallies, logs, consulted)
 
 
+def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
+    """As the newest version has it."""
+    if version < 2:
+        metadata |= {"calibration": None, "survey": 0, "loose": True}
+        metadata |= {"steps": [], "weighting": None, "trial": 0, "drives": 0, "keep": 0}
+    if version < 3:
+        is_paired = bool(metadata["steps"])
+        only = {"refinements": metadata["identity"]["refinements"], "stream": None, "batch": 1}
+        only |= {"level": len(metadata["sizes"]) - 1, "cut": metadata["cut"]}
+        steps = metadata["steps"] or [only | {"goal": 0, "seconds": 0.0}]
+        metadata["steps"] = [step | {"model": 0} for step in steps]
+        metadata["solve_compression"] = float(metadata["calibration"][0]) if is_paired else None
+        metadata |= {"adapted": None, "by_mesh": is_paired, "splits": None}
+    return metadata
+
+
 def _name(array: str, term: int) -> str:
     return f"{array}_{term}" if term else array
 
 
-def _step(whole: Cross, entry: dict[str, int]) -> Step:
-    if not (0 <= entry["level"] <= whole.level and entry["batch"] > 0):
+def _step(whole: Cross, averaging: Averaging, entry: dict[str, Any]) -> Step:
+    if not (0 <= entry["level"] <= whole.level and entry["batch"] > 0 and entry["model"] >= 0):
         raise Damaged("its terms do not fit its levels")
     cross = whole.part(entry["level"], int(entry["cut"]))
-    return Step(Stage(int(entry["refinements"]), cross), int(entry["stream"]), int(entry["batch"]))
+    stage = Stage(int(entry["refinements"]), cross, averaging, int(entry["model"]))
+    stream = None if entry["stream"] is None else int(entry["stream"])
+    return Step(stage, stream, int(entry["batch"]))
+
+
+def _splits(file: Archive, refinements: int | None) -> Splits | None:
+    if refinements is None:
+        return None
+    return Splits(int(refinements), *(cluster_file.read(file, name, None) for name in _SPLITS))
+
+
+def _require_splits(plan: Plan) -> None:
+    """Made anew, they might differ from those of the finished samples."""
+    _, parts, pieces = plan.splits or Splits(0)
+    has_models = any(step.stage.model for step in plan.steps)
+    if (has_models and pieces is None) or (plan.cross.is_adapted and parts is None):
+        raise Damaged("it lacks its parts or its pieces")
 
 
 def _tally(file: Archive, term: int, scramblings: int, length: int) -> Tally:

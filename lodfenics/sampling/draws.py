@@ -121,6 +121,11 @@ class Draws:
         """Relative to the first that is not 0, so that a longer ensemble keeps the old weights."""
         return 1.0 if self._weights is None else float(self._weights[index])
 
+    def share(self, some: Iterable[int], among: Iterable[int]) -> float:
+        """The part that some samples have in the weights of others. Local."""
+        part, whole = (sum(abs(self.weight(index)) for index in each) for each in (some, among))
+        return part / whole
+
     @cached_property
     def _weights(self) -> np.ndarray | None:
         weights = self.field.probabilities

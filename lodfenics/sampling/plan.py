@@ -5,43 +5,86 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.sampling.contrast import Weighting
+from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.stored.cross import Cross
 
 
-class Calibration(NamedTuple):
-    """Of `solve` on the pilots alone.
+class Averaging(NamedTuple):
+    """What weights the means of `solve`, if anything does. At most one attribute is set.
 
     Attributes:
-        error: Relative, in the operator norm.
-        rim: What the cross's outermost blocks add, likewise.
-        agreement: The share of the squared error that two halves of the pilots have in common.
+        survey: They are weighted by the geometric mean of so many of the run's first samples.
+        weighting: They are weighted by the field's own geometric mean.
     """
 
-    error: float
-    rim: float
-    agreement: float = 1.0
+    survey: int = 0
+    weighting: Weighting | None = None
+
+    @property
+    def vectors(self) -> int:
+        """The number of a sample's vectors: with weighted means, theirs follows the plain one."""
+        return 2 if any(self) else 1
 
 
 class Stage(NamedTuple):
-    """An approximation of the operator: a mesh, by its refinements, and a cross."""
+    """An approximation of the operator: a mesh or a coarse model of it, and a cross.
+
+    Attributes:
+        refinements: Of the mesh.
+        model: The number of the coarse model's parts, or 0 for the mesh itself.
+    """
 
     refinements: int
     cross: Cross
+    averaging: Averaging
+    model: int = 0
+
+    @property
+    def length(self) -> int:
+        """Of all of a sample's vectors."""
+        return self.cross.length * self.averaging.vectors
 
 
 class Step(NamedTuple):
-    """A term of a multilevel run: its stage, less that of the step before.
+    """A term of a run: its stage, less that of the step before.
 
     Attributes:
         stage: The finer of the two.
-        stream: The `term` of its `Stream`.
-        batch: How many pairs of samples are computed and counted as one.
+        stream: The `term` of its `Stream`, whose samples come in pairs. With None, it takes the
+            user's own samples one by one.
+        batch: How many pairs are computed and counted as one.
     """
 
     stage: Stage
-    stream: int
-    batch: int
+    stream: int | None = None
+    batch: int = 1
+
+    def samples(self, index: int) -> tuple[int, ...]:
+        """Those that are counted under an index."""
+        return (index,) if self.stream is None else samples_of(index, self.batch)
+
+
+def samples_of(index: int, batch: int) -> tuple[int, ...]:
+    """The samples in one of a term's batches. Its pairs follow each other in one scrambling."""
+    position, scrambling = divmod(index, SCRAMBLINGS)
+    pairs = [(position * batch + offset) * SCRAMBLINGS + scrambling for offset in range(batch)]
+    return tuple(2 * pair + side for pair in pairs for side in (0, 1))
+
+
+class Splits(NamedTuple):
+    """Partitions of all cells of one mesh.
+
+    Attributes:
+        refinements: Of that mesh.
+        parts: They follow the reference's solutions. Adapted means need them.
+        pieces: They follow the field. Coarse models need them.
+    """
+
+    refinements: int
+    parts: Clusters | None = None
+    pieces: Clusters | None = None
 
 
 @dataclass(frozen=True)
@@ -49,51 +92,67 @@ class Plan:
     """The same on all ranks. A checkpoint keeps it.
 
     Attributes:
-        cross: Level and cut.
+        steps: The terms, whose means add up to the operator.
+        paper: The cross of the paper's matrix. It is the last step's, unless that is adapted.
         compression: The estimate of the compression error, if one was asked for.
-        calibration: What the estimate for `solve` needs.
-        pilots: The samples that these rest on.
-        survey: The number of samples in the density of the weighted means, or 0 for none.
+        solve_compression: That of `solve`, where it is known before the sampling.
+        pilots: The user's samples that these rest on. A multilevel run has others.
         loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
-        steps: The terms of a multilevel run, which has no pilots and no survey among its samples.
-        weighting: Of that run's weighted means, if it has such.
-        trial: The refinements of the mesh on which it measured its compression errors.
-        keep: How many of the first samples are kept whole. A multilevel run has one more term for
-            them, after those of its steps.
+        by_mesh: Whether a Gaussian field orders its modes by the mesh's cells, as in version 2.
+        trial: The refinements of the mesh on which the compression errors were measured.
+        keep: How many of the user's first samples are kept whole.
+        splits: Those of adapted means and of coarse models.
     """
 
-    cross: Cross
+    steps: tuple[Step, ...]
+    paper: Cross
     compression: float | None = None
-    calibration: Calibration | None = None
+    solve_compression: float | None = None
     pilots: tuple[int, ...] = ()
-    survey: int = 0
     loose: bool = False
-    steps: tuple[Step, ...] = ()
-    weighting: Weighting | None = None
+    by_mesh: bool = False
     trial: int = 0
     keep: int = 0
+    splits: Splits | None = None
 
     @property
-    def parts(self) -> int:
-        """The number of a sample's vectors: the plain one, and perhaps a weighted one."""
-        return 2 if self.survey or self.weighting else 1
+    def stage(self) -> Stage:
+        """The last: the operator's own."""
+        return self.steps[-1].stage
 
     @property
-    def length(self) -> int:
-        """Of all of a sample's vectors."""
-        return self.cross.length * self.parts
+    def cross(self) -> Cross:
+        """That of `solve`."""
+        return self.stage.cross
+
+    @property
+    def averaging(self) -> Averaging:
+        """That of all stages."""
+        return self.stage.averaging
+
+    @property
+    def is_paired(self) -> bool:
+        """Whether the run has chosen its samples itself."""
+        return self.steps[-1].stream is not None
+
+    @property
+    def all_steps(self) -> tuple[Step, ...]:
+        """Paired samples are mirrored, and mostly coarse. So those to keep have a further step."""
+        if self.is_paired and self.keep:
+            return (*self.steps, Step(self.stage))
+        return self.steps
 
     @property
     def term_lengths(self) -> list[int]:
-        """Of what each term sums: the vectors of its stage, and then those of the stage before."""
-        own = [step.stage.cross.length * self.parts for step in self.steps] or [self.length]
+        """Of what each of `all_steps` sums: its stage's vectors, then those of the stage before."""
+        own = [step.stage.length for step in self.steps]
         lengths = [length + before for length, before in zip(own, [0, *own], strict=False)]
-        return [*lengths, 0] if self.steps and self.keep else lengths
+        return lengths + [0] * (len(self.all_steps) - len(self.steps))
 
     def for_apply(self, vectors: np.ndarray) -> np.ndarray:
-        """The plain part of each of a sample's vectors, along the last axis."""
+        """The first part of each of a sample's vectors, along the last axis."""
         return vectors[..., : self.cross.length]
 
     def for_solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The weighted part if there is one, and else the plain part."""
+        """The part in the means of `solve`, which may be the same."""
         return vectors[..., -self.cross.length :]

@@ -33,7 +33,7 @@ class Tally:
             leaders. After `collect`, rank 0 has all.
         logs: The weighted sum of log A over this group's samples, on this rank's cells.
         done: The finished samples. The same on all ranks after `share`.
-        goal: In a multilevel run, how many must be done before the error is next estimated.
+        goal: How many must be done before the error is next estimated.
         seconds: The time that they took there.
         kept: Some samples' own vectors for `solve`. They lie where their sums do.
         fresh: This group's finished samples that the others have not heard of.

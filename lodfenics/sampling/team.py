@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lodfenics.hierarchy.grid import Grid
-from lodfenics.support.parallel import Comm, checked_comm, gather_all, ranks_within, together
+from lodfenics.support.parallel import ALONE, Comm, checked_comm, gather_all, ranks_within, together
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Team:
     def share_of[T](self, items: Sequence[T]) -> Sequence[T]:
         """The items that are dealt to this group."""
         return items[self.index :: self.groups]
+
+    def singly(self) -> "Team":
+        """The same ranks, each a group of its own."""
+        return Team(self.comm, ALONE, self.comm.rank, self.comm.size, leads=True)
 
 
 def form_team(grid: Grid, comm: Any) -> Team:

@@ -33,7 +33,8 @@ class Average:
         response: Haar coefficients of E[u] for the source 0.
         scatter: The `deviations` of the sample vectors; no rows if errors were not estimated.
         errors: The estimates, if there are any.
-        solve_scatter: The same in the weighted means, if `solve` has such.
+        solve_cross: That of `solve`. It is `cross`, unless the means of `solve` are adapted.
+        solve_scatter: The deviations in those means.
         solve_errors: The estimates for `solve`.
         kept: It has no rows if the run kept none.
         info: How it was made, as JSON values.
@@ -44,6 +45,7 @@ class Average:
     response: np.ndarray
     scatter: np.ndarray
     errors: Errors | None
+    solve_cross: Cross
     solve_scatter: np.ndarray
     solve_errors: Errors | None
     kept: Kept
@@ -60,6 +62,7 @@ class Average:
                 f"{cross.entries:,} entries from {info['samples']:,} samples, "
                 f'method "{info["method"]}"',
                 *table_lines(headings, map(self._row, range(cross.level + 1))),
+                *_adapted_lines(self.solve_cross),
                 *_term_lines(info.get("terms", [])),
                 *_kept_lines(self.kept.deviations),
                 f"Relative errors in the operator norm:{'' if self.errors else ' not estimated'}",
@@ -80,10 +83,17 @@ class Average:
         ]
 
 
+def _adapted_lines(cross: Cross) -> list[str]:
+    if not cross.is_adapted:
+        return []
+    parts = f"{cross.sizes[-1]:,} parts"
+    return [f"solve takes means on {parts} that follow the reference: their level {cross.level}"]
+
+
 def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
     if not terms:
         return []
-    headings = "term", "mesh cells", "level", "cut", "samples", "variance", "time"
+    headings = "term", "mesh cells", "level", "cut", "samples", "variance", "time", "coarse model"
     seconds = sum(term["seconds"] for term in terms) or 1.0
     rows = [
         [
@@ -91,10 +101,11 @@ def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
             *(f"{term[key]:,}" for key in ("cells", "level", "cut", "samples")),
             f"{term['variance']:.1e}",
             f"{term['seconds'] / seconds:.0%}",
+            f"{term['model']} parts" if term["model"] else "none",
         ]
         for index, term in enumerate(terms)
     ]
-    title = "Terms, each less the mesh and the cut of the one before:"
+    title = "Terms, each less the mesh, the coarse model and the cut of the one before:"
     return [title, *table_lines(headings, rows)]
 
 

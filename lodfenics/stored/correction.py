@@ -7,6 +7,7 @@ import numpy as np
 from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation.diffusion import Equation
 from lodfenics.equation.drives import Data
+from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.means import Means
 from lodfenics.stored.cross import Cross
@@ -22,29 +23,35 @@ class Correction:
 
     Attributes:
         reference: The coefficient of A0: a number or a matrix for each fine cell.
-        density: The weight of each fine cell in the means P, or None for plain means.
+        density: The weight of each fine cell in the means P, or None if they are not weighted.
+        clusters: The cells of those means, or None if they are the hierarchy's.
         vector: K as a sample vector. Its responses are sources that correct the reference's, and
             its readings the mean's less the reference's.
         readings: The mean's own.
         points: What the named points add.
         misfit: The greatest over the least ratio of the mean response to the reference's, among
             the functions of the dense levels. It is near 1 where the reference suits the samples.
-        rim: The part of K that the outermost blocks add, where errors are estimated. Not stored.
     """
 
     reference: np.ndarray
     density: np.ndarray | None
+    clusters: Clusters | None
     vector: np.ndarray
     readings: np.ndarray
     points: PointBasis
     misfit: float
-    rim: np.ndarray | None = None
 
     def share_of(self, grid: Grid) -> "Correction":
         """This rank's share of one that has all fine cells."""
         cells = slice(grid.start, grid.end)
         density = None if self.density is None else self.density[cells].copy()
-        return replace(self, reference=self.reference[cells].copy(), density=density)
+        clusters = None if self.clusters is None else self.clusters.on(cells)
+        reference = self.reference[cells].copy()
+        return replace(self, reference=reference, density=density, clusters=clusters)
+
+    def means(self, grid: Grid, level: int) -> Means:
+        """The map P. Collective."""
+        return Means(grid, level, self.density, self.clusters)
 
 
 class CorrectedSolver:
@@ -66,15 +73,15 @@ class CorrectedSolver:
         self._equation = equation
         self._cross = cross
         self._vector = correction.vector
-        self._rim = correction.rim
         self._points = correction.points
-        self.means = Means(equation.grid, cross.level, correction.density)
+        self.means = correction.means(equation.grid, cross.level)
         is_chosen = any(name.startswith(("pc_", "mat_")) for name in options.keys_for("reference"))
         defaults = solvers.GAMG if not factors_fit else solvers.MUMPS if is_chosen else _PREONLY
         family = solvers.Family("reference", defaults, options)
         self._solver = equation.plain_solver(family)
         if defaults is _PREONLY:
-            factors = TreeCholesky(equation, correction.reference)
+            factors = TreeCholesky(equation)
+            factors.set(correction.reference)
             self._solver.set_factored(correction.reference, factors)
         else:
             self._solver.set(correction.reference)
@@ -101,20 +108,31 @@ class CorrectedSolver:
         result[drives.points] = rates
         return result if data is None else result + data.amounts[:, None]
 
-    def solve(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
-        """G times loads of shape (local dofs, n), plus the mean response to any data."""
+    def corrections(
+        self, rest: np.ndarray, amounts: np.ndarray, vector: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What `finish` takes, from what `split` gives.
+
+        A `vector` is the K of other samples, for the same reference.
+        """
         cross = self._cross
+        vector = self._vector if vector is None else vector
+        sources = cross.multiply(vector, rest)
+        if not cross.drives:
+            return sources, np.zeros_like(amounts)
+        responses = cross.responses(vector)
+        signs = self._equation.drives.signs[:, None]
+        changes = cross.readings(vector) @ amounts - signs * (responses @ rest)
+        return sources + responses.T @ amounts, changes
+
+    def solve(
+        self, loads: np.ndarray, data: Data | None = None, vector: np.ndarray | None = None
+    ) -> np.ndarray:
+        """G times loads of shape (local dofs, n), plus the mean response to any data."""
         loads = self._equation.balanced(loads, data)
-        rest, amounts = self.split(loads, data)
-        sources = cross.multiply(self._vector, rest)
-        changes = np.zeros_like(amounts)
-        if cross.drives:
-            responses = cross.responses(self._vector)
-            sources += responses.T @ amounts
-            signs = self._equation.drives.signs[:, None]
-            changes = cross.readings(self._vector) @ amounts - signs * (responses @ rest)
-        elif data is not None:
-            sources += cross.response(self._vector)[:, None]
+        sources, changes = self.corrections(*self.split(loads, data), vector)
+        if data is not None and not self._cross.drives:
+            sources += self._cross.response(self._vector)[:, None]
         return self.finish(sources, changes, loads, data)
 
     def finish(
@@ -142,12 +160,6 @@ class CorrectedSolver:
         if data is not None:
             solutions += equation.offset(data)[:, None]
         return equation.centred(solutions)
-
-    def rim(self, loads: np.ndarray) -> np.ndarray:
-        """What the outermost blocks add to the solutions."""
-        assert self._rim is not None
-        rest, amounts = self.split(self._equation.balanced(loads), None)
-        return self.finish(self._cross.multiply(self._rim, rest), 0 * amounts)
 
     def close(self) -> None:
         """Release the solver."""

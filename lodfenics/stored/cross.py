@@ -1,6 +1,6 @@
 """The hyperbolic cross: which blocks of the matrix are kept, and how they are laid out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from numbers import Integral
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lodfenics.hierarchy.levels import Levels
+from lodfenics.hierarchy.means import ADAPTED_SIZES
 
 _DEFAULT_ENTRIES = 5_500_000
 
@@ -45,11 +46,18 @@ class Cross:
             up to that level.
         cut: At most 2 L.
         drives: How many the tail has: all of the equation's, or none.
+        is_adapted: Whether its levels are those of adapted means, and not the hierarchy's.
     """
 
     sizes: tuple[int, ...]
     cut: int
     drives: int = 0
+    is_adapted: bool = False
+
+    @classmethod
+    def adapted(cls, level: int, cut: int, drives: int) -> "Cross":
+        """For adapted means."""
+        return cls(ADAPTED_SIZES[: level + 1], cut, drives, is_adapted=True)
 
     @classmethod
     def on(cls, levels: Levels, level: int | None, truncation: Any, drives: int = 0) -> "Cross":
@@ -73,15 +81,9 @@ class Cross:
         """The finest level whose basis functions are needed."""
         return self.cut // 2
 
-    def without_rim(self) -> "Cross | None":
-        """With one level less and a cut that is one lower, if any block is left."""
-        if self.cut == 0:
-            return None
-        return self.part(self.level - 1, min(self.cut - 1, 2 * (self.level - 1)))
-
     def part(self, level: int, cut: int) -> "Cross":
         """With a level that is no higher, and another cut."""
-        return Cross(self.sizes[: level + 1], cut, self.drives)
+        return replace(self, sizes=self.sizes[: level + 1], cut=cut)
 
     def within(self, other: "Cross") -> bool:
         """Whether the other keeps all of this one's blocks."""

@@ -34,8 +34,16 @@ def _cholesky(lower: np.ndarray) -> np.ndarray:
         return linalg.cholesky(lower + _SLACK * np.diag(np.diag(lower)), lower=True)
 
 
+def known_of_reference(cross: Cross) -> Cross:
+    """The blocks of R0 that `Inverses` needs.
+
+    Adapted cells are no nodes of the elimination tree, so all of their levels must be dense.
+    """
+    return cross.part(cross.level, 2 * cross.level) if cross.is_adapted else cross
+
+
 class Inverses:
-    """Up to the cross's `half` they are dense. The finer ones are solves. All is collective.
+    """Up to the known blocks' `half` they are dense. The finer ones are solves. All is collective.
 
     With Cholesky's R0 = L L^T, the rows Z_k of L^-1 on level k give dW_k = Z_k^T Z_k.
     """
@@ -49,7 +57,7 @@ class Inverses:
         sample: np.ndarray,
         factors_fit: bool,
     ) -> None:
-        """`sample` is the exact vector of the `reference`. Factors that do not fit go to disk."""
+        """`sample` has the reference's known blocks. Factors that do not fit go to disk."""
         self._equation = equation
         self._cross = cross
         self._means = means
@@ -61,17 +69,19 @@ class Inverses:
         self._tree_may_do = factors_fit
         grid = equation.grid
         share = _SLACK
-        if not grid.has_inner_vertices(cross.level):
+        if cross.is_adapted or not grid.has_inner_vertices(cross.level):
             share = CROWDED_SLACK
             self._defaults |= UNPIVOTED
         self._slack = share * slack_of(equation, means, reference)
 
-        basis = haar.matrix(means.haar[: cross.half + 1])
-        self._corner_slack = (basis * grid.sum_over(cross.half, self._slack)) @ basis.T
+        known = known_of_reference(cross)
+        self._dense = known.half
+        basis = haar.matrix(means.haar[: known.half + 1])
+        self._corner_slack = (basis * means.sum_over(known.half, self._slack)) @ basis.T
         corner = self._corner_slack.toarray()
-        for level, slab in enumerate(cross.slabs(sample)):
-            start = cross.start(level)
-            corner[start:, start : cross.sizes[level]] += slab[: len(corner) - start]
+        for level, slab in enumerate(known.slabs(sample)):
+            start = known.start(level)
+            corner[start:, start : known.sizes[level]] += slab[: len(corner) - start]
         factor = _cholesky(corner)
         self._root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
 
@@ -83,14 +93,17 @@ class Inverses:
     def ratios(self, sample: np.ndarray) -> np.ndarray:
         """The diagonal of Z R Z^T: a sample's response over the reference's, by function."""
         cross = self._cross
-        images = cross.multiply(sample, self._root.T, cross.half)
-        images += self._corner_slack @ self._root.T  # So a function that moves no dof has 1, not 0.
-        return np.einsum("ij,ji->i", self._root, images)
+        size = cross.sizes[cross.half]
+        root = self._root[:size, :size]
+        images = cross.multiply(sample, root.T, cross.half)
+        # So a function that moves no dof has 1, not 0.
+        images += self._corner_slack[:size, :size] @ root.T
+        return np.einsum("ij,ji->i", root, images)
 
     def apply(self, level: int, coefficients: np.ndarray) -> np.ndarray:
         """W_level times columns of Haar coefficients, of which those beyond it are ignored."""
         size = self._cross.sizes[level]
-        if level <= self._cross.half:
+        if level <= self._dense:
             root = self._root[:size, :size]
             return root.T @ (root @ coefficients[:size])
         if level not in self._systems:
@@ -119,7 +132,7 @@ class Inverses:
     def correction(self, difference: np.ndarray) -> np.ndarray:
         """K as a sample vector. Its tail has W_L times the difference's responses."""
         cross = self._cross
-        result = self.blocks(difference, cross)
+        result = self._blocks(difference)
         cross.readings(result)[:] = cross.readings(difference)
         if cross.drives:
             cross.responses(result)[:] = self.apply(cross.level, cross.responses(difference).T).T
@@ -129,8 +142,8 @@ class Inverses:
             cross.response(result)[:] = self.apply(cross.level, response)[:, 0]
         return result
 
-    def blocks(self, difference: np.ndarray, kept: Cross) -> np.ndarray:
-        """K for the blocks of `kept`, which may be fewer, in the layout of the whole cross.
+    def _blocks(self, difference: np.ndarray) -> np.ndarray:
+        """The slabs of K.
 
         K = X + X^T, where X is the sum of (W_reach(k) - W_half / 2) D dW_k over k up to `half`.
         The half makes up for the blocks that X and its transpose both have.
@@ -138,11 +151,11 @@ class Inverses:
         cross = self._cross
         result = np.zeros(cross.length)
         slabs = cross.slabs(result)
-        for k in range(kept.half + 1):
+        for k in range(cross.half + 1):
             root = self._rows(k)
-            image = cross.multiply(difference, root.T, kept.reach(k))
-            left = self.apply(kept.reach(k), image)
-            left[: cross.sizes[kept.half]] -= self.apply(kept.half, image) / 2
+            image = cross.multiply(difference, root.T, cross.reach(k))
+            left = self.apply(cross.reach(k), image)
+            left[: cross.sizes[cross.half]] -= self.apply(cross.half, image) / 2
             for level in range(k + 1):
                 start = cross.start(level)
                 own = slice(start, cross.sizes[level])

@@ -12,9 +12,8 @@ from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid, require_room
 from lodfenics.hierarchy.levels import Levels
-from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.reference import reference
-from lodfenics.stored import boundary_file
+from lodfenics.stored import boundary_file, cluster_file
 from lodfenics.stored.average import Average, Kept
 from lodfenics.stored.correction import Correction
 from lodfenics.stored.cross import Cross
@@ -24,7 +23,7 @@ from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import Comm, gather_on_root, on_root
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ def save(path: Path, equation: Equation, average: Average, correction: Correctio
     grid = equation.grid
     comm = grid.comm
     cross = average.cross
+    solve_cross = average.solve_cross
     coarse: Any = grid.coarse()
     haar_levels = grid.haar(cross.level)
     moments = [grid.sum_over(cross.level, axis * grid.measures) for axis in grid.midpoints]
@@ -73,6 +73,7 @@ def save(path: Path, equation: Equation, average: Average, correction: Correctio
             "sizes": cross.sizes,
             "cut": cross.cut,
             "drives": cross.drives,
+            "adapted": (solve_cross.level, solve_cross.cut) if solve_cross.is_adapted else None,
             "boundary": boundary,
             "mesh": {
                 "cell": grid.cell,
@@ -98,10 +99,10 @@ def _solve_arrays(grid: Grid, average: Average, correction: Correction) -> dict[
         # A rank without cells may not know that the others have matrices.
         return parts and np.concatenate([part for part in parts if len(part)])
 
-    cross = average.cross
+    cross = average.solve_cross
     arrays = {
         "reference": whole(correction.reference),
-        "cell_offsets": grid.levels.offsets(cross.level),
+        "cell_offsets": grid.levels.offsets(average.cross.level),
         "correction_data": cross.matrix(correction.vector).data if grid.comm.rank == 0 else None,
         "correction_tail": cross.tail(correction.vector),
         "readings": correction.readings,
@@ -111,9 +112,12 @@ def _solve_arrays(grid: Grid, average: Average, correction: Correction) -> dict[
     if average.kept.weights is not None:
         arrays["kept_weights"] = average.kept.weights
     if correction.density is not None:
-        weighted = Means(grid, cross.level, correction.density)
-        arrays |= _csr_arrays("weighted_haar", haar.matrix(weighted.haar))
         arrays["density"] = whole(correction.density)
+    if (clusters := correction.clusters) is not None:
+        arrays |= cluster_file.arrays("part", whole(clusters.leaves), clusters.opens)
+    means = correction.means(grid, cross.level)
+    if not means.are_plain:
+        arrays |= _csr_arrays("weighted_haar", haar.matrix(means.haar))
         arrays["weighted_deviations"] = average.solve_scatter
     return arrays
 
@@ -148,12 +152,20 @@ def read(path: Path) -> Stored:
         )
         matrix.check_format(full_check=True)
         boundary = boundary_file.read(file, levels.cells, coarse.cells.shape[1])
-        correction = (
-            _read_correction(file, cross, matrix, levels, coarse) if "reference" in file else None
-        )
+        solve_cross = cross
+        if file.version > 2 and metadata["adapted"] is not None:
+            solve_cross = cluster_file.adapted_cross(metadata["adapted"], drives)
+        correction = None
+        if "reference" in file:
+            pattern = (
+                solve_cross.matrix(np.zeros(solve_cross.length))
+                if solve_cross.is_adapted
+                else matrix
+            )
+            correction = _read_correction(file, solve_cross, pattern, levels, coarse)
         scatter = solve_scatter = file.array("deviations", "f", None, cross.length)
-        if correction and correction.density is not None:
-            solve_scatter = file.array("weighted_deviations", "f", *scatter.shape)
+        if correction and (correction.density is not None or solve_cross.is_adapted):
+            solve_scatter = file.array("weighted_deviations", "f", len(scatter), solve_cross.length)
         solve_errors = metadata["solve_errors"] if file.version > 1 else None
         average = Average(
             cross=cross,
@@ -161,13 +173,22 @@ def read(path: Path) -> Stored:
             response=file.array("response", "f", size),
             scatter=scatter,
             errors=metadata["errors"] and Errors(**metadata["errors"]),
+            solve_cross=solve_cross,
             solve_scatter=solve_scatter,
             solve_errors=solve_errors and Errors(**solve_errors),
-            kept=_read_kept(file, cross),
-            info=dict(metadata["info"]),
+            kept=_read_kept(file, solve_cross),
+            info=_upgraded(dict(metadata["info"]), file.version),
         )
         mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
     return Stored(average, mesh, coarse, boundary, correction)
+
+
+def _upgraded(info: dict[str, Any], version: int) -> dict[str, Any]:
+    """Version 2 had no adapted means or coarse models, and ordered a field's modes otherwise."""
+    if version != 2 or "terms" not in info:  # Version 1 has none, also where it was saved again.
+        return info
+    terms = [term | {"model": 0, "by_mesh": True} for term in info["terms"]]
+    return info | {"terms": terms, "adapted_means": False}
 
 
 def _read_correction(
@@ -180,6 +201,9 @@ def _read_correction(
     diagonal = values if values.ndim == 1 else np.diagonal(values, axis1=1, axis2=2)
     if not (diagonal > 0).all() or (density is not None and not (density > 0).all()):
         raise Damaged("its reference or its density is not positive")
+    clusters = cluster_file.read(file, "part", levels.cells)
+    if cross.is_adapted != (clusters is not None and len(clusters) >= cross.sizes[-1]):
+        raise Damaged("its parts do not fit its levels")
     entries = file.array("correction_data", "f", cross.entries)
     blocks = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
     tail = file.array("correction_tail", "f", len(cross.tail(np.empty(cross.length))))
@@ -189,6 +213,7 @@ def _read_correction(
     return Correction(
         values,
         density,
+        clusters,
         cross.vector(blocks, tail),
         file.array("readings", "f", cross.drives, cross.drives),
         PointBasis(next(columns), next(columns), rates),

@@ -1,0 +1,224 @@
+"""The part of the error of `solve` that all samples share. All is collective on all ranks.
+
+It comes from products of the misses of independent sets of samples, in which their noise drops out.
+It is sought among the sources on which the reference expects it, and among those that the earlier
+sets point to, as in a power iteration.
+
+Most of that noise is in functions so small that a sample is about constant on them, and their
+solutions go with 1 / A. That part has a known mean, and is taken out as a control variate.
+
+Starting a substitution costs as much as twenty of its columns, so these go together.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.equation.coefficient import sizes
+from lodfenics.hierarchy import elements
+from lodfenics.hierarchy.grid import Grid
+from lodfenics.methods.engines import Workshop
+from lodfenics.methods.fitting import Reference
+from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.team import Team
+from lodfenics.stored.correction import CorrectedSolver
+from lodfenics.stored.cross import Cross
+from lodfenics.support import signals
+from lodfenics.support.parallel import broadcast, together, total
+
+SETS = 4  # The fewest that will do: two to point to the bias, and two to measure it there.
+
+_SOURCES = 4  # Of each kind: the smoothest, those that the dense levels miss, and those found.
+_SWEEPS = 3  # Of the subspace iterations for the first two kinds.
+_DEPENDENT = 1e-12  # Of the greatest squared norm in a span. Less is rounding.
+
+_CAUTION = 1.25  # A norm on a few sources approaches the whole norm from below.
+_SETTLED = 0.9  # A bias that twice as many sets leave above this share of itself is not noise.
+_HOPELESS = 3.0  # Times the goal. Noise that high would take more samples than a wider cross.
+
+type Samples = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The pilots.
+
+    Attributes:
+        sets: Independent of each other. Those beyond the first `SETS` are taken only while the
+            bias is above its goal, and falls.
+        vectors: For some sets, each one's mean vector in the means of `solve`.
+        share: Of the run's samples, by weight.
+        control: For a set, about its mean of 1 / A less the field's, on the local cells. Or None.
+    """
+
+    team: Team
+    draws: Draws
+    sets: Sequence[Samples]
+    vectors: Callable[[Sequence[Samples]], list[np.ndarray]]
+    share: float
+    control: Callable[[Samples], np.ndarray] | None = None
+
+    def mean(self) -> np.ndarray:
+        """The mean vector of the first sets."""
+        sets = self.sets[:SETS]
+        weights = [sum(map(self.draws.weight, each)) for each in sets]
+        return np.average(self.vectors(sets), axis=0, weights=weights)
+
+
+@dataclass(frozen=True)
+class Bias:
+    """For one reference, whose `solver` has the K of all samples."""
+
+    workshop: Workshop
+    cross: Cross
+    reference: Reference
+    solver: CorrectedSolver
+    evidence: Evidence
+
+    def norm(self, goal: float) -> float:
+        """Relative, in the operator norm. It holds some noise, which is lowered toward a goal."""
+        team = self.evidence.team
+        equation = self.workshop.equation
+        grid = equation.grid
+        sources, size = self._likely_sources()
+        fixed = _Products(grid, sources)
+        found = _Products(grid, sources[:, :0])
+        width = sources.shape[1]
+        error = np.inf
+        with closing(self.workshop.solver(self.cross)) as fine:
+
+            def solutions(samples: Samples, loads: np.ndarray) -> np.ndarray:
+                weights = np.array([self.evidence.draws.weight(sample) for sample in samples])
+                mean = np.zeros_like(loads)
+                for sample, weight in zip(samples, weights / weights.sum(), strict=True):
+                    signals.check(team.group)
+                    fine.set(self.evidence.draws.values(sample))
+                    mean += weight * fine.solve(loads)
+                return equation.centred(mean)
+
+            for taken, sets in _rounds(self.evidence.sets):
+                loads = equation.balanced(grid.mass @ np.hstack([fixed.sources, found.sources]))
+                work = team.share_of(list(zip(sets, self.evidence.vectors(sets), strict=True)))
+                with together(team.comm):
+                    pairs = zip(work, self._predictions(work, loads), strict=True)
+                    misses = [solutions(samples, loads) - own for (samples, _), own in pairs]
+                fixed.add(team, [each[:, :width] for each in misses], len(sets))
+                found.add(team, [each[:, width:] for each in misses], len(sets))
+                before = error
+                error = broadcast(team.comm, _CAUTION * max(fixed.norm(), found.norm()) / size)
+                has_settled = error <= goal or (taken > SETS and error > _SETTLED * before)
+                if taken >= SETS and (has_settled or error > _HOPELESS * goal):
+                    break
+                images = np.hstack([fixed.sum / taken, found.sum / len(sets)])
+                found = _Products(grid, _leading(team, grid, images, _SOURCES)[0])
+        return error
+
+    def _removing(self, rest: np.ndarray) -> np.ndarray:
+        """The sources that take the dense levels' adapted functions out of some solutions.
+
+        What is left of the reference's operator is called N. `rest` is as `split` gives it.
+        """
+        half = self.cross.half
+        result = np.zeros_like(rest)
+        result[: self.cross.sizes[half]] = -self.reference.inverses.apply(half, rest)
+        return result
+
+    def _likely_sources(self) -> tuple[np.ndarray, float]:
+        """About the leading eigenfunctions of G and of N, and the norm of G.
+
+        The cut drops the blocks between smooth functions and fine ones, and those among fine ones.
+        """
+        team = self.evidence.team
+        equation = self.workshop.equation
+        grid = equation.grid
+        noise = (grid.noise(_SOURCES) - 0.5) / np.sqrt(grid.measures)[:, None]
+        loads = np.tile(grid.cell_loads @ noise, 2)
+        count = _SOURCES
+        for _ in range(_SWEEPS):
+            loads = equation.balanced(loads)
+            rest, amounts = self.solver.split(loads, None)
+            sources, changes = self.solver.corrections(rest, amounts)
+            sources[:, count:] = self._removing(rest[:, count:])
+            changes[:, count:] = 0.0
+            images = self.solver.finish(sources, changes, loads)
+            smooth, size = _leading(team, grid, images[:, :count], _SOURCES)
+            both = np.hstack([smooth, _leading(team, grid, images[:, count:], _SOURCES)[0]])
+            loads = grid.mass @ both
+            count = smooth.shape[1]
+        return _leading(team, grid, both, 2 * _SOURCES)[0], size
+
+    def _predictions(
+        self, work: Sequence[tuple[Samples, np.ndarray]], loads: np.ndarray
+    ) -> list[np.ndarray]:
+        """For each set and its vector, its own G times the loads, plus its control variate.
+
+        For a change d of 1 / A that is N A(A0^2 d) N, the first order of what the cut drops.
+        """
+        if not work:
+            return []
+        solver = self.solver
+        equation = self.workshop.equation
+        rest, amounts = solver.split(loads, None)
+        vectors = (self.reference.correction(vector).vector for _, vector in work)
+        parts = [solver.corrections(rest, amounts, vector) for vector in vectors]
+        sources, changes = map(np.hstack, zip(*parts, strict=True))
+        whole = np.tile(loads, len(work))
+        if control := self.evidence.control:
+            coefficient = self.reference.coefficient
+            matrices = equation.matrices(coefficient)
+            beyond = np.ascontiguousarray(solver.finish(self._removing(rest), 0 * amounts, loads))
+            factors = (sizes(coefficient) * control(samples) for samples, _ in work)
+            dofs = equation.grid.dofs
+            forces = np.hstack([elements.product(matrices, each, dofs, beyond) for each in factors])
+            sources += self._removing(solver.split(forces, None)[0])
+            whole += forces
+        return np.hsplit(solver.finish(sources, changes, whole), len(work))
+
+
+class _Products:
+    """The mean product of the misses of two different sets, on some orthonormal sources."""
+
+    def __init__(self, grid: Grid, sources: np.ndarray) -> None:
+        self._grid = grid
+        self._count = 0
+        self._squares = np.zeros((sources.shape[1],) * 2)
+        self.sources = sources
+        self.sum = np.zeros_like(sources)
+
+    def add(self, team: Team, misses: list[np.ndarray], count: int) -> None:
+        """So many sets, of which this group has these misses."""
+        grid = self._grid
+        squares = sum((each.T @ (grid.mass @ each) for each in misses), 0 * self._squares)
+        self._squares += total(team.comm, squares)
+        self.sum += over_groups(team, grid, sum(misses, np.zeros_like(self.sum)))
+        self._count += count
+
+    def norm(self) -> float:
+        """That of the bias on the sources."""
+        products = _gram(self._grid, self.sum) - self._squares
+        greatest = np.linalg.eigvalsh(products).max(initial=0.0)
+        return float(np.sqrt(greatest / max(self._count * (self._count - 1), 1)))
+
+
+def _rounds(sets: Sequence[Samples]) -> Iterator[tuple[int, Sequence[Samples]]]:
+    """Two sets, and then always as many again, each time with the number so far."""
+    taken = 0
+    while taken < len(sets):
+        some = sets[taken : max(2 * taken, 2)]
+        taken += len(some)
+        yield taken, some
+
+
+def _gram(grid: Grid, functions: np.ndarray) -> np.ndarray:
+    return total(grid.comm, functions.T @ (grid.mass @ functions))
+
+
+def _leading(team: Team, grid: Grid, functions: np.ndarray, most: int) -> tuple[np.ndarray, float]:
+    """The leading singular functions in L2, with the same signs in all groups, and the norm."""
+    squares, vectors = broadcast(team.comm, np.linalg.eigh(_gram(grid, functions)))
+    greatest = squares.max(initial=0.0)
+    kept = np.flatnonzero(squares > _DEPENDENT * greatest)[-most:]
+    return functions @ (vectors[:, kept] / np.sqrt(squares[kept])), float(np.sqrt(greatest))

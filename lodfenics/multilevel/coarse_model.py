@@ -1,0 +1,109 @@
+"""A rung's coarse model as something to sample on. `methods/galerkin.py` has its algebra."""
+
+from itertools import batched
+
+import numpy as np
+
+from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.hierarchy.means import Means
+from lodfenics.methods.engines import Engine
+from lodfenics.methods.galerkin import STRIP, Layout, Model, ModelEngine, projected
+from lodfenics.methods.nodal import solutions_for
+from lodfenics.multilevel.pieces import Pieces
+from lodfenics.multilevel.rung import Rung
+from lodfenics.multilevel.splitting import MOST_CLUSTERS, Splitter
+from lodfenics.stored.cross import Cross
+from lodfenics.support import signals
+from lodfenics.support.parallel import together, total
+
+# The number of pieces for each number of parts, and twice as many in 3D. The variance that a model
+# leaves falls with either. With fewer parts, the draws would take most of the time, and with more
+# the pieces' matrices would take gigabytes.
+MODELS = {64: 256, 128: 1024, 256: 1024}
+_PIECES_PER_POINT = 8  # Rings about a well, whose own head follows the coefficient beside it.
+_RUN = 1024  # Cells
+_AT_ONCE = 64  # Samples, of which each takes a matrix.
+
+
+def layout_of(rung: Rung, parts: int) -> tuple[Layout, int]:
+    """A model's layout, and the number of its pieces. Local."""
+    drives = rung.workshop.equation.drives
+    points = drives.points.stop - drives.points.start
+    pieces = MODELS[parts] * (2 if rung.grid.kind.dim == 3 else 1) + _PIECES_PER_POINT * points
+    layout = Layout(parts + len(drives) - drives.lifts, drives.lifts)
+    return layout, min(pieces, rung.grid.levels.cells, MOST_CLUSTERS)
+
+
+class CoarseModel:
+    """Construction is collective on all ranks."""
+
+    def __init__(self, splitter: Splitter, means: Means, parts: int, pieces: Pieces) -> None:
+        """Its parts are cells of the means of `solve`, so that it has their blocks best."""
+        self.pieces = pieces
+        self._rung = splitter.rung
+        self._functions = _functions(splitter, means, parts)
+        self._model = self._projected(splitter, *layout_of(splitter.rung, parts))
+
+    def _projected(self, splitter: Splitter, layout: Layout, count: int) -> Model:
+        """The groups share the pieces."""
+        team = self._rung.team
+        grid = self._rung.grid
+        labels = self.pieces.labels[grid.start : grid.end]
+        scaling = np.zeros((layout.length // STRIP, count, STRIP))
+        fixed = np.zeros(layout.length)
+        cells = np.flatnonzero(labels % team.groups == team.index)
+        own = splitter.matrices[cells], grid.dofs[cells], labels[cells]
+        cells, matrices = self._rung.workshop.equation.unscaled
+        with together(team.comm):
+            for label, matrix in projected(*own, self._functions):
+                scaling[:, label] = layout.row_of(matrix).reshape(-1, STRIP)
+            # In short runs, since each is copied whole
+            runs = np.arange(len(cells)) // _RUN
+            for _, matrix in projected(matrices, grid.dofs[cells], runs, self._functions):
+                fixed += layout.row_of(matrix)
+        return Model(layout, total(team.comm, scaling), total(grid.comm, fixed))
+
+    def engine(self, cross: Cross, means: list[Means]) -> Engine:
+        """For the means of a sample's vectors. Collective on the ranks of its mesh."""
+        equation = self._rung.workshop.equation
+        return ModelEngine(equation, cross, means, self._model, self._functions)
+
+    def solution(self, term: int, samples: list[int], load: np.ndarray) -> np.ndarray:
+        """Some samples' mean solution for a load and the stated data. Collective on all ranks."""
+        equation = self._rung.workshop.equation
+        grid = equation.grid
+        size, lifts = self._model.layout
+        amounts = equation.data.amounts
+        load = equation.balanced(load[:, None], equation.data)[:, 0]
+        load = load + equation.load_vectors @ amounts[lifts:]
+        right = total(grid.comm, load @ self._functions[:, :size])
+        draws = self.pieces.draws(term)
+        team = self.pieces.team
+        whole = np.zeros(size)
+        with together(team.comm):
+            for some in batched(team.share_of(samples), _AT_ONCE):
+                signals.check(team.group)
+                inverse, additions, _ = self._model.mean(np.array([*map(draws.values, some)]))
+                solution = inverse @ right + additions @ amounts[:lifts]
+                whole += team.leads * len(some) * solution
+        mean = np.append(total(team.comm, whole) / len(samples), amounts[:lifts])
+        return equation.centred(self._functions @ mean + equation.datum)
+
+
+def _functions(splitter: Splitter, means: Means, count: int) -> np.ndarray:
+    """The reference's solutions for the parts and the loads, then its responses to the lifts."""
+    team = splitter.rung.team
+    grid = splitter.rung.grid
+    lifts = splitter.rung.workshop.equation.drives.lifts
+    indicators = means.indicators(means.parts(count), count)
+    responses = splitter.responses
+    result = np.zeros((len(grid.points), count + responses.shape[1]))
+    first, last = (count * (team.index + step) // team.groups for step in (0, 1))
+    with together(team.comm):
+        for some in solutions_for(splitter.solver, indicators[first:last]):
+            signals.check(team.group)
+            result[:, first : first + some.shape[1]] = some
+            first += some.shape[1]
+    result = over_groups(team, grid, result)
+    result[:, count:] = np.roll(responses, -lifts, axis=1)
+    return result

@@ -1,0 +1,127 @@
+"""A term of a run: the same samples on its stage and on the stage before, if there is one."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lodfenics.methods.engines import compute_mean
+from lodfenics.multilevel import costs
+from lodfenics.multilevel.coarse_model import layout_of
+from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.telescope import narrowed
+from lodfenics.sampling.plan import Plan, Stage, Step
+from lodfenics.sampling.tally import UNMEASURED, Record, Tally
+from lodfenics.sampling.team import Team
+
+
+def shares_a_solve(ladder: Ladder, stage: Stage, before: Stage) -> bool:
+    """Whether the vector of the stage before is just a part of the stage's own."""
+    is_exact = stage.model or ladder.fine.workshop.settings.method == "exact"
+    return bool(is_exact) and (stage.refinements, stage.model) == (before.refinements, before.model)
+
+
+def _computed(ladder: Ladder, stage: Stage, before: Stage | None) -> list[Stage]:
+    if before is None or shares_a_solve(ladder, stage, before):
+        return [stage]
+    return [stage, before]
+
+
+def cost_of_pair(ladder: Ladder, stage: Stage, before: Stage | None) -> float:
+    """Of a term, in the unit of `costs`."""
+    batch = costs.MODEL_BATCH if stage.model else 1
+    result = 0.0
+    for each in _computed(ladder, stage, before):
+        rung = ladder[each.refinements]
+        if not each.model:
+            result += 2 * rung.cost(each)
+            continue
+        result += costs.of_model_pair(each, *layout_of(rung, each.model), batch)
+        if not ladder.is_pointwise:
+            result += 2 * costs.of_draw(rung.grid)
+    return result
+
+
+class Term:
+    """What the `Loop` deals. Construction is collective on all ranks.
+
+    Attributes:
+        team: Deals the batches. Where the stage before is private, a group's ranks each repeat it.
+        cost: Of a batch.
+    """
+
+    def __init__(
+        self, ladder: Ladder, plan: Plan, step: Step, before: Stage | None, tally: Tally
+    ) -> None:
+        self.step = step
+        self.before = before
+        self.tally = tally
+        self.team = ladder.team_of(step.stage, step.stream)
+        self.cost = 1.0
+        if step.stream is not None:
+            self.cost = step.batch * cost_of_pair(ladder, step.stage, before)
+        self._ladder = ladder
+        self._plan = plan
+        stages = _computed(ladder, step.stage, before)
+        self._draws = {stage: ladder.draws(stage, step.stream) for stage in stages}
+
+    def prepare(self) -> None:
+        """Set up the engines, which `take` cannot: that is collective on all ranks."""
+        for stage in self._draws:
+            self._ladder.engine(stage, self.step.stream)
+
+    def take(self, team: Team, index: int, *, signed: bool) -> None:
+        """Compute and count a batch, with its signature if `signed`. Collective on the group."""
+        step = self.step
+        samples = step.samples(index)
+        own = self._draws[step.stage]
+        values = [own.values(sample) for sample in samples]
+        vector, distance = self._result(step.stage, samples, values)
+        record = Record(
+            weight=own.weight(index),
+            signature=self._signed(values) if signed else 0.0,
+            distance=UNMEASURED if np.isnan(distance) else distance,
+        )
+        kept = None
+        if step.stream is None and index < self._plan.keep:
+            kept = self._plan.for_solve(vector)
+        if not self._plan.is_paired:
+            self.tally.add_logs(record.weight, values[0])
+        elif step.stream is None:
+            vector = vector[:0]  # It is there to be kept, and no part of the mean.
+        elif self.before is not None:
+            vector = np.concatenate([vector, self._before(self.before, samples, vector)])
+        self.tally.add(team, index, vector, record, kept)
+
+    def _result(
+        self, stage: Stage, samples: tuple[int, ...], values: Iterable[np.ndarray]
+    ) -> tuple[np.ndarray, float]:
+        stream = self.step.stream
+        if known := self._ladder.known.get((stage, stream, samples)):
+            return known
+        name = f"One of the samples from {samples[0]} on" if stream else f"Sample {samples[0]}"
+        return compute_mean(self._ladder.engine(stage, stream), list(values), name)
+
+    def _before(self, before: Stage, samples: tuple[int, ...], own: np.ndarray) -> np.ndarray:
+        if before not in self._draws:
+            return narrowed(own, self.step.stage.cross, before.cross)
+        return self._result(before, samples, map(self._draws[before].values, samples))[0]
+
+    def signature(self, index: int) -> float:
+        """Of a batch's coefficients. Collective on the group."""
+        return self._signed(map(self._draws[self.step.stage].values, self.step.samples(index)))
+
+    def _signed(self, values: Iterable[np.ndarray]) -> float:
+        signatures = np.array([*map(self._draws[self.step.stage].signature, values)])
+        if self.step.stream is None:
+            return float(signatures[0])
+        # The two of a pair count unequally, since their logarithms may cancel.
+        return float(signatures[::2].mean() + signatures[1::2].mean() / 2)
+
+
+def terms_of(ladder: Ladder, plan: Plan, tallies: list[Tally]) -> list[Term]:
+    """For `Plan.all_steps`."""
+    befores = [None, *(step.stage for step in plan.steps[:-1]), None]
+    return [
+        Term(ladder, plan, step, before, tally)
+        for step, before, tally in zip(plan.all_steps, befores, tallies, strict=False)
+    ]
