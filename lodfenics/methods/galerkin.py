@@ -104,11 +104,22 @@ class Model:
     Attributes:
         scaling: The rows of the B_c, cut into strips: shape (strips, pieces, `STRIP`).
         fixed: The row of F.
+        starts: The first piece of each run of them that is about as large as a basis function.
+        relaxation: How far a run's factors go from their arithmetic to their geometric mean.
     """
 
     layout: Layout
     scaling: np.ndarray
     fixed: np.ndarray
+    starts: np.ndarray
+    relaxation: float
+
+    def _relaxed(self, factors: np.ndarray) -> np.ndarray:
+        """Water goes around a tight piece, but the basis cannot, and so sees too stiff a sample."""
+        counts = np.diff(self.starts, append=factors.shape[1])
+        sums = [np.add.reduceat(each, self.starts, axis=1) for each in (np.log(factors), factors)]
+        ratios = np.exp(sums[0] / counts) / (sums[1] / counts)
+        return factors * np.repeat(ratios**self.relaxation, counts, axis=1)
 
     def mean(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Over the samples with these factors, shape (samples, pieces).
@@ -120,7 +131,7 @@ class Model:
         layout = self.layout
         size = layout.functions
         rows = np.tile(self.fixed, (len(factors), 1))
-        _add_products(factors, self.scaling, rows)
+        _add_products(self._relaxed(factors), self.scaling, rows)
         diagonal = _diagonal(size)
         inverse = np.zeros(layout.triangle)
         additions = np.zeros((size, layout.lifts))

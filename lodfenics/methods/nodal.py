@@ -14,7 +14,7 @@ from lodfenics.methods.tail import readings_of, vector_of
 from lodfenics.stored.cross import Cross
 from lodfenics.support.parallel import total
 
-_COLUMNS = 64  # Of one substitution. Its start costs as much as twenty, and each takes memory.
+_COLUMNS = 48  # Of one substitution. Its start costs as much as twenty, and each takes memory.
 
 
 def solutions_for(

@@ -21,6 +21,10 @@ from lodfenics.support.parallel import together, total
 # the pieces' matrices would take gigabytes.
 MODELS = {64: 256, 128: 1024, 256: 1024}
 _PIECES_PER_POINT = 8  # Rings about a well, whose own head follows the coefficient beside it.
+# By dimension. A basis function follows a sample in part, so this is 0.6 of what homogenization
+# would give. In 2D it more than halves the variance that the largest model leaves.
+_RELAXATION = {1: 1.2, 2: 0.6, 3: 0.4}
+
 _RUN = 1024  # Cells
 _AT_ONCE = 64  # Samples, of which each takes a matrix.
 
@@ -42,10 +46,11 @@ class CoarseModel:
         self.pieces = pieces
         self._rung = splitter.rung
         self._functions = _functions(splitter, means, parts)
-        self._model = self._projected(splitter, *layout_of(splitter.rung, parts))
+        self._model = self._projected(splitter, parts)
 
-    def _projected(self, splitter: Splitter, layout: Layout, count: int) -> Model:
+    def _projected(self, splitter: Splitter, parts: int) -> Model:
         """The groups share the pieces."""
+        layout, count = layout_of(self._rung, parts)
         team = self._rung.team
         grid = self._rung.grid
         labels = self.pieces.labels[grid.start : grid.end]
@@ -61,7 +66,8 @@ class CoarseModel:
             runs = np.arange(len(cells)) // _RUN
             for _, matrix in projected(matrices, grid.dofs[cells], runs, self._functions):
                 fixed += layout.row_of(matrix)
-        return Model(layout, total(team.comm, scaling), total(grid.comm, fixed))
+        sums = total(team.comm, scaling), total(grid.comm, fixed)
+        return Model(layout, *sums, self.pieces.starts(parts), _RELAXATION[grid.kind.dim])
 
     def engine(self, cross: Cross, means: list[Means]) -> Engine:
         """For the means of a sample's vectors. Collective on the ranks of its mesh."""

@@ -49,12 +49,18 @@ class Pieces:
     ) -> None:
         """A field that is `pointwise` is drawn in one cell of each piece."""
         self._rung = rung = splitter.rung
+        self._clusters = clusters
         self._count = count
         self._is_pointwise = pointwise
         self._draws: dict[int | None, Factors] = {}
         self._reference = sizes(splitter.reference)
         self.labels = clusters.labels(count)
         self.team = rung.team.singly() if pointwise else rung.team
+
+    def starts(self, count: int) -> np.ndarray:
+        """The first piece in each of so many coarser clusters. Local."""
+        parents = self._clusters.parents(self._count, count)
+        return np.flatnonzero(np.diff(parents, prepend=-1))
 
     def draws(self, term: int | None) -> Factors:
         """A stream's samples."""

@@ -25,6 +25,9 @@ _MOST_ENTRIES = 2e7
 
 _ROUNDING = 1e-12  # Of the datum. A response that is no further from it has no relative error.
 
+# Times the tolerance, for the sampling error of a solution in the sand, which is only a guard.
+_SAND_SLACK = 2.0
+
 FOR_APPLY = slice(0, 2)
 FOR_SOLVE = slice(1, None)
 
@@ -121,6 +124,8 @@ class Telescope:
         above_datum = np.linalg.norm(response - self._datum)
         has_response = self._has_response and above_datum > _ROUNDING * scales[1]
         scales[1] = above_datum if has_response else np.inf
+        if self._weights is not None:
+            scales[3] *= _SAND_SLACK
         return np.where(scales > 0, scales, np.inf)  # A point on a Dirichlet boundary reads 0.
 
     def variances(self, rows: Iterable[np.ndarray], cross: Cross) -> np.ndarray:

@@ -31,7 +31,7 @@ from lodfenics.support.parallel import broadcast, together
 
 _CELLS_PER_CELL = 8  # Of the trial mesh in a cell of level L: two refinements in 2D, one in 3D.
 _FEWEST_CELLS = {1: 128, 2: 1000, 3: 4000}  # By dimension. Fewer would resolve few fields.
-PILOTS = 4  # For `apply`, whose error is that of piecewise constants in any sample.
+PILOTS = 2  # For `apply`, whose error is that of piecewise constants in any sample.
 
 _CONTROL_PIECES = 1024  # Some for each of the largest functions that the dense levels miss.
 _SHARP = 0.6  # Of a tolerance. A bias below it leaves so much that a sharper estimate gains little.
