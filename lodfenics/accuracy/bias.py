@@ -37,7 +37,7 @@ _DEPENDENT = 1e-12  # Of the greatest squared norm in a span. Less is rounding.
 
 _CAUTION = 1.25  # A norm on a few sources approaches the whole norm from below.
 _SETTLED = 0.9  # A bias that twice as many sets leave above this share of itself is not noise.
-_HOPELESS = 3.0  # Times the goal. Noise that high would take more samples than a wider cross.
+_HOPELESS = 2.0  # Times the goal. Noise that high would take more samples than a wider cross.
 
 type Samples = tuple[int, ...]
 

@@ -18,7 +18,7 @@ _PILOTS_NOISE = 2.0
 # they see. It ranged from 0.1 to 0.3 on squares, aquifers and layers. It only picks the first try.
 _PER_MISSED = 0.2
 _HOPE = 0.7  # A failed try overstates the next one's error by so much, with the noise in it.
-_SURELY_ABOVE = 3.0  # Times the tolerance. A cross that promises no better is not worth a long try.
+_SURELY_ABOVE = 1.5  # Times the tolerance. A cross that promises no better is not worth a long try.
 
 # Beyond so many columns, a cross has blocks that the largest coarse model hardly resolves, and
 # costs several times the one before. The share below takes under three times the first's samples.
@@ -27,6 +27,7 @@ _DEAR_SHARE = 0.9
 
 _QUICK = 0.05  # Seconds, about, of a sample in a try.
 _LONG = 2.0
+_TIGHT = 1e-3  # Only a tolerance below it may need more samples than any run can take.
 
 
 class Measurements(Protocol):
@@ -92,14 +93,15 @@ def choose_for_solve(
 
     while left:
         hopeful = (cross for cross in left if expected(cross) <= share_for(cross) * tolerance)
-        cross = next(hopeful, None) or min(reversed(left), key=measured.missed)
-        if measured.seconds(cross) > _LONG:
+        chosen = next(hopeful, None)
+        cross = chosen or min(reversed(left), key=measured.missed)
+        if measured.seconds(cross) > _QUICK and tolerance < _TIGHT:
+            measured.require_samples(left[0])
+        if measured.seconds(cross) > (_LONG if chosen else _QUICK):
             if tried is None:  # A quick try may show that the long one is in vain.
                 cross = [left[0], *(each for each in left if measured.seconds(each) < _QUICK)][-1]
             elif expected(cross) > _SURELY_ABOVE * tolerance:
                 raise _refusal(choices, tolerance, candidates, expected(cross))
-            else:
-                measured.require_samples(tried)
         if measured.solve_error(cross) <= share_for(cross) * tolerance:
             return cross
         tried = cross

@@ -304,6 +304,7 @@ def _row(ladder: Ladder, plan: Plan, term: Term, variance: float) -> dict[str, A
         "refinements": stage.refinements,
         "cells": ladder.cells(stage.refinements),
         "model": stage.model,
+        "trained": stage.trained,
         "level": stage.cross.level,
         "cut": stage.cross.cut,
         "samples": samples,

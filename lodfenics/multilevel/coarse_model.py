@@ -4,14 +4,14 @@ from itertools import batched
 
 import numpy as np
 
-from lodfenics.accuracy.plain_mean import over_groups
 from lodfenics.hierarchy.means import Means
 from lodfenics.methods.engines import Engine
 from lodfenics.methods.galerkin import STRIP, Layout, Model, ModelEngine, projected
-from lodfenics.methods.nodal import solutions_for
+from lodfenics.multilevel import bases
 from lodfenics.multilevel.pieces import Pieces
 from lodfenics.multilevel.rung import Rung
 from lodfenics.multilevel.splitting import MOST_CLUSTERS, Splitter
+from lodfenics.sampling.plan import Stage
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
 from lodfenics.support.parallel import together, total
@@ -29,11 +29,16 @@ _RUN = 1024  # Cells
 _AT_ONCE = 64  # Samples, of which each takes a matrix.
 
 
-def layout_of(rung: Rung, parts: int) -> tuple[Layout, int]:
+def layout_of(rung: Rung, stage: Stage) -> tuple[Layout, int]:
     """A model's layout, and the number of its pieces. Local."""
     drives = rung.workshop.equation.drives
     points = drives.points.stop - drives.points.start
-    pieces = MODELS[parts] * (2 if rung.grid.kind.dim == 3 else 1) + _PIECES_PER_POINT * points
+    parts = stage.model
+    # A field that needs a trained basis is about constant between its jumps.
+    pieces = (
+        MODELS[min(MODELS) if stage.trained else parts] * (2 if rung.grid.kind.dim == 3 else 1)
+        + _PIECES_PER_POINT * points
+    )
     layout = Layout(parts + len(drives) - drives.lifts, drives.lifts)
     return layout, min(pieces, rung.grid.levels.cells, MOST_CLUSTERS)
 
@@ -41,16 +46,17 @@ def layout_of(rung: Rung, parts: int) -> tuple[Layout, int]:
 class CoarseModel:
     """Construction is collective on all ranks."""
 
-    def __init__(self, splitter: Splitter, means: Means, parts: int, pieces: Pieces) -> None:
+    def __init__(self, splitter: Splitter, means: Means, stage: Stage, pieces: Pieces) -> None:
         """Its parts are cells of the means of `solve`, so that it has their blocks best."""
         self.pieces = pieces
         self._rung = splitter.rung
-        self._functions = _functions(splitter, means, parts)
-        self._model = self._projected(splitter, parts)
+        basis = bases.trained if stage.trained else bases.of_reference
+        self._functions = basis(splitter, means, stage.model)
+        self._model = self._projected(splitter, stage)
 
-    def _projected(self, splitter: Splitter, parts: int) -> Model:
+    def _projected(self, splitter: Splitter, stage: Stage) -> Model:
         """The groups share the pieces."""
-        layout, count = layout_of(self._rung, parts)
+        layout, count = layout_of(self._rung, stage)
         team = self._rung.team
         grid = self._rung.grid
         labels = self.pieces.labels[grid.start : grid.end]
@@ -67,7 +73,7 @@ class CoarseModel:
             for _, matrix in projected(matrices, grid.dofs[cells], runs, self._functions):
                 fixed += layout.row_of(matrix)
         sums = total(team.comm, scaling), total(grid.comm, fixed)
-        return Model(layout, *sums, self.pieces.starts(parts), _RELAXATION[grid.kind.dim])
+        return Model(layout, *sums, self.pieces.starts(stage.model), _RELAXATION[grid.kind.dim])
 
     def engine(self, cross: Cross, means: list[Means]) -> Engine:
         """For the means of a sample's vectors. Collective on the ranks of its mesh."""
@@ -94,22 +100,3 @@ class CoarseModel:
                 whole += team.leads * len(some) * solution
         mean = np.append(total(team.comm, whole) / len(samples), amounts[:lifts])
         return equation.centred(self._functions @ mean + equation.datum)
-
-
-def _functions(splitter: Splitter, means: Means, count: int) -> np.ndarray:
-    """The reference's solutions for the parts and the loads, then its responses to the lifts."""
-    team = splitter.rung.team
-    grid = splitter.rung.grid
-    lifts = splitter.rung.workshop.equation.drives.lifts
-    indicators = means.indicators(means.parts(count), count)
-    responses = splitter.responses
-    result = np.zeros((len(grid.points), count + responses.shape[1]))
-    first, last = (count * (team.index + step) // team.groups for step in (0, 1))
-    with together(team.comm):
-        for some in solutions_for(splitter.solver, indicators[first:last]):
-            signals.check(team.group)
-            result[:, first : first + some.shape[1]] = some
-            first += some.shape[1]
-    result = over_groups(team, grid, result)
-    result[:, count:] = np.roll(responses, -lifts, axis=1)
-    return result

@@ -10,6 +10,7 @@ from lodfenics.hierarchy.grid import Grid
 from lodfenics.methods.galerkin import Layout
 from lodfenics.sampling.plan import Stage
 from lodfenics.stored.cross import Cross
+from lodfenics.stored.inverses import known_of_reference
 
 SECONDS = 1e-6  # The unit
 
@@ -77,6 +78,12 @@ def of_sample(grid: Grid, stage: Stage, method: str) -> float:
         return of_draw(grid) + nodal + _PER_SAMPLE
     methods = (_LOCALIZED if method == "localized" else 1.0) + vectors - 1
     return of_draw(grid) + methods * _condensation(grid, cross)
+
+
+def of_fit(cross: Cross) -> float:
+    """The dense part of a correction."""
+    known = known_of_reference(cross)
+    return _PER_CUBE * known.sizes[known.half] ** 3
 
 
 def may_batch(grid: Grid, cross: Cross) -> bool:

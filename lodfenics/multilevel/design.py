@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lodfenics.multilevel import allocation, costs
+from lodfenics.multilevel.bases import SNAPSHOTS
 from lodfenics.multilevel.coarse_model import MODELS, layout_of
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.scouting import Scouting
@@ -17,6 +18,8 @@ _ROUNDS = 4  # Of the search for the price of variance, which then has settled.
 
 _CELLS_PER_PART = 2  # At least. With fewer, the mesh itself is as cheap.
 _FIRST_LEFT = 0.03  # About the share of the variance that the first model leaves.
+_POOR = 0.15  # Where it leaves more, a trained one is tried,
+_BETTER = 2.0  # which must leave so many times less to be worth its longer set-up.
 _MOST_ENTRIES = 7e7  # Of the pieces' matrices, which every rank holds.
 _MEMORY_SHARE = 0.25  # For them and the basis.
 
@@ -27,47 +30,68 @@ def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[S
     Collective on all ranks.
     """
     refinements = ladder.split_refinements
-    rung = ladder[refinements]
-    sizes = broadcast(ladder.team.comm, [size for size in MODELS if _fits(ladder, scouting, size)])
-    # The variance falls as the fourth power of the parts' width, from the next smaller model's.
-    known = {0: (min(MODELS), _FIRST_LEFT * scouting.variance)}
+    dim = ladder.fine.grid.kind.dim
 
-    def guesses(size: int) -> dict[Stage, float]:
-        parts, left = known[max(each for each in known if each < size)]
-        guess = left * (parts / size) ** (4 / rung.grid.kind.dim)
-        stages = scouting.stages_on(refinements, size)
-        return {stage: guess + scouting.left[stage._replace(model=0)] for stage in stages}
-
-    while sizes:
+    def best(guesses: dict[int, float], trained: bool) -> int:
+        """The size that saves most, for guesses of the variance that each leaves. Or 0."""
+        stages = {size: scouting.stages_on(refinements, size, trained) for size in guesses}
+        fitting = [size for size in guesses if stages[size] and _fits(ladder, stages[size][0])]
         times = {0: chain(ladder, scouting, scouting.left, goal, kept)[1]}
-        for size in sizes:
-            time = chain(ladder, scouting, scouting.left | guesses(size), goal, kept)[1]
-            times[size] = time + costs.of_model(rung.grid, *layout_of(rung, size))
-        best = min(times, key=times.__getitem__)
-        if best == 0:
-            return
-        parts = min(MODELS) if min(MODELS) in sizes else best  # The cheapest checks the guess.
-        sizes.remove(parts)
-        stages = scouting.stages_on(refinements, parts)
+        for size in broadcast(ladder.team.comm, fitting):
+            left = {each: guesses[size] + scouting.left[_mesh_of(each)] for each in stages[size]}
+            time = chain(ladder, scouting, scouting.left | left, goal, kept)[1]
+            times[size] = time + _set_up(ladder, stages[size][0])
+        return min(times, key=times.__getitem__)
+
+    def scout(size: int, trained: bool) -> float:
+        """The variance that a model leaves, without its mesh's own."""
+        stages = scouting.stages_on(refinements, size, trained)
         scouting.look_at(stages)
         left = scouting.left[stages[0]]
-        # Some of that is the mesh's own, or its narrow cross's. The difference may be all noise.
-        known[parts] = parts, max(left - scouting.left[stages[0]._replace(model=0)], left / 2)
+        return max(left - scouting.left[_mesh_of(stages[0])], left / 2)  # Or that may be all noise.
+
+    def guesses(known: dict[int, float]) -> dict[int, float]:
+        """The variance falls as the fourth power of the parts' width, from a smaller model's."""
+        nearest = {size: max(each for each in known if each <= size) for size in MODELS}
+        return {size: known[near] * (near / size) ** (4 / dim) for size, near in nearest.items()}
+
+    first = min(MODELS)
+    if not best(guesses({first: _FIRST_LEFT * scouting.variance}), False):
+        return
+    known = {first: scout(first, False)}
+    trained = False
+    is_poor = known[first] > _POOR * scouting.variance
+    if is_poor and best(guesses({first: known[first] / _BETTER}), True):
+        left = scout(first, True)
+        if left < known[first] / _BETTER:
+            trained = True
+            known = {first: left}
+    while size := best({k: v for k, v in guesses(known).items() if k not in known}, trained):
+        known[size] = scout(size, trained)
 
 
-def _fits(ladder: Ladder, scouting: Scouting, parts: int) -> bool:
-    rung = ladder[ladder.split_refinements]
+def _mesh_of(stage: Stage) -> Stage:
+    return stage._replace(model=0, trained=False)
+
+
+def _set_up(ladder: Ladder, stage: Stage) -> float:
+    rung = ladder[stage.refinements]
+    snapshots = SNAPSHOTS if stage.trained else 1
+    return snapshots * costs.of_model(rung.grid, *layout_of(rung, stage))
+
+
+def _fits(ladder: Ladder, stage: Stage) -> bool:
+    rung = ladder[stage.refinements]
     grid = rung.grid
-    layout, pieces = layout_of(rung, parts)
+    layout, pieces = layout_of(rung, stage)
     entries = pieces * layout.length
-    # The basis is there twice while the groups add up their shares of it.
-    size = 8.0 * (entries + 2 * sum(layout) * grid.dof_count / grid.comm.size)
+    # The basis, or its snapshots, are there twice while the groups add up their shares.
+    columns = 2 * sum(layout) * (SNAPSHOTS if stage.trained else 1)
+    size = 8.0 * (entries + columns * grid.dof_count / grid.comm.size)
     workshop = rung.workshop
     room = workshop.settings.memory_limit or _MEMORY_SHARE * workshop.budget.free
-    is_small = (
-        entries <= _MOST_ENTRIES and size < room and workshop.factors_fit(scouting.last.cross)
-    )
-    return is_small and _CELLS_PER_PART * parts <= grid.levels.cells
+    is_small = entries <= _MOST_ENTRIES and size < room and workshop.factors_fit(stage.cross)
+    return is_small and _CELLS_PER_PART * stage.model <= grid.levels.cells
 
 
 def chain(
@@ -128,8 +152,8 @@ def chain(
     return path, sum(pairs_and_cost(stage, before, price_of(path))[1] for stage, before in terms)
 
 
-def _fineness(stage: Stage) -> tuple[int, float]:
-    return stage.refinements, stage.model or np.inf
+def _fineness(stage: Stage) -> tuple[int, float, bool]:
+    return stage.refinements, stage.model or np.inf, stage.trained
 
 
 def _order(stage: Stage) -> tuple[float, ...]:

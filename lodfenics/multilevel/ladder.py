@@ -64,7 +64,7 @@ class Ladder:
         self._rungs: dict[int, Rung] = {}
         self._splitter: Splitter | None = None
         self._pieces: dict[int, Pieces] = {}
-        self._models: dict[tuple[int, Averaging, bool], CoarseModel] = {}
+        self._models: dict[tuple[tuple, Averaging, bool], CoarseModel] = {}
         self._engines: dict[tuple[Stage, bool], Engine] = {}
 
     # The meshes
@@ -161,16 +161,16 @@ class Ladder:
         return self._pieces[count]
 
     def _pieces_of(self, stage: Stage) -> Pieces:
-        return self.pieces(layout_of(self[stage.refinements], stage.model)[1])
+        return self.pieces(layout_of(self[stage.refinements], stage)[1])
 
     def model(self, stage: Stage) -> CoarseModel:
         """That of a stage."""
-        key = stage.model, stage.averaging, stage.cross.is_adapted
+        key = stage.solver, stage.averaging, stage.cross.is_adapted
         if key not in self._models:
             splitter = self.splitter()
             pieces = self._pieces_of(stage)
             means = self.means(splitter.rung, stage._replace(cross=stage.cross.part(0, 0)))[-1]
-            self._models[key] = CoarseModel(splitter, means, stage.model, pieces)
+            self._models[key] = CoarseModel(splitter, means, stage, pieces)
         return self._models[key]
 
     def _parts_on(self, grid: Grid) -> Clusters:

@@ -27,12 +27,12 @@ def plain_sum(ladder: Ladder, cross: Cross, info: dict[str, Any], load: np.ndarr
         batches = range(term["samples"] // (2 * term["batch"]))
         samples = [sample for index in batches for sample in samples_of(index, term["batch"])]
         for sign, side in [(1, term), (-1, before)] if before else [(1, term)]:
-            refinements, model = _place(side)
+            refinements, model, trained = _place(side)
             rung = ladder[refinements]
             transfer = Transfer(fine, rung.grid)
             own_load = transfer.restricted_load(load)
             if model:
-                stage = Stage(refinements, cross, averaging, model)
+                stage = Stage(refinements, cross, averaging, model, trained)
                 mean = ladder.model(stage).solution(term["stream"], samples, own_load)
             else:
                 problem = rung.team, rung.workshop.equation, rung.draws(term["stream"]), own_load
@@ -41,5 +41,5 @@ def plain_sum(ladder: Ladder, cross: Cross, info: dict[str, Any], load: np.ndarr
     return fine.nodal_function(result, "mean")
 
 
-def _place(term: dict[str, Any]) -> tuple[int, int]:
-    return term["refinements"], term["model"]
+def _place(term: dict[str, Any]) -> tuple[int, int, bool]:
+    return term["refinements"], term["model"], term["trained"]

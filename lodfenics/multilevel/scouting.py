@@ -60,10 +60,10 @@ class Scouting:
             if refinements >= coarsest:
                 self.look_at(self.stages_on(refinements))
 
-    def stages_on(self, refinements: int, model: int = 0) -> list[Stage]:
+    def stages_on(self, refinements: int, model: int = 0, trained: bool = False) -> list[Stage]:
         """Of a mesh or its coarse model, from the widest down."""
         crosses = crosses_on(self._ladder[refinements], self.last.cross)
-        return [Stage(refinements, cross, self.last.averaging, model) for cross in crosses]
+        return [Stage(refinements, cross, self.last.averaging, model, trained) for cross in crosses]
 
     def look_at(self, stages: Sequence[Stage]) -> None:
         """Those of `stages_on`. The widest one's vectors hold the others'."""

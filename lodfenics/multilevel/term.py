@@ -17,7 +17,7 @@ from lodfenics.sampling.team import Team
 def shares_a_solve(ladder: Ladder, stage: Stage, before: Stage) -> bool:
     """Whether the vector of the stage before is just a part of the stage's own."""
     is_exact = stage.model or ladder.fine.workshop.settings.method == "exact"
-    return bool(is_exact) and (stage.refinements, stage.model) == (before.refinements, before.model)
+    return bool(is_exact) and stage.solver == before.solver
 
 
 def _computed(ladder: Ladder, stage: Stage, before: Stage | None) -> list[Stage]:
@@ -35,7 +35,7 @@ def cost_of_pair(ladder: Ladder, stage: Stage, before: Stage | None) -> float:
         if not each.model:
             result += 2 * rung.cost(each)
             continue
-        result += costs.of_model_pair(each, *layout_of(rung, each.model), batch)
+        result += costs.of_model_pair(each, *layout_of(rung, each), batch)
         if not ladder.is_pointwise:
             result += 2 * costs.of_draw(rung.grid)
     return result

@@ -131,7 +131,9 @@ class Trials:
     def seconds(self, cross: Cross) -> float:
         """As in `Measurements`."""
         stage = self.stage(cross)
-        return costs.SECONDS * self._ladder.rung(stage, self._stream).cost(stage)
+        return costs.SECONDS * (
+            self._ladder.rung(stage, self._stream).cost(stage) + costs.of_fit(cross)
+        )
 
     def require_samples(self, cross: Cross) -> None:
         """As in `Measurements`. The matrix's first entry stands for it."""

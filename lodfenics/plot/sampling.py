@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.plot.canvas import new_figure, publish
+from lodfenics.stored.average import model_of
 from lodfenics.support.files import PathLike
 from lodfenics.support.messages import Argument, Message
 
@@ -48,4 +49,4 @@ def terms(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | 
 
 
 def _solver(row: dict[str, Any]) -> str:
-    return f"model of {row['model']} parts" if row["model"] else f"{row['cells']:,} cells"
+    return model_of(row) or f"{row['cells']:,} cells"

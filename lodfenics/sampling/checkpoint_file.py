@@ -61,6 +61,7 @@ def write(path: Path, contents: Contents) -> None:
             {
                 "refinements": step.stage.refinements,
                 "model": step.stage.model,
+                "trained": step.stage.trained,
                 "level": step.stage.cross.level,
                 "cut": step.stage.cross.cut,
                 "stream": step.stream,
@@ -137,7 +138,7 @@ def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
         only = {"refinements": metadata["identity"]["refinements"], "stream": None, "batch": 1}
         only |= {"level": len(metadata["sizes"]) - 1, "cut": metadata["cut"]}
         steps = metadata["steps"] or [only | {"goal": 0, "seconds": 0.0}]
-        metadata["steps"] = [step | {"model": 0} for step in steps]
+        metadata["steps"] = [step | {"model": 0, "trained": False} for step in steps]
         metadata["solve_compression"] = float(metadata["calibration"][0]) if is_paired else None
         metadata |= {"adapted": None, "by_mesh": is_paired, "splits": None}
     return metadata
@@ -151,7 +152,9 @@ def _step(whole: Cross, averaging: Averaging, entry: dict[str, Any]) -> Step:
     if not (0 <= entry["level"] <= whole.level and entry["batch"] > 0 and entry["model"] >= 0):
         raise Damaged("its terms do not fit its levels")
     cross = whole.part(entry["level"], int(entry["cut"]))
-    stage = Stage(int(entry["refinements"]), cross, averaging, int(entry["model"]))
+    stage = Stage(
+        int(entry["refinements"]), cross, averaging, int(entry["model"]), bool(entry["trained"])
+    )
     stream = None if entry["stream"] is None else int(entry["stream"])
     return Step(stage, stream, int(entry["batch"]))
 

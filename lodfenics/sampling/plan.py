@@ -34,12 +34,19 @@ class Stage(NamedTuple):
     Attributes:
         refinements: Of the mesh.
         model: The number of the coarse model's parts, or 0 for the mesh itself.
+        trained: Whether that model has as many functions from samples, and not the reference's.
     """
 
     refinements: int
     cross: Cross
     averaging: Averaging
     model: int = 0
+    trained: bool = False
+
+    @property
+    def solver(self) -> tuple[int, int, bool]:
+        """All but the cross and the means."""
+        return self.refinements, self.model, self.trained
 
     @property
     def length(self) -> int:

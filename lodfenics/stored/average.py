@@ -90,6 +90,13 @@ def _adapted_lines(cross: Cross) -> list[str]:
     return [f"solve takes means on {parts} that follow the reference: their level {cross.level}"]
 
 
+def model_of(term: dict[str, Any]) -> str:
+    """A term's coarse model in words, if it has one."""
+    if not term["model"]:
+        return ""
+    return f"{term['model']} {'trained functions' if term['trained'] else 'parts'}"
+
+
 def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
     if not terms:
         return []
@@ -101,7 +108,7 @@ def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
             *(f"{term[key]:,}" for key in ("cells", "level", "cut", "samples")),
             f"{term['variance']:.1e}",
             f"{term['seconds'] / seconds:.0%}",
-            f"{term['model']} parts" if term["model"] else "none",
+            model_of(term) or "none",
         ]
         for index, term in enumerate(terms)
     ]

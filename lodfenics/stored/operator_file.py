@@ -187,7 +187,7 @@ def _upgraded(info: dict[str, Any], version: int) -> dict[str, Any]:
     """Version 2 had no adapted means or coarse models, and ordered a field's modes otherwise."""
     if version != 2 or "terms" not in info:  # Version 1 has none, also where it was saved again.
         return info
-    terms = [term | {"model": 0, "by_mesh": True} for term in info["terms"]]
+    terms = [term | {"model": 0, "trained": False, "by_mesh": True} for term in info["terms"]]
     return info | {"terms": terms, "adapted_means": False}
 
 

@@ -1,0 +1,68 @@
+"""The functions of a coarse model. All is collective on all ranks, whose groups share the work."""
+
+import numpy as np
+
+from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.condensation.direct import TreeCholesky
+from lodfenics.hierarchy.means import Means
+from lodfenics.methods.nodal import solutions_for
+from lodfenics.multilevel.rung import SPLIT_STREAM
+from lodfenics.multilevel.splitting import Splitter
+from lodfenics.support import signals
+from lodfenics.support.parallel import broadcast, together, total
+
+SNAPSHOTS = 4  # For each function of a trained basis
+_SOURCES = 32  # For each sample that it is trained on
+
+
+def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
+    """The reference's solutions for so many parts, and then its responses."""
+    team = splitter.rung.team
+    grid = splitter.rung.grid
+    indicators = means.indicators(means.parts(count), count)
+    result = np.zeros((len(grid.points), count + splitter.responses.shape[1]))
+    first, last = (count * (team.index + step) // team.groups for step in (0, 1))
+    with together(team.comm):
+        for some in solutions_for(splitter.solver, indicators[first:last]):
+            signals.check(team.group)
+            result[:, first : first + some.shape[1]] = some
+            first += some.shape[1]
+    return _with_responses(splitter, over_groups(team, grid, result), count)
+
+
+def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
+    """The leading singular functions of what some samples add to the reference's solutions.
+
+    Where a field jumps at fixed places, its solutions have kinks there that the reference's lack.
+    What is orthogonal in energy to all such differences is the same in every sample, so a model
+    does without it. The sources are random on twice as many parts. The responses follow, as above.
+    """
+    rung = splitter.rung
+    team = rung.team
+    grid = rung.grid
+    parts = min(2 * count, grid.levels.cells)
+    indicators = means.indicators(means.parts(parts), parts)
+    scales = total(grid.comm, indicators.sum(axis=1))[:, None] ** -0.5
+    draws = rung.draws(SPLIT_STREAM)
+    snapshots = np.zeros((len(grid.points), SNAPSHOTS * count))
+    with together(team.comm):
+        solver = TreeCholesky(rung.workshop.equation)
+        for sample in team.share_of(range(SNAPSHOTS * count // _SOURCES)):
+            signals.check(team.group)
+            sources = np.random.default_rng(sample).standard_normal((parts, _SOURCES)) * scales
+            solver.set(draws.values(sample))
+            columns = slice(sample * _SOURCES, (sample + 1) * _SOURCES)
+            loads = indicators.T @ sources
+            snapshots[:, columns] = solver.solve(loads) - splitter.solver.solve(loads)
+    snapshots = over_groups(team, grid, snapshots)
+    gram = total(grid.comm, snapshots.T @ (grid.mass @ snapshots))
+    _, vectors = broadcast(team.comm, np.linalg.eigh(gram))
+    result = np.pad(snapshots @ vectors[:, -count:], ((0, 0), (0, splitter.responses.shape[1])))
+    return _with_responses(splitter, result, count)
+
+
+def _with_responses(splitter: Splitter, functions: np.ndarray, first: int) -> np.ndarray:
+    """Fill in those to the loads, which belong to the basis, and then those to the lifts."""
+    lifts = splitter.rung.workshop.equation.drives.lifts
+    functions[:, first:] = np.roll(splitter.responses, -lifts, axis=1)
+    return functions
