@@ -38,6 +38,7 @@ lint: install
 	mypy
 
 bench: install
+	python benchmarks/own_resolution.py --ranks
 	python benchmarks/speed.py
 	python benchmarks/questions.py
 	python benchmarks/models.py

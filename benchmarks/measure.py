@@ -71,8 +71,11 @@ def median_seconds(work: Callable[[], Any], repeats: int = 3) -> float:
     return float(np.median(np.diff(ends)))
 
 
-def one_solve(coefficient: fem.Function) -> float:
-    """A sample of a user's own loop: reassembly, and the faster of MUMPS and CG with GAMG."""
+def one_solve(coefficient: fem.Function, fixed: np.ndarray | None = None) -> float:
+    """A sample of a user's own loop: reassembly, and the faster of MUMPS and CG with GAMG.
+
+    The `fixed` dofs are by default those of the whole boundary.
+    """
     domain = coefficient.function_space.mesh
     space, dim = fem.functionspace(domain, ("Lagrange", 1)), domain.topology.dim
     domain.topology.create_connectivity(dim - 1, dim)
@@ -80,7 +83,7 @@ def one_solve(coefficient: fem.Function) -> float:
         space, dim - 1, mesh.exterior_facet_indices(domain.topology)
     )
     bcs, u, v = (
-        [fem.dirichletbc(0.0, outer, space)],
+        [fem.dirichletbc(0.0, outer if fixed is None else fixed, space)],
         ufl.TrialFunction(space),
         ufl.TestFunction(space),
     )

@@ -60,24 +60,22 @@ def segments(hierarchy: lod.Hierarchy, *names: str) -> np.ndarray:
 
 def main() -> None:
     options = parse(command_line(__doc__))
-    refinements, level, samples = (1, 5, 8) if options.quick else (3, 6, 64)
+    file, tolerance = ("aquifer.msh", 0.1) if options.quick else ("aquifer_fine.msh", 0.03)
     # Each rank holds the whole mesh, and the samples are dealt among them.
-    data = lod.read_mesh(MESHES / "aquifer.msh", MPI.COMM_SELF)
-    hierarchy = lod.Hierarchy(data, refinements=refinements)
+    hierarchy = lod.Hierarchy(lod.read_mesh(MESHES / file, MPI.COMM_SELF))
+    places = list(WELLS.values())
     operator = lod.compress(
         hierarchy,
         CONDUCTIVITY,
-        level=level,
-        samples=samples,
-        method="exact",
+        solve_tolerance=tolerance,
         dirichlet=HEADS,
         flux=INFLOW,
-        estimate_errors=True,
+        points=places,
         comm=WORLD,
     )
     say(operator)
 
-    places, rain = list(WELLS.values()), recharge(hierarchy)
+    rain = recharge(hierarchy)
     rates = [-PUMPING[name] / DAY / THICKNESS for name in WELLS]
     pumping = lod.Wells(places, rates, background=rain)
     check = operator.verify(CONDUCTIVITY, pumping, comm=WORLD)
@@ -89,7 +87,7 @@ def main() -> None:
     error = operator.standard_error(pumping, of="solve")
     drawdown = difference(at_rest, head, "drawdown")
     plain_drawdown = difference(plain_at_rest, check.reference, "plain_drawdown")
-    sample = lod.realisation(hierarchy, CONDUCTIVITY, scramblings=operator.info["scramblings"])
+    sample = lod.realisation(hierarchy, CONDUCTIVITY)
     head.name, sample.name = "head", "conductivity"
     lod.write(options.output / "aquifer.xdmf", head, drawdown, error, sample)
 
@@ -104,10 +102,8 @@ def main() -> None:
     }
     probes = {name: lod.probe(function, beside).tolist() for name, function in columns.items()}
     numbers = {
-        "level": level,
-        "cut": operator.cut,
-        "entries": operator.matrix.nnz,
-        "samples": samples,
+        "tolerance": tolerance,
+        "samples": operator.info["samples"],
         "head_range": [head.x.array.min(), head.x.array.max()],
         "largest_standard_error": error.x.array.max(),
         "head_error": check.solve_error,
@@ -122,7 +118,7 @@ def main() -> None:
     )
     say(
         f"\nThe mean head is between {head.x.array.min():z.1f} and {head.x.array.max():.1f} m.\n"
-        "Relative L2 errors against plain Monte Carlo with the same samples:\n"
+        "Relative L2 errors against plain solves of the same samples:\n"
         f"  head {check.solve_error:.2%}, drawdown {numbers['drawdown_error']:.2%}"
     )
     lines = {name: segments(hierarchy, name) for name in ("river", "lake", "hills", "bedrock")}

@@ -18,6 +18,12 @@ def main() -> None:
     lod.compress(hierarchy, extreme, level=1, method="exact", progress=False)
     # So have the batches of a multilevel run, and the substitutions of `solve`.
     lod.compress(hierarchy, field, solve_tolerance=0.5, progress=False).solve(1.0)
+    # And so have clusters and coarse models, which a mesh without refinements takes.
+    edges = np.linspace(0, 1, 25)
+    grid = lod.Hierarchy(lod.grid_mesh(edges, edges, comm=MPI.COMM_SELF))
+    smooth = lod.fields.LogNormal(1.0, 1.0, correlation_length=0.3)
+    operator = lod.compress(grid, smooth, solve_tolerance=0.02, progress=False)
+    operator.solve(operator.solve(1.0))
 
 
 if __name__ == "__main__":

@@ -78,8 +78,11 @@ class Bias:
     solver: CorrectedSolver
     evidence: Evidence
 
-    def norm(self, goal: float) -> float:
-        """Relative, in the operator norm. It holds some noise, which is lowered toward a goal."""
+    def norm(self, goal: float | None) -> float:
+        """Relative, in the operator norm.
+
+        It holds some noise, which is lowered toward a goal, or without one as far as the sets go.
+        """
         team = self.evidence.team
         equation = self.workshop.equation
         grid = equation.grid
@@ -109,22 +112,25 @@ class Bias:
                 found.add(team, [each[:, width:] for each in misses], len(sets))
                 before = error
                 error = broadcast(team.comm, _CAUTION * max(fixed.norm(), found.norm()) / size)
-                has_settled = error <= goal or (taken > SETS and error > _SETTLED * before)
-                if taken >= SETS and (has_settled or error > _HOPELESS * goal):
-                    break
+                if goal is not None and taken >= SETS:
+                    has_settled = taken > SETS and error > _SETTLED * before
+                    if has_settled or not goal < error <= _HOPELESS * goal:
+                        break
                 images = np.hstack([fixed.sum / taken, found.sum / len(sets)])
                 found = _Products(grid, _leading(team, grid, images, _SOURCES)[0])
         return error
 
-    def _removing(self, rest: np.ndarray) -> np.ndarray:
-        """The sources that take the dense levels' adapted functions out of some solutions.
+    def _beyond(self, loads: np.ndarray, plain: np.ndarray) -> np.ndarray:
+        """The loads whose solutions are the `plain` ones of these, less their dense levels.
 
-        What is left of the reference's operator is called N. `rest` is as `split` gives it.
+        What is so left of the reference's operator is called N.
         """
         half = self.cross.half
-        result = np.zeros_like(rest)
-        result[: self.cross.sizes[half]] = -self.reference.inverses.apply(half, rest)
-        return result
+        means = self.solver.means
+        coefficients = means.of(plain)
+        sources = np.zeros_like(coefficients)
+        sources[: self.cross.sizes[half]] = self.reference.inverses.apply(half, coefficients)
+        return loads - means.as_loads(sources)
 
     def _likely_sources(self) -> tuple[np.ndarray, float]:
         """About the leading eigenfunctions of G and of N, and the norm of G.
@@ -139,10 +145,10 @@ class Bias:
         count = _SOURCES
         for _ in range(_SWEEPS):
             loads = equation.balanced(loads)
-            rest, amounts = self.solver.split(loads, None)
-            sources, changes = self.solver.corrections(rest, amounts)
-            sources[:, count:] = self._removing(rest[:, count:])
-            changes[:, count:] = 0.0
+            plain = self.solver.uncorrected(loads)
+            sources, changes = self.solver.corrections(*self.solver.split(plain, None))
+            sources[:, count:] = changes[:, count:] = 0.0
+            loads[:, count:] = self._beyond(loads[:, count:], plain[:, count:])
             images = self.solver.finish(sources, changes, loads)
             smooth, size = _leading(team, grid, images[:, :count], _SOURCES)
             both = np.hstack([smooth, _leading(team, grid, images[:, count:], _SOURCES)[0]])
@@ -161,7 +167,8 @@ class Bias:
             return []
         solver = self.solver
         equation = self.workshop.equation
-        rest, amounts = solver.split(loads, None)
+        plain = solver.uncorrected(loads)
+        rest, amounts = solver.split(plain, None)
         vectors = (self.reference.correction(vector).vector for _, vector in work)
         parts = [solver.corrections(rest, amounts, vector) for vector in vectors]
         sources, changes = map(np.hstack, zip(*parts, strict=True))
@@ -169,12 +176,11 @@ class Bias:
         if control := self.evidence.control:
             coefficient = self.reference.coefficient
             matrices = equation.matrices(coefficient)
-            beyond = np.ascontiguousarray(solver.finish(self._removing(rest), 0 * amounts, loads))
+            beyond = np.ascontiguousarray(solver.uncorrected(self._beyond(loads, plain)))
             factors = (sizes(coefficient) * control(samples) for samples, _ in work)
             dofs = equation.grid.dofs
             forces = np.hstack([elements.product(matrices, each, dofs, beyond) for each in factors])
-            sources += self._removing(solver.split(forces, None)[0])
-            whole += forces
+            whole += self._beyond(forces, solver.uncorrected(forces))
         return np.hsplit(solver.finish(sources, changes, whole), len(work))
 
 

@@ -25,9 +25,16 @@ from lodfenics.support.parallel import broadcast, together, total
 
 
 def estimate(
-    workshop: Workshop, cross: Cross, moments: Moments, evidence: Evidence, goal: float = np.inf
+    workshop: Workshop,
+    cross: Cross,
+    moments: Moments,
+    evidence: Evidence,
+    goal: float | None = None,
 ) -> tuple[float, Correction]:
-    """The relative error in the L2 operator norm, and the correction for the `moments`."""
+    """The relative error in the L2 operator norm, and the correction for the `moments`.
+
+    The `goal` is that of `Bias.norm`.
+    """
     comm = evidence.team.comm
     needs_bias = evidence.share < 1 and len(evidence.sets) > 1 and not moments.single
     share = evidence.share if needs_bias else 1.0

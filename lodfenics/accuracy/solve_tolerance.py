@@ -13,6 +13,7 @@ _LOWEST_CUT = 3
 # An estimate from some of the samples can be this much above the error of all. Where no larger
 # cross is left, the sampling gets its chance.
 _PILOTS_NOISE = 2.0
+_MOSTLY_NOISE = 4.0  # Times the tolerance. Below it, a refusal waits for more pilots.
 
 # The error of a log-normal field, over the norm that the dense levels miss and the variance that
 # they see. It ranged from 0.1 to 0.3 on squares, aquifers and layers. It only picks the first try.
@@ -47,6 +48,9 @@ class Measurements(Protocol):
 
     def solve_error(self, cross: Cross) -> float:
         """On the pilots."""
+
+    def sharpest_error(self, cross: Cross) -> float:
+        """The same on all the pilots that may be taken, whatever it costs."""
 
     def require_samples(self, cross: Cross) -> None:
         """Raise if this cross's pilots show that no run could take enough samples."""
@@ -107,8 +111,11 @@ def choose_for_solve(
         tried = cross
         left = [each for each in left if measured.missed(each) < measured.missed(cross)]
     assert tried is not None
-    if measured.solve_error(tried) > (_PILOTS_NOISE if is_noisy else 1) * tolerance:
-        raise _refusal(choices, tolerance, candidates, measured.solve_error(tried))
+    error = measured.solve_error(tried)
+    if error < _MOSTLY_NOISE * tolerance and measured.seconds(tried) < _LONG:
+        error = measured.sharpest_error(tried)
+    if error > (_PILOTS_NOISE if is_noisy else 1) * tolerance:
+        raise _refusal(choices, tolerance, candidates, error)
     return tried
 
 

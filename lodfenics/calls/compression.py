@@ -108,7 +108,7 @@ def compress(
         tolerance: For the relative error of `apply` in the L2 operator norm. It chooses the level
             and the cut, unless they are given, and samples until the estimate is met.
         solve_tolerance: The same for `solve`. It also chooses the method, unless that is given.
-            A random field is then sampled in pairs, and mostly on coarser refinements.
+            A random field is then sampled in pairs, and mostly on coarser meshes or models.
         checkpoint: A file from which the same call goes on after an interruption.
         checkpoint_interval: Seconds between checkpoints; 0 writes one after every sample.
         trust_checkpoint: Compare only the first and the last finished sample with the checkpoint,
@@ -117,7 +117,8 @@ def compress(
             fails all the same, the error has the result as its attribute `operator`.
         memory_limit: Bytes that a rank may spend on dense blocks; beyond it, a sparse solver takes
             over. By default 70% of the free memory.
-        progress: Show a bar if rank 0 writes to a terminal.
+        progress: Show a bar if rank 0 writes to a terminal. Elsewhere, a run of over a minute
+            prints its expected time to standard error.
     """
     grid = grid_of(hierarchy)
     team = form_team(grid, comm)

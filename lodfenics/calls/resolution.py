@@ -110,7 +110,8 @@ class Resolution:
         equation = self._workshop.equation
         solver = self._ready()
         with self._working():
-            rest, amounts = solver.split(equation.balanced(load[:, None], data), data)
+            plain = solver.uncorrected(equation.balanced(load[:, None], data))
+            rest, amounts = solver.split(plain, data)
         readings = np.zeros((len(equation.drives), len(changes)))
         if cross.drives:
             inverses = self._ready_inverses()

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from lodfenics.equation.plain import compiled
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.grid import Grid
 from lodfenics.hierarchy.points import as_points, count_hits, locate
 from lodfenics.hierarchy.realisations import (
@@ -64,7 +65,8 @@ def nodal_load(grid: Grid, origin: Origin | None, source: Any) -> np.ndarray:
     if lives_in(source, grid.cell_space):
         return grid.cell_loads @ _finite(grid, on_corners(grid, source)[:, 0])
     if lives_in(source, grid.space):
-        load = grid.mass @ on_dofs(grid, source)
+        values = np.array(on_dofs(grid, source))[:, None]
+        load = elements.product(grid.masses, np.ones(len(grid.dofs)), grid.dofs, values)[:, 0]
     elif _is_symbolic(grid, source):
         load = _assemble(grid, origin, source, grid.space)
     else:

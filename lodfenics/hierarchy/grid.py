@@ -191,6 +191,11 @@ class Grid:
         return np.bincount(self.dofs.ravel(), vectors.ravel(), len(self.points)).astype(float)
 
     @cached_property
+    def masses(self) -> np.ndarray:
+        """The element mass matrices. For a few products they spare the assembly of `mass`."""
+        return self.integrate(elements.mass)
+
+    @cached_property
     def mass(self) -> sparse.csr_array:
         """This rank's part of the mass matrix, on the local dofs."""
         corners = self.dofs.shape[1]

@@ -12,6 +12,7 @@ from lodfenics.support.parallel import total
 
 # The number of clusters on each level of adapted means. From 64 on, a tolerance picks among them.
 ADAPTED_SIZES = (1, 4, 16, 64, 128, 256, 512, 1024, 2048)
+MOST_CLUSTERS = ADAPTED_SIZES[-1]  # Of any partition of a mesh
 
 
 class Means:

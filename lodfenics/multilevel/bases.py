@@ -11,7 +11,7 @@ from lodfenics.multilevel.splitting import Splitter
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, together, total
 
-SNAPSHOTS = 4  # For each function of a trained basis
+SNAPSHOTS = 3  # For each function of a trained basis
 _SOURCES = 32  # For each sample that it is trained on
 
 
@@ -55,9 +55,11 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
             loads = indicators.T @ sources
             snapshots[:, columns] = solver.solve(loads) - splitter.solver.solve(loads)
     snapshots = over_groups(team, grid, snapshots)
-    gram = total(grid.comm, snapshots.T @ (grid.mass @ snapshots))
-    _, vectors = broadcast(team.comm, np.linalg.eigh(gram))
-    result = np.pad(snapshots @ vectors[:, -count:], ((0, 0), (0, splitter.responses.shape[1])))
+    roots = np.sqrt(grid.assemble(grid.loads))[:, None]  # Of this rank's part of the lumped mass
+    snapshots *= roots
+    _, vectors = broadcast(team.comm, np.linalg.eigh(total(grid.comm, snapshots.T @ snapshots)))
+    leading = snapshots @ vectors[:, -count:] / roots
+    result = np.pad(leading, ((0, 0), (0, splitter.responses.shape[1])))
     return _with_responses(splitter, result, count)
 
 

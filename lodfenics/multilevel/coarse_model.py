@@ -4,13 +4,13 @@ from itertools import batched
 
 import numpy as np
 
-from lodfenics.hierarchy.means import Means
+from lodfenics.hierarchy.means import MOST_CLUSTERS, Means
 from lodfenics.methods.engines import Engine
 from lodfenics.methods.galerkin import STRIP, Layout, Model, ModelEngine, projected
 from lodfenics.multilevel import bases
 from lodfenics.multilevel.pieces import Pieces
 from lodfenics.multilevel.rung import Rung
-from lodfenics.multilevel.splitting import MOST_CLUSTERS, Splitter
+from lodfenics.multilevel.splitting import Splitter
 from lodfenics.sampling.plan import Stage
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
@@ -41,6 +41,12 @@ def layout_of(rung: Rung, stage: Stage) -> tuple[Layout, int]:
     )
     layout = Layout(parts + len(drives) - drives.lifts, drives.lifts)
     return layout, min(pieces, rung.grid.levels.cells, MOST_CLUSTERS)
+
+
+def is_sharp(rung: Rung, stage: Stage) -> bool:
+    """Whether a model draws all scales of the field, as the head in a named well needs. Local."""
+    points = rung.workshop.equation.drives.points
+    return points.stop > points.start and stage.model > min(MODELS)
 
 
 class CoarseModel:

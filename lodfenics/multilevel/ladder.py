@@ -13,7 +13,7 @@ from lodfenics.hierarchy.means import Means
 from lodfenics.hierarchy.transfer import Transfer
 from lodfenics.methods.engines import Engine, Workshop, compute_mean
 from lodfenics.multilevel import sites
-from lodfenics.multilevel.coarse_model import CoarseModel, layout_of
+from lodfenics.multilevel.coarse_model import CoarseModel, is_sharp, layout_of
 from lodfenics.multilevel.pieces import Factors, Pieces
 from lodfenics.multilevel.rung import PRIVATE_CELLS, Rung
 from lodfenics.multilevel.splitting import Splitter
@@ -63,7 +63,7 @@ class Ladder:
         self.fine = Rung(team, workshop, replace(draws.sites, extents=extents), draws, is_fine=True)
         self._rungs: dict[int, Rung] = {}
         self._splitter: Splitter | None = None
-        self._pieces: dict[int, Pieces] = {}
+        self._pieces: dict[tuple[int, bool], Pieces] = {}
         self._models: dict[tuple[tuple, Averaging, bool], CoarseModel] = {}
         self._engines: dict[tuple[Stage, bool], Engine] = {}
 
@@ -150,18 +150,20 @@ class Ladder:
         self.splits = splits._replace(parts=parts)
         return parts
 
-    def pieces(self, count: int) -> Pieces:
+    def pieces(self, count: int, sharp: bool = False) -> Pieces:
         """So many of the mesh that is split."""
-        if count not in self._pieces:
+        if (count, sharp) not in self._pieces:
             splitter = self.splitter()
             splits = self.splits or Splits(self.split_refinements)
             clusters = splits.pieces or splitter.pieces()
             self.splits = splits._replace(pieces=clusters)
-            self._pieces[count] = Pieces(splitter, clusters, count, pointwise=self.is_pointwise)
-        return self._pieces[count]
+            pieces = Pieces(splitter, clusters, count, pointwise=self.is_pointwise, sharp=sharp)
+            self._pieces[count, sharp] = pieces
+        return self._pieces[count, sharp]
 
     def _pieces_of(self, stage: Stage) -> Pieces:
-        return self.pieces(layout_of(self[stage.refinements], stage)[1])
+        rung = self[stage.refinements]
+        return self.pieces(layout_of(rung, stage)[1], is_sharp(rung, stage))
 
     def model(self, stage: Stage) -> CoarseModel:
         """That of a stage."""
@@ -252,6 +254,7 @@ class Ladder:
     def release_models(self) -> None:
         """Their engines and draws stay with those who have them."""
         self._models.clear()
+        self._pieces.clear()
         self._splitter = None
 
     def close_engines(self) -> None:

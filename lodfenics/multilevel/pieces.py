@@ -45,12 +45,16 @@ class Pieces:
     """
 
     def __init__(
-        self, splitter: Splitter, clusters: Clusters, count: int, *, pointwise: bool
+        self, splitter: Splitter, clusters: Clusters, count: int, *, pointwise: bool, sharp: bool
     ) -> None:
-        """A field that is `pointwise` is drawn in one cell of each piece."""
+        """A field that is `pointwise` is drawn in one cell of each piece.
+
+        Unless it is to be `sharp`, a Gaussian one has only the modes that the pieces resolve.
+        """
         self._rung = rung = splitter.rung
         self._clusters = clusters
         self._count = count
+        self._resolved = rung.grid.levels.cells if sharp else count
         self._is_pointwise = pointwise
         self._draws: dict[int | None, Factors] = {}
         self._reference = sizes(splitter.reference)
@@ -102,7 +106,7 @@ class Pieces:
     def _at_centres(self, term: int | None) -> Callable[[int], np.ndarray]:
         rung = self._rung
         stream = replace(rung.own.stream, term=term)
-        sampler = sampler_at(rung, self._centres, self._count, stream)
+        sampler = sampler_at(rung, self._centres, self._resolved, stream)
         reference = _whole(rung.grid, self._reference)[self._centres]
         places = _whole(rung.grid, rung.grid.midpoints.T)[self._centres, : rung.sites.gdim]
 

@@ -16,15 +16,13 @@ from lodfenics.equation import logarithms
 from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.clusters import Clusters, cluster, neighbours
-from lodfenics.hierarchy.means import ADAPTED_SIZES
+from lodfenics.hierarchy.means import MOST_CLUSTERS
 from lodfenics.methods.nodal import responses_of
 from lodfenics.multilevel.rung import SPLIT_STREAM, Rung
 from lodfenics.multilevel.sites import resolving
 from lodfenics.sampling.draws import Draws
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, gather_on_root, on_root, together, total
-
-MOST_CLUSTERS = ADAPTED_SIZES[-1]  # Of either partition
 
 # Sources of white noise, and as many of white noise times the coefficient. The solutions of the
 # first are greatest in clay, as the operator norm is. The second give the sand, where the wells

@@ -6,7 +6,7 @@ import numpy as np
 
 from lodfenics.methods.engines import compute_mean
 from lodfenics.multilevel import costs
-from lodfenics.multilevel.coarse_model import layout_of
+from lodfenics.multilevel.coarse_model import is_sharp, layout_of
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.telescope import narrowed
 from lodfenics.sampling.plan import Plan, Stage, Step
@@ -36,7 +36,7 @@ def cost_of_pair(ladder: Ladder, stage: Stage, before: Stage | None) -> float:
             result += 2 * rung.cost(each)
             continue
         result += costs.of_model_pair(each, *layout_of(rung, each), batch)
-        if not ladder.is_pointwise:
+        if is_sharp(rung, each) or not ladder.is_pointwise:
             result += 2 * costs.of_draw(rung.grid)
     return result
 

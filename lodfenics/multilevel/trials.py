@@ -112,7 +112,7 @@ class Trials:
         self.cost = self.prospects.cost
         self.stage = cache(self._stage)
         self.apply_error = cache(self._measure_apply)
-        self.solve_error = cache(self._measure_solve)
+        self._solve_errors: dict[Cross, float] = {}
 
     def _stage(self, cross: Cross) -> Stage:
         """The mesh on which a cross is tried, and the means that a run with it takes."""
@@ -224,8 +224,20 @@ class Trials:
 
         return control
 
-    def _measure_solve(self, cross: Cross) -> float:
+    def solve_error(self, cross: Cross) -> float:
+        """As in `Measurements`."""
         assert self._tolerance is not None
+        if cross not in self._solve_errors:
+            self._solve_errors[cross] = self._measure_solve(cross, _SHARP * self._tolerance)
+        return self._solve_errors[cross]
+
+    def sharpest_error(self, cross: Cross) -> float:
+        """As in `Measurements`. It takes the place of the former."""
+        if self._stream is not None:
+            self._solve_errors[cross] = self._measure_solve(cross, None)
+        return self.solve_error(cross)
+
+    def _measure_solve(self, cross: Cross, goal: float | None) -> float:
         ladder = self._ladder
         stage = self.stage(cross)
         self._for_solve = [stage]
@@ -235,7 +247,6 @@ class Trials:
         is_single = sum(map(len, evidence.sets)) == 1
         logs = self.prospects.logs if self._stream is None else rung.logs
         moments = Moments(logs, ladder.means(rung, stage)[-1], evidence.mean(), is_single)
-        goal = _SHARP * self._tolerance
         return solve_error.estimate(rung.workshop, cross, moments, evidence, goal)[0]
 
     def close(self) -> None:

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.means import MOST_CLUSTERS
 from lodfenics.sampling import checkpoint_file
 from lodfenics.sampling.checkpoint_file import REMEDY, Contents
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.identity import Identity, differences
-from lodfenics.sampling.plan import Plan
+from lodfenics.sampling.plan import Plan, Splits
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
@@ -71,6 +72,9 @@ class Checkpoint:
         found = differences(identity, stored)
         if found := broadcast(team.comm, found):
             raise self._foreign("; ".join(found))
+        if not _splits_fit(contents.plan, grid):
+            cause = "its parts or its pieces do not fit its mesh and its terms"
+            raise ValueError(f"The checkpoint {self.path} is damaged: {cause}. {REMEDY}")
         return contents
 
     def compare_samples(self, team: Team, draws: Draws, contents: Contents, count: int) -> Contents:
@@ -158,6 +162,19 @@ def _matches(draws: Draws, values: np.ndarray, signature: float, plan: Plan) -> 
     if plan.loose:  # Version 1 began the run, and so has signed some of its samples.
         signatures.append(draws.signature(values, as_in_version_1=True))
     return any(abs(each - signature) <= _SAME_SIGNATURE for each in signatures)
+
+
+def _splits_fit(plan: Plan, grid: Grid) -> bool:
+    """Made anew, they might differ from those of the finished samples, so none may be missing."""
+    refinements, parts, pieces = plan.splits or Splits(grid.levels.refinements)
+    has_models = any(step.stage.model for step in plan.steps)
+    if (has_models and pieces is None) or (plan.cross.is_adapted and parts is None):
+        return False
+    if not 0 <= refinements <= grid.levels.refinements:
+        return False
+    cells = grid.levels.cells >> (grid.kind.dim * (grid.levels.refinements - refinements))
+    wanted = cells, min(cells, MOST_CLUSTERS)
+    return all(each is None or (len(each.leaves), len(each)) == wanted for each in (parts, pieces))
 
 
 def _is_shallow(contents: Contents, grid: Grid) -> bool:

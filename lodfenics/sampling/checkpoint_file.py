@@ -113,7 +113,6 @@ def read(path: Path) -> Contents:
             keep=int(metadata["keep"]),
             splits=_splits(file, metadata["splits"]),
         )
-        _require_splits(plan)
         tallies = [
             _tally(file, term, int(identity["scramblings"]), length)
             for term, length in enumerate(plan.term_lengths)
@@ -163,14 +162,6 @@ def _splits(file: Archive, refinements: int | None) -> Splits | None:
     if refinements is None:
         return None
     return Splits(int(refinements), *(cluster_file.read(file, name, None) for name in _SPLITS))
-
-
-def _require_splits(plan: Plan) -> None:
-    """Made anew, they might differ from those of the finished samples."""
-    _, parts, pieces = plan.splits or Splits(0)
-    has_models = any(step.stage.model for step in plan.steps)
-    if (has_models and pieces is None) or (plan.cross.is_adapted and parts is None):
-        raise Damaged("it lacks its parts or its pieces")
 
 
 def _tally(file: Archive, term: int, scramblings: int, length: int) -> Tally:

@@ -90,17 +90,19 @@ class CorrectedSolver:
             family.note_use()
         self._drive_loads = equation.drive_loads(correction.reference)
 
-    def split(self, loads: np.ndarray, data: Data | None) -> tuple[np.ndarray, np.ndarray]:
-        """Balanced loads and data as what the samples know, in a column for each load.
+    def uncorrected(self, loads: np.ndarray) -> np.ndarray:
+        """A0^-1 times balanced loads."""
+        return self._solver.solve(loads)
+
+    def split(self, plain: np.ndarray, data: Data | None) -> tuple[np.ndarray, np.ndarray]:
+        """`uncorrected` solutions and data as what the samples know, in a column for each.
 
         Returns:
             P A0^-1 of the loads less their wells at the named points, and the drives' amounts with
             those wells.
         """
-        plain = self._solver.solve(loads)
         rest, rates = self._points.split(self.means.of(plain), self._equation.at_points(plain))
-        amounts = self._amounts(data, rates)
-        return rest, amounts
+        return rest, self._amounts(data, rates)
 
     def _amounts(self, data: Data | None, rates: np.ndarray) -> np.ndarray:
         drives = self._equation.drives
@@ -130,7 +132,7 @@ class CorrectedSolver:
     ) -> np.ndarray:
         """G times loads of shape (local dofs, n), plus the mean response to any data."""
         loads = self._equation.balanced(loads, data)
-        sources, changes = self.corrections(*self.split(loads, data), vector)
+        sources, changes = self.corrections(*self.split(self.uncorrected(loads), data), vector)
         if data is not None and not self._cross.drives:
             sources += self._cross.response(self._vector)[:, None]
         return self.finish(sources, changes, loads, data)
