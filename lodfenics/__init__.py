@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from lodfenics.support import ending
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOW_TO_GET_DOLFINX = (
     "lodfenics needs DOLFINx 0.11 with petsc4py and mpi4py, but {cause}. On Linux x86-64, run "

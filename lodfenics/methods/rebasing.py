@@ -15,7 +15,8 @@ from lodfenics.stored.cross import Cross
 class Rebasing:
     """With C = P A0^-1 Q^T for the adapted means Q, P G P^T is R0 + C K C^T.
 
-    Only its construction is collective.
+    That leaves out the named points' functions, which have next to no mean on any cell. Only the
+    construction is collective.
     """
 
     def __init__(
