@@ -175,6 +175,90 @@ def multilevel_runs():
         assert errors[0] == pytest.approx(errors[1], rel=1e-6)
 
 
+def walled(x):
+    """A tight wall that no cell of the hierarchy follows."""
+    return np.where(np.abs(x[1] - 0.35 - 0.3 * x[0]) < 0.07, 1e-3, 1.0)
+
+
+def on_coarse_models(group, field, **options):
+    """The cap on the samples keeps it short, and the planner does not look at it."""
+    hierarchy = lod.Hierarchy(named_box("quadrilateral", 16, group))
+    options |= {"solve_tolerance": 0.05, "samples": 32, "points": [[0.3, 0.8]]}
+    equation = lod.Diffusion(dirichlet={"left": 3.0, "right": 2.0}, robin={"top": (0.5, 4.0)})
+    with (
+        mock.patch("lodfenics.multilevel.design._TERM_COST", 0),
+        mock.patch("lodfenics.multilevel.costs.of_model_pair", lambda *_: 40.0),
+        mock.patch("lodfenics.multilevel.costs.of_model", lambda *_: 0.0),
+        mock.patch.dict("lodfenics.multilevel.coarse_model.MODELS", {64: 256}, clear=True),
+        mock.patch("lodfenics.multilevel.prospects._ADAPTED", 0.01),
+        mock.patch("lodfenics.multilevel.trials._MOST_PAIRS", 2),
+    ):
+        operator = lod.compress(hierarchy, field, equation=equation, **options)
+    assert operator.info["adapted_means"]
+    assert operator.info["terms"][0]["model"] > 0
+    return operator
+
+
+def assert_same_terms_and_answers(parallel, serial):
+    keys = ("cells", "model", "level", "cut", "samples")
+    first, second = ([[t[k] for k in keys] for t in o.info["terms"]] for o in (parallel, serial))
+    assert first == second
+
+    def answers(operator):
+        maps = operator.solve(rough), operator.standard_error(rough, of="solve")
+        errors = operator.solve_errors
+        numbers = [*operator.inflow(rough).values(), errors.compression, errors.sampling]
+        return np.concatenate([*map(fingerprint, maps), numbers])
+
+    # Where a model's functions depend on each other, its ridge turns rounding into up to 1e-6.
+    assert_close(parallel.matrix.toarray(), serial.matrix.toarray(), 1e-5)
+    assert answers(parallel) == pytest.approx(answers(serial), rel=1e-5)
+
+
+def coarse_models_in_each_layout():
+    """With adapted means: on private copies, shared, dealt, resumed, and through a file."""
+    field = lod.fields.LogNormal(walled, 0.8, correlation_length=0.8)
+    serial = on_coarse_models(SELF, field)
+    assert_same_terms_and_answers(on_coarse_models(WORLD, field), serial)
+    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 16):
+        dealt = on_coarse_models(WORLD.Split(WORLD.rank % 2), field, comm=WORLD)
+        assert_same_terms_and_answers(dealt, serial)
+        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spreads", lambda _: 1 / 0)
+        with failing, pytest.raises(ZeroDivisionError):
+            on_coarse_models(SELF, field, comm=WORLD, checkpoint="models.npz")
+        shared = on_coarse_models(WORLD, field, checkpoint="models.npz", output="shared.npz")
+        assert_same_terms_and_answers(shared, serial)
+        expected = serial.verify(field, rough).solve_error
+        for operator in (shared, dealt):
+            found = operator.verify(field, rough, comm=WORLD).solve_error
+            assert found == pytest.approx(expected, rel=1e-3)
+    for comm in (WORLD, SELF):
+        assert_same_terms_and_answers(lod.load("shared.npz", comm), serial)
+
+
+def coarse_models_of_other_fields():
+    """One that needs the whole mesh for each sample, and one with zones."""
+
+    def waves(rng, x):
+        angles = rng.normal(0, 2, (4, 3)) @ x + rng.uniform(0, 7, (4, 1))
+        return walled(x) * np.exp(0.2 * np.cos(angles).sum(axis=0) + rng.normal())
+
+    def compare(field):
+        serial = on_coarse_models(SELF, field)
+        with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 16):
+            shared = on_coarse_models(WORLD, field)
+            assert_same_terms_and_answers(shared, serial)
+            first, second = (o.verify(field, rough).solve_error for o in (shared, serial))
+            assert first == pytest.approx(second, rel=1e-3)
+
+    # A function that looked at its other points would also depend on the ranks.
+    with mock.patch("lodfenics.multilevel.sites.is_pointwise", lambda _: False):
+        compare(lod.fields.Custom(waves))
+    west = lod.fields.LogNormal(walled, 0.8, correlation_length=0.8)
+    east = lod.fields.LogNormal(0.1, 0.8, correlation_length=0.5)
+    compare(lod.fields.Zones({"west": west, "east": east}))
+
+
 def questions():
     """With shared samples, and with dealt ones through a file."""
     field = lod.fields.LogNormal(1e-4, 1.0, correlation_length=0.3)

@@ -14,6 +14,7 @@ CASES = [
     "functions_on_other_meshes",
     "dealt_samples",
     "multilevel_runs",
+    "coarse_models_in_each_layout",
     "questions",
     "grids_and_measurements",
     "nested_meshes",
@@ -26,6 +27,7 @@ NEED_THREE = {"ranks_that_share_a_cell_or_have_none", "dealt_samples", "errors_r
 RUNS = [
     *((2, case) for case in CASES),
     (2, "more_samples_than_communicators"),  # It is slow, and a leak shows on any number of ranks.
+    pytest.param(2, "coarse_models_of_other_fields", marks=pytest.mark.long),
     *(pytest.param(3, case, marks=[pytest.mark.long] * (case not in NEED_THREE)) for case in CASES),
 ]
 SHORT_RUN = """
