@@ -102,14 +102,14 @@ class Model:
     """The same on all ranks, and all is local.
 
     Attributes:
-        scaling: The rows of the B_c, cut into strips: shape (strips, pieces, `STRIP`).
+        scaling: For some ranges of pieces, the rows of their B_c: shape (strips, pieces, `STRIP`).
         fixed: The row of F.
         starts: The first piece of each run of them that is about as large as a basis function.
         relaxation: How far a run's factors go from their arithmetic to their geometric mean.
     """
 
     layout: Layout
-    scaling: np.ndarray
+    scaling: Sequence[np.ndarray]
     fixed: np.ndarray
     starts: np.ndarray
     relaxation: float
@@ -131,7 +131,9 @@ class Model:
         layout = self.layout
         size = layout.functions
         rows = np.tile(self.fixed, (len(factors), 1))
-        _add_products(self._relaxed(factors), self.scaling, rows)
+        ends = np.cumsum([block.shape[1] for block in self.scaling])
+        for some, block in zip(np.hsplit(self._relaxed(factors), ends), self.scaling, strict=False):
+            _add_products(np.ascontiguousarray(some), block, rows)
         diagonal = _diagonal(size)
         inverse = np.zeros(layout.triangle)
         additions = np.zeros((size, layout.lifts))

@@ -14,7 +14,7 @@ from lodfenics.multilevel.splitting import Splitter
 from lodfenics.sampling.plan import Stage
 from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
-from lodfenics.support.parallel import together, total
+from lodfenics.support.parallel import spread, together, total
 
 # The number of pieces for each number of parts, and twice as many in 3D. The variance that a model
 # leaves falls with either. With fewer parts, the draws would take most of the time, and with more
@@ -25,7 +25,8 @@ _PIECES_PER_POINT = 8  # Rings about a well, whose own head follows the coeffici
 # would give. In 2D it more than halves the variance that the largest model leaves.
 _RELAXATION = {1: 1.2, 2: 0.6, 3: 0.4}
 
-_RUN = 1024  # Cells
+_NEIGHBOURS = 8  # Pieces that are stored at once, since their strips lie side by side.
+_RUN = 1024  # Cells of the fixed terms at once, since the basis is copied on them.
 _AT_ONCE = 64  # Samples, of which each takes a matrix.
 
 
@@ -66,20 +67,25 @@ class CoarseModel:
         team = self._rung.team
         grid = self._rung.grid
         labels = self.pieces.labels[grid.start : grid.end]
-        scaling = np.zeros((layout.length // STRIP, count, STRIP))
+        bounds = np.arange(team.groups + 1) * count // team.groups
+        scaling = [np.zeros((layout.length // STRIP, size, STRIP)) for size in np.diff(bounds)]
+        first, last = bounds[team.index : team.index + 2]
+        cells = np.flatnonzero((first <= labels) & (labels < last))
+        own = splitter.matrices[cells], grid.dofs[cells], labels[cells] - first
         fixed = np.zeros(layout.length)
-        cells = np.flatnonzero(labels % team.groups == team.index)
-        own = splitter.matrices[cells], grid.dofs[cells], labels[cells]
         cells, matrices = self._rung.workshop.equation.unscaled
         with together(team.comm):
-            for label, matrix in projected(*own, self._functions):
-                scaling[:, label] = layout.row_of(matrix).reshape(-1, STRIP)
-            # In short runs, since each is copied whole
+            for some in batched(projected(*own, self._functions), _NEIGHBOURS):
+                rows = np.array([layout.row_of(matrix).reshape(-1, STRIP) for _, matrix in some])
+                scaling[team.index][:, [label for label, _ in some]] = rows.transpose(1, 0, 2)
             runs = np.arange(len(cells)) // _RUN
             for _, matrix in projected(matrices, grid.dofs[cells], runs, self._functions):
                 fixed += layout.row_of(matrix)
-        sums = total(team.comm, scaling), total(grid.comm, fixed)
-        return Model(layout, *sums, self.pieces.starts(stage.model), _RELAXATION[grid.kind.dim])
+        total(grid.comm, scaling[team.index])
+        for block, leader in zip(scaling, team.leaders(), strict=True):
+            spread(team.comm, block, leader)
+        starts = self.pieces.starts(stage.model)
+        return Model(layout, scaling, total(grid.comm, fixed), starts, _RELAXATION[grid.kind.dim])
 
     def engine(self, cross: Cross, means: list[Means]) -> Engine:
         """For the means of a sample's vectors. Collective on the ranks of its mesh."""

@@ -36,6 +36,8 @@ PILOTS = 2  # For `apply`, whose error is that of piecewise constants in any sam
 _CONTROL_PIECES = 1024  # Some for each of the largest functions that the dense levels miss.
 _SHARP = 0.6  # Of a tolerance. A bias below it leaves so much that a sharper estimate gains little.
 _MOST_SETS = 16
+_LAST_SETS = 128  # Before a refusal, as far as they cost no more than
+_LAST_COST = 2e6  # this, in the unit of `costs`.
 _SET_COST = 2e4  # In the unit of `costs`. Where pairs are cheap, a set has more of them,
 _MOST_PAIRS = 8  # so that rare samples have a say.
 
@@ -194,7 +196,7 @@ class Trials:
             error = pilots.compression_error(cross, mean[: cross.length])
         return broadcast(rung.team.comm, error)
 
-    def evidence(self, cross: Cross) -> Evidence:
+    def evidence(self, cross: Cross, count: int = _MOST_SETS) -> Evidence:
         """The pilots of `solve`."""
         stage = self.stage(cross)
         rung = self._ladder.rung(stage, self._stream)
@@ -203,7 +205,7 @@ class Trials:
             share = rung.own.share(pilots, range(self._count))
             return evidence_of(self._ladder, stage, None, sets_of(pilots), share)
         pairs = costs.affordable(_SET_COST, 2 * rung.cost(stage), _MOST_PAIRS)
-        sets = list(batched(range(2 * pairs * _MOST_SETS), 2 * pairs))
+        sets = list(batched(range(2 * pairs * count), 2 * pairs))
         evidence = evidence_of(self._ladder, stage, self._stream, sets, 0.0)
         return (
             replace(evidence, control=self._control(rung)) if self.prospects.may_split else evidence
@@ -243,7 +245,12 @@ class Trials:
         self._for_solve = [stage]
         ladder.release(self._for_solve)
         rung = ladder.rung(stage, self._stream)
-        evidence = self.evidence(cross)
+        count = _MOST_SETS
+        if goal is None:
+            count = max(
+                count, costs.affordable(_LAST_COST, 2 * _MOST_PAIRS * rung.cost(stage), _LAST_SETS)
+            )
+        evidence = self.evidence(cross, count)
         is_single = sum(map(len, evidence.sets)) == 1
         logs = self.prospects.logs if self._stream is None else rung.logs
         moments = Moments(logs, ladder.means(rung, stage)[-1], evidence.mean(), is_single)

@@ -30,6 +30,10 @@ class Team:
         """The items that are dealt to this group."""
         return items[self.index :: self.groups]
 
+    def leaders(self) -> list[int]:
+        """The rank in `comm` that leads each group. Collective."""
+        return [rank for rank, leads in enumerate(gather_all(self.comm, self.leads)) if leads]
+
     def singly(self) -> "Team":
         """The same ranks, each a group of its own."""
         return Team(self.comm, ALONE, self.comm.rank, self.comm.size, leads=True)

@@ -163,8 +163,7 @@ def broadcast(comm: Comm, thing: Any, root: int = 0) -> Any:
     length = largest(comm, len(data))
     if not is_root:
         data = np.empty(length, np.uint8)
-    for chunk in _chunks(data):
-        comm.Bcast(chunk, root)
+    spread(comm, data, root)
     return thing if is_root else MPI.pickle.loads(data.data)
 
 
@@ -191,6 +190,13 @@ def gather_on_root(comm: Comm, thing: Any) -> Any:
 
 
 # Rows of arrays
+
+
+def spread(comm: Comm, values: np.ndarray, root: int) -> None:
+    """Fill a contiguous array with the root's, which has the same shape."""
+    if comm.size > 1:
+        for chunk in _chunks(values.reshape(-1).view(np.uint8)):
+            comm.Bcast(chunk, root)
 
 
 def exchange(comm: Comm, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
