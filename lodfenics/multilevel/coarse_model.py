@@ -16,9 +16,9 @@ from lodfenics.stored.cross import Cross
 from lodfenics.support import signals
 from lodfenics.support.parallel import spread, together, total
 
-# The number of pieces for each number of parts, and twice as many in 3D. The variance that a model
-# leaves falls with either. With fewer parts, the draws would take most of the time, and with more
-# the pieces' matrices would take gigabytes.
+# The number of pieces for each number of parts, and in 3D up to twice as many. The variance that a
+# model leaves falls with either. With fewer parts the draws would take most of the time, and with
+# more the pieces' matrices would take half a gigabyte on each rank.
 MODELS = {64: 256, 128: 1024, 256: 1024}
 _PIECES_PER_POINT = 8  # Rings about a well, whose own head follows the coefficient beside it.
 # By dimension. A basis function follows a sample in part, so this is 0.6 of what homogenization
@@ -36,10 +36,10 @@ def layout_of(rung: Rung, stage: Stage) -> tuple[Layout, int]:
     points = drives.points.stop - drives.points.start
     parts = stage.model
     # A field that needs a trained basis is about constant between its jumps.
-    pieces = (
-        MODELS[min(MODELS) if stage.trained else parts] * (2 if rung.grid.kind.dim == 3 else 1)
-        + _PIECES_PER_POINT * points
-    )
+    pieces = MODELS[min(MODELS) if stage.trained else parts]
+    if rung.grid.kind.dim == 3:
+        pieces = min(2 * pieces, max(MODELS.values()))
+    pieces += _PIECES_PER_POINT * points
     layout = Layout(parts + len(drives) - drives.lifts, drives.lifts)
     return layout, min(pieces, rung.grid.levels.cells, MOST_CLUSTERS)
 

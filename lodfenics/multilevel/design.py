@@ -18,8 +18,9 @@ _ROUNDS = 4  # Of the search for the price of variance, which then has settled.
 
 _CELLS_PER_PART = 2  # At least. With fewer, the mesh itself is as cheap.
 _FIRST_LEFT = 0.03  # About the share of the variance that the first model leaves.
-_POOR = 0.15  # Where it leaves more, a trained one is tried,
-_BETTER = 2.0  # which must leave so many times less to be worth its longer set-up.
+_POOR = 0.1  # Where it leaves more, a trained one is tried,
+_CONSTANT = 0.98  # if the pieces have this share of the variance of the field's logarithm.
+_BETTER = 2.0  # It must leave so many times less, to be worth its longer set-up.
 _MOST_ENTRIES = 7e7  # Of the pieces' matrices, which every rank holds.
 _MEMORY_SHARE = 0.25  # For them and the basis.
 
@@ -61,13 +62,23 @@ def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[S
     known = {first: scout(first, False)}
     trained = False
     is_poor = known[first] > _POOR * scouting.variance
-    if is_poor and best(guesses({first: known[first] / _BETTER}), True):
+    if is_poor and _has_jumps(ladder) and best(guesses({first: known[first] / _BETTER}), True):
         left = scout(first, True)
         if left < known[first] / _BETTER:
             trained = True
             known = {first: left}
     while size := best({k: v for k, v in guesses(known).items() if k not in known}, trained):
         known[size] = scout(size, trained)
+
+
+def _has_jumps(ladder: Ladder) -> bool:
+    """Whether the field is about constant on the fewest pieces."""
+    splitter = ladder.splitter()
+    grid = splitter.rung.grid
+    count = min(*MODELS.values(), grid.levels.cells)
+    on_pieces = splitter.variance(ladder.pieces(count).labels[grid.start : grid.end], count)
+    whole = splitter.variance(np.arange(grid.start, grid.end), grid.levels.cells)
+    return on_pieces > _CONSTANT * whole
 
 
 def _mesh_of(stage: Stage) -> Stage:

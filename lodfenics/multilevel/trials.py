@@ -188,7 +188,7 @@ class Trials:
         rung = self._ladder.rung(stage, self._stream)
         pilots = self._solvers(rung)
         sets = sets_of(tuple(pilots.shares))
-        if self._stream is not None:
+        if stage in self._for_solve and self._stream is not None:  # These are known.
             sets = [samples_of(pair, 1) for pair in range(len(pilots.shares) // 2)]
         shares = [sum(pilots.shares[index] for index in each) for each in sets]
         mean = np.average(self._ladder.vectors(stage, self._stream, sets), axis=0, weights=shares)
