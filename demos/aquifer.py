@@ -60,7 +60,7 @@ def segments(hierarchy: lod.Hierarchy, *names: str) -> np.ndarray:
 
 def main() -> None:
     options = parse(command_line(__doc__))
-    file, tolerance = ("aquifer.msh", 0.1) if options.quick else ("aquifer_fine.msh", 0.03)
+    file, tolerance = ("aquifer.msh", 0.05) if options.quick else ("aquifer_fine.msh", 0.03)
     # Each rank holds the whole mesh, and the samples are dealt among them.
     hierarchy = lod.Hierarchy(lod.read_mesh(MESHES / file, MPI.COMM_SELF))
     places = list(WELLS.values())

@@ -29,7 +29,7 @@ from mpi4py import MPI  # noqa: E402
 
 announce("multilevel.trials", "Pilots", "pilots")
 announce("multilevel.term", "compute_mean", "sampling")
-announce("calls.resolution", "fit", "fit")
+announce("accuracy.solve_error", "fit", "fit")
 announce("stored.operator_file", "save", "saving")
 
 Path("reading").touch()

@@ -55,7 +55,9 @@ def test_a_vector_valued_function_is_refused(hierarchy):
 
 
 def test_a_bad_last_realisation_is_found_before_the_first_is_solved(hierarchy, monkeypatch):
-    monkeypatch.setattr("lodfenics.multilevel.term.compute_mean", lambda *_: pytest.fail("It sampled."))
+    monkeypatch.setattr(
+        "lodfenics.multilevel.term.compute_mean", lambda *_: pytest.fail("It sampled.")
+    )
     with pytest.raises(ValueError, match="sample 99 is not positive"):
         lod.compress(hierarchy, [rough] * 99 + [spoiled(0.0)])
 

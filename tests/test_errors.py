@@ -93,9 +93,7 @@ def test_a_tolerance_beyond_the_mesh_is_refused_with_the_refinements_that_meet_i
 def test_a_tolerance_beyond_the_memory_is_refused_with_the_size(monkeypatch):
     hierarchy = lod.Hierarchy(box("quadrilateral", 1), refinements=8)
     monkeypatch.setattr(memory, "capacity", lambda: 5e8)
-    with pytest.raises(
-        ValueError, match=r"out of reach of the free memory.*GB.*tolerance of"
-    ):
+    with pytest.raises(ValueError, match=r"out of reach of the free memory.*GB.*tolerance of"):
         lod.compress(hierarchy, [1.0], tolerance=0.017, method="exact", truncation=14)
 
 

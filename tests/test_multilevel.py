@@ -89,7 +89,8 @@ def test_zones_of_high_contrast_agree_with_plain_loops_over_the_same_samples():
     given.interpolate(lambda x: 1e-9 * (1 + x[0] / 1e3))
     field = FIELDS.Zones({"clay": given}, FIELDS.LogNormal(1e-4, 0.8, correlation_length=400.0))
     data = {"dirichlet": {"river": lambda x: x[0] / 1e3, "lake": 3}, "flux": {"hills": 1e-7}}
-    operator = lod.compress(hierarchy, field, solve_tolerance=0.05, **data)
+    # A given cut keeps the hierarchy's cells.
+    operator = lod.compress(hierarchy, field, solve_tolerance=0.05, truncation=6, **data)
     assert operator.info["weighted_means"]
     assert len(set(meshes(operator))) > 1
     wells = lod.Wells([[1500.0, 600.0]], -1e-4)

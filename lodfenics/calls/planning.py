@@ -15,7 +15,7 @@ from lodfenics.multilevel.rung import FIRST_STREAM
 from lodfenics.multilevel.scouting import Scouting
 from lodfenics.multilevel.telescope import Telescope, widest_narrow_level
 from lodfenics.multilevel.term import cost_of_pair
-from lodfenics.multilevel.trials import Trials
+from lodfenics.multilevel.trials import PILOTS, Trials
 from lodfenics.sampling.plan import Plan, Step
 from lodfenics.stored.cross import Cross
 from lodfenics.support.parallel import broadcast
@@ -45,8 +45,8 @@ def settle(request: Request, ladder: Ladder, earlier: Plan | None) -> tuple[Plan
     return _with_splits(ladder, replace(plan, steps=steps)), telescope
 
 
-def allowed(request: Request, plan: Plan) -> tuple[float, float]:
-    """The sampling errors at 95% that the compression leaves to `apply` and to `solve`. Local."""
+def allowed(request: Request, plan: Plan) -> float:
+    """The sampling error at 95% that the compression errors leave. Local."""
 
     def left(asked: float | None, error: float | None) -> float:
         if asked is None or error is None:
@@ -54,7 +54,7 @@ def allowed(request: Request, plan: Plan) -> tuple[float, float]:
         return math.sqrt(asked**2 - error**2) if error < SHARES[-1] * asked else QUIET * asked
 
     for_solve = left(request.solve_tolerance, plan.solve_compression)
-    return left(request.tolerance, plan.compression), for_solve
+    return min(left(request.tolerance, plan.compression), for_solve)
 
 
 def _with_splits(ladder: Ladder, plan: Plan) -> Plan:
@@ -85,6 +85,7 @@ def _measured(
             pilots=pilots,
             loose=bool(earlier and earlier.loose),
             by_mesh=bool(earlier and earlier.by_mesh),
+            trial_pilots=PILOTS if stream else 0,
             trial=tried.refinements,
             keep=request.keep,
         )
@@ -150,7 +151,7 @@ def _steps(
         if step.stage.cross.level <= widest_narrow_level(plan.cross)
     ]
     kept = [step.stage for step in steps]
-    goal = (min(allowed(request, plan)) / QUANTILE) ** 2
+    goal = (allowed(request, plan) / QUANTILE) ** 2
     design.add_models(ladder, scouting, goal, kept)
     stages, _ = design.chain(ladder, scouting, scouting.left, goal, kept)
     for remaining, stage in zip(reversed(range(len(stages))), stages, strict=True):

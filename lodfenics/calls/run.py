@@ -19,7 +19,7 @@ from lodfenics.multilevel import allocation
 from lodfenics.multilevel.estimate import Estimator, Spread
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.term import Term, terms_of
-from lodfenics.multilevel.trials import PILOTS, evidence_of, sets_of
+from lodfenics.multilevel.trials import evidence_of, sets_of
 from lodfenics.sampling.checkpoint import Checkpoint, Saver, State
 from lodfenics.sampling.checkpoint_file import Contents
 from lodfenics.sampling.identity import require_agreement
@@ -85,14 +85,14 @@ def sample(
         estimator = Estimator(telescope, summed, has_scatter)
         saver = Saver(team, request.draws, checkpoint, state) if checkpoint else None
         with progress_bar(shown) as show:
-            spreads = _rounds(request, plan, summed, estimator, saver, show)
+            spread = _rounds(request, plan, summed, estimator, saver, show)
         for term in terms[len(summed) :]:
             term.prepare()
             term.tally.goal = plan.keep
             with progress_bar(shown) as show:
                 _fill(term, saver, partial(_report, show, [term], term, plan.keep, "to keep"))
         ladder.close_engines()  # Their factors would lie beside those of `solve`.
-        return state, _outcome(request, ladder, plan, summed, estimator, spreads)
+        return state, _outcome(request, ladder, plan, summed, estimator, spread)
 
 
 # The start
@@ -157,7 +157,7 @@ def _rounds(
     estimator: Estimator,
     saver: Saver | None,
     show: Show,
-) -> tuple[Spread, Spread] | None:
+) -> Spread | None:
     """Sample and estimate in turn. Each round's counts follow from the last estimate alone."""
     allowed = planning.allowed(request, plan)
     costs = [term.cost for term in terms]
@@ -169,24 +169,20 @@ def _rounds(
     while True:
         for term in terms:
             _fill(term, saver, partial(_report, show, terms, term, np.dot(expected, costs), text))
-        spreads = on_root(request.team.comm, estimator.spreads)
-        if spreads is None:
-            return None
-        # That of `apply` or of `solve`, whichever is further from its tolerance
-        spread, room = max(zip(spreads, allowed, strict=True), key=lambda x: x[0].interval / x[1])
-        if spread.interval <= room:
-            return spreads
+        spread = on_root(request.team.comm, estimator.spread)
+        if spread is None or spread.interval <= allowed:
+            return spread
         counts = [term.tally.goal for term in terms]
         if plan.is_paired:
-            needs = counts, spread.variances, costs, caps, (room / spread.quantile) ** 2
+            needs = counts, spread.variances, costs, caps, (allowed / spread.quantile) ** 2
             goals = allocation.next_counts(*needs)
             expected = allocation.next_counts(*needs, np.inf)
-            error = _errors(plan, plan.solve_compression or 0.0, spreads[1]).total
+            error = _errors(plan, plan.solve_compression or 0.0, spread).total
             text = f"error {error:.2g}, to be {request.solve_tolerance:.2g}"
         else:  # Sobol points are balanced at powers of two, so the estimate is read there.
             goals = expected = [min(2 * counts[0], caps[0])]
         if goals == counts:
-            return spreads
+            return spread
         for term, count in zip(terms, goals, strict=True):
             term.tally.goal = count
 
@@ -238,23 +234,22 @@ def _outcome(
     plan: Plan,
     terms: list[Term],
     estimator: Estimator,
-    spreads: tuple[Spread, Spread] | None,
+    spread: Spread | None,
 ) -> Outcome:
     comm = request.team.comm
     mean, scatter = on_root(comm, lambda: (estimator.mean(), estimator.scatter()))
     moments = _moments(ladder, plan, terms[-1].tally, plan.for_solve(mean))
     given: Moments | Correction = moments
     errors = solve_errors = None
-    for_apply, for_solve = spreads or (None, None)
     if plan.compression is not None:
-        errors = _errors(plan, plan.compression, for_apply)
+        errors = _errors(plan, plan.compression, spread)
         compression = plan.solve_compression
         if not plan.is_paired or compression is None:
             compression, given = _solve_error(ladder, plan, terms[-1].tally, moments)
-        solve_errors = _errors(plan, compression, for_solve)
+        solve_errors = _errors(plan, compression, spread)
     rows = []
-    if plan.is_paired and for_solve:
-        rows = [_row(ladder, plan, *each) for each in zip(terms, for_solve.variances, strict=True)]
+    if plan.is_paired and spread:
+        rows = [_row(ladder, plan, *each) for each in zip(terms, spread.variances, strict=True)]
     resolution = Resolution(request.workshop, plan.cross, given)
     own = plan.for_solve(mean), plan.for_solve(scatter)
     plain = plan.for_apply(mean), plan.for_apply(scatter)
@@ -266,7 +261,7 @@ def _outcome(
 
 
 def _errors(plan: Plan, compression: float, spread: Spread | None) -> Errors:
-    pilots = len(plan.pilots) or PILOTS
+    pilots = len(plan.pilots) or plan.trial_pilots
     if spread is None:
         return Errors(compression, None, None, pilots)
     return Errors(compression, spread.error, spread.quantile, pilots)

@@ -20,6 +20,7 @@ class TreeCholesky:
 
     def __init__(self, equation: Equation) -> None:
         """Analyse the mesh."""
+        self.equation = equation
         grid = equation.grid
         skeleton = Skeleton(grid, equation.boundary.fixed, 0, PIECE_SIZE)
         boundaries = skeleton.boundaries()

@@ -1,8 +1,9 @@
 """Set up a method, and compute a sample with it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Workshop:
     equation: Equation
     settings: Settings
     budget: Budget
+    _solvers: WeakValueDictionary[int, TreeCholesky] = field(default_factory=WeakValueDictionary)
 
     def _room(self, cross: Cross) -> float:
         return self.settings.memory_limit or self.budget.dense_blocks(cross)
@@ -58,10 +60,15 @@ class Workshop:
         return Problem(self.equation, cross, means, self.settings.petsc_options, room)
 
     def solver(self, cross: Cross) -> TreeCholesky | PlainSolver:
-        """The fastest that fits, for any loads and for one realisation after another."""
-        if self.factors_fit(cross):
-            return TreeCholesky(self.equation)
-        return self.equation.plain_solver()
+        """The fastest that fits, for any loads and for one realisation after another.
+
+        Its factors take much memory, so all who hold one may hold the same: `set` it before use.
+        """
+        if not self.factors_fit(cross):
+            return self.equation.plain_solver()
+        # Rungs have copies of a workshop with other equations. Each solver keeps its own alive.
+        solver = self._solvers.get(id(self.equation)) or TreeCholesky(self.equation)
+        return self._solvers.setdefault(id(self.equation), solver)
 
     def exact_engine(self, cross: Cross, means: Means, share: float = 1.0) -> Engine:
         """`"exact"` in one kind of means, with a share of the memory."""

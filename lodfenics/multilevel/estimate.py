@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from lodfenics.accuracy import statistics
-from lodfenics.multilevel.telescope import FOR_APPLY, FOR_SOLVE, Telescope
+from lodfenics.multilevel.telescope import Telescope
 from lodfenics.multilevel.term import Term
 from lodfenics.sampling.draws import SCRAMBLINGS
 
@@ -76,8 +76,8 @@ class Estimator:
                 row += self._telescope.widened(deviation, term.step.stage.cross)
         return result
 
-    def spreads(self) -> tuple[Spread, Spread] | None:
-        """Those of `apply` and of `solve`, or None without a scatter."""
+    def spread(self) -> Spread | None:
+        """In the norm that is relatively furthest off. None without a scatter."""
         rows = self._rows()
         if not rows.all():
             return None
@@ -95,14 +95,9 @@ class Estimator:
             apart = table.sum(axis=0)
             table *= np.divide(together, apart, out=np.ones_like(apart), where=apart > 0)
         table /= self._telescope.scales(self.mean()) ** 2
-        return _spread(table[:, FOR_APPLY], rows), _spread(table[:, FOR_SOLVE], rows)
-
-
-def _spread(table: np.ndarray, rows: np.ndarray) -> Spread:
-    """In the norm that is relatively furthest off, from each term's variance in each."""
-    variances = table[:, table.sum(axis=0).argmax()]
-    # Welch's degrees of freedom, but no more than the scatter has.
-    freedom = rows.max() - 1.0
-    if variances.any():
-        freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
-    return Spread(variances, float(special.stdtrit(freedom, 0.975)))
+        variances = table[:, table.sum(axis=0).argmax()]
+        # Welch's degrees of freedom, but no more than the scatter has.
+        freedom = rows.max() - 1.0
+        if variances.any():
+            freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
+        return Spread(variances, float(special.stdtrit(freedom, 0.975)))

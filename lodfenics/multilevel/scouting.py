@@ -7,7 +7,7 @@ import numpy as np
 from lodfenics.multilevel import allocation, costs
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.rung import Rung
-from lodfenics.multilevel.telescope import FOR_SOLVE, Telescope, narrowed, widest_narrow_level
+from lodfenics.multilevel.telescope import Telescope, narrowed, widest_narrow_level
 from lodfenics.multilevel.term import cost_of_pair
 from lodfenics.sampling.plan import Stage, samples_of
 from lodfenics.stored.cross import Cross
@@ -87,7 +87,7 @@ class Scouting:
             self._offsets |= some_offsets
 
     def _relative(self, squares: np.ndarray) -> float:
-        return max(float((squares / self._scales**2)[FOR_SOLVE].max()), _FLOOR)
+        return max(float((squares / self._scales**2).max()), _FLOOR)
 
     def _variance(self, rows: np.ndarray) -> float:
         squares = self._telescope.variances(rows - rows.mean(axis=0), self.last.cross)

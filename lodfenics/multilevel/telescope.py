@@ -28,9 +28,6 @@ _ROUNDING = 1e-12  # Of the datum. A response that is no further from it has no 
 # Times the tolerance, for the sampling error of a solution in the sand, which is only a guard.
 _SAND_SLACK = 2.0
 
-FOR_APPLY = slice(0, 2)
-FOR_SOLVE = slice(1, None)
-
 
 def widest_narrow_level(cross: Cross) -> int:
     """The finest level from which vectors can be widened to this cross, or -1."""
@@ -99,10 +96,10 @@ class Telescope:
         return [unpinning(cross, part) for unpinning, part in parts]
 
     def norms(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
-        """Of its first matrix, the response to the data, that of `solve`, and wells' own heads.
+        """Of the response to the data, of its matrices, of a solution in the sand, and of wells.
 
-        `FOR_APPLY` and `FOR_SOLVE` pick among them. For the user's own samples the first matrix
-        stands for all: the sampling error lies in the coarsest blocks, which all means share.
+        For the user's own samples the first matrix stands for all: the sampling error lies in the
+        coarsest blocks, which all means share.
         """
         parts = self._unpinned(vector, cross)
         start = np.random.default_rng(0).standard_normal(cross.sizes[-1])
@@ -115,17 +112,17 @@ class Telescope:
             norms.append(np.sqrt(abs(solution @ weights @ solution)))
         response = np.linalg.norm(cross.response(parts[0]))
         heads = np.abs(cross.readings(parts[0]).diagonal()[self._points])
-        return np.array([norms[0], response, *norms[len(parts) - 1 :], *heads])
+        return np.array([response, *norms, *heads])
 
     def scales(self, mean: np.ndarray) -> np.ndarray:
         """What `norms` are relative to, from a mean of the last cross."""
         scales = self.norms(mean, self._cross)
         response = self._cross.response(self._unpinned(mean, self._cross)[0])
         above_datum = np.linalg.norm(response - self._datum)
-        has_response = self._has_response and above_datum > _ROUNDING * scales[1]
-        scales[1] = above_datum if has_response else np.inf
+        has_response = self._has_response and above_datum > _ROUNDING * scales[0]
+        scales[0] = above_datum if has_response else np.inf
         if self._weights is not None:
-            scales[3] *= _SAND_SLACK
+            scales[2] *= _SAND_SLACK
         return np.where(scales > 0, scales, np.inf)  # A point on a Dirichlet boundary reads 0.
 
     def variances(self, rows: Iterable[np.ndarray], cross: Cross) -> np.ndarray:

@@ -96,7 +96,7 @@ class Term:
         self, stage: Stage, samples: tuple[int, ...], values: Iterable[np.ndarray]
     ) -> tuple[np.ndarray, float]:
         stream = self.step.stream
-        if known := self._ladder.known.get((stage, stream, samples)):
+        if stream and (known := self._ladder.known.get((stage, stream, samples))):
             return known
         name = f"One of the samples from {samples[0]} on" if stream else f"Sample {samples[0]}"
         return compute_mean(self._ladder.engine(stage, stream), list(values), name)

@@ -72,6 +72,7 @@ def write(path: Path, contents: Contents) -> None:
             for step, tally in zip(plan.steps, contents.tallies, strict=False)
         ],
         "trial": plan.trial,
+        "trial_pilots": plan.trial_pilots,
         "splits": plan.splits and plan.splits.refinements,
     }
     arrays: dict[str, np.ndarray] = {}
@@ -110,6 +111,7 @@ def read(path: Path) -> Contents:
             loose=bool(metadata["loose"]),
             by_mesh=bool(metadata["by_mesh"]),
             trial=int(metadata["trial"]),
+            trial_pilots=int(metadata["trial_pilots"]),
             keep=int(metadata["keep"]),
             splits=_splits(file, metadata["splits"]),
         )
@@ -140,6 +142,7 @@ def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
         metadata["steps"] = [step | {"model": 0, "trained": False} for step in steps]
         metadata["solve_compression"] = float(metadata["calibration"][0]) if is_paired else None
         metadata |= {"adapted": None, "by_mesh": is_paired, "splits": None}
+        metadata["trial_pilots"] = 4 if is_paired else 0
     return metadata
 
 

@@ -107,6 +107,7 @@ class Plan:
         loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
         by_mesh: Whether a Gaussian field orders its modes by the mesh's cells, as in version 2.
         trial: The refinements of the mesh on which the compression errors were measured.
+        trial_pilots: The number of a multilevel run's pilots for `apply` there.
         keep: How many of the user's first samples are kept whole.
         splits: Those of adapted means and of coarse models.
     """
@@ -119,6 +120,7 @@ class Plan:
     loose: bool = False
     by_mesh: bool = False
     trial: int = 0
+    trial_pilots: int = 0
     keep: int = 0
     splits: Splits | None = None
 
