@@ -430,3 +430,53 @@ def test_a_checkpoint_with_damaged_clusters_is_refused(interrupted, name, how, t
     damage(path, name, how)
     with pytest.raises(ValueError, match="is damaged"):
         compress(square(), RANDOM, checkpoint=path, **OPTIONS)
+
+
+# Trained models, wider crosses and refusals
+
+
+def fixed_inclusions(rng, x):
+    result = np.ones(x.shape[1])
+    for centre in [(0.28, 0.3), (0.7, 0.25), (0.35, 0.72), (0.75, 0.7)]:
+        result[np.hypot(x[0] - centre[0], x[1] - centre[1]) < 0.17] = rng.uniform(0.01, 0.8)
+    return result
+
+
+def test_a_field_with_fixed_jumps_gets_a_trained_model(tmp_path):
+    samples = members(fixed_inclusions, 40)
+    hierarchy, field = square(24), any_of(samples)
+    options = {"equation": ENDS, "truncation": 8, "adapted": False, "checkpoint": tmp_path / "c"}
+    options["solve_tolerance"] = 0.03
+    operator = compress(hierarchy, field, **options)
+    assert any(term["trained"] for term in operator.info["terms"])
+    assert "trained functions" in str(operator)
+    Truth(hierarchy, ENDS, samples).assert_met(operator)
+    assert operator.verify(field, 1.0).solve_error < TOLERANCE
+    assert_same(compress(hierarchy, field, **options), operator)
+
+
+def test_a_tighter_tolerance_widens_a_checkpoints_adapted_cross(tmp_path):
+    hierarchy, path = square(32), tmp_path / "c"
+    field = lod.fields.LogNormal(walled, 0.5, correlation_length=0.3)
+    options = {"equation": ENDS, "checkpoint": path, "samples": 1024}
+    loose = compress(hierarchy, field, **options)
+    tolerance = loose.solve_errors.compression
+    with pytest.warns(lod.LodWarning, match="not met with"):  # The cap keeps the test short.
+        tight = compress(hierarchy, field, tolerance, **options)
+    assert tight.info["terms"][-1]["cut"] > loose.info["terms"][-1]["cut"]
+    assert tight.solve_errors.compression < tolerance
+    assert tight.info["terms"][0]["stream"] == loose.info["terms"][0]["stream"]
+    # The plain sum over the old and the new terms
+    assert tight.verify(field, 1.0).solve_error < tight.solve_errors.total
+
+
+def test_a_tolerance_that_needs_too_many_samples_is_refused_after_a_few():
+    seen = []
+
+    def counted(rng, x):
+        seen.append(x.shape[1])
+        return waves(rng, x)
+
+    with pytest.raises(ValueError, match=r"out of reach: it would take about \de\+\d+ samples"):
+        lod.compress(square(64), lod.fields.Custom(counted), solve_tolerance=1e-5)
+    assert seen.count(64**2) < 400  # 256 of them give the geometric mean.

@@ -16,7 +16,7 @@ _PILOTS_NOISE = 2.0
 _MOSTLY_NOISE = 4.0  # Times the tolerance. Below it, a refusal waits for more pilots.
 
 # The error of a log-normal field, over the norm that the dense levels miss and the variance that
-# they see. It ranged from 0.1 to 0.3 on squares, aquifers and layers. It only picks the first try.
+# they see. It is 0.1 to 0.4 on squares, aquifers and layers. It only picks the first try.
 _PER_MISSED = 0.2
 _HOPE = 0.7  # A failed try overstates the next one's error by so much, with the noise in it.
 _SURELY_ABOVE = 1.5  # Times the tolerance. A cross that promises no better is not worth a long try.

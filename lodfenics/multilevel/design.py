@@ -18,9 +18,8 @@ _ROUNDS = 4  # Of the search for the price of variance, which then has settled.
 
 _CELLS_PER_PART = 2  # At least. With fewer, the mesh itself is as cheap.
 _FIRST_LEFT = 0.03  # About the share of the variance that the first model leaves.
-_POOR = 0.1  # Where it leaves more, a trained one is tried,
-_CONSTANT = 0.98  # if the pieces have this share of the variance of the field's logarithm.
-_BETTER = 2.0  # It must leave so many times less, to be worth its longer set-up.
+_POOR = 0.01  # Where the best leaves more, trained models are tried for a field with jumps.
+_CONSTANT = 0.98  # Of the variance of such a field's logarithm, the pieces have this share.
 _MOST_ENTRIES = 7e7  # Of the pieces' matrices, which every rank holds.
 _MEMORY_SHARE = 0.25  # For them and the basis.
 
@@ -56,19 +55,18 @@ def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[S
         nearest = {size: max(each for each in known if each <= size) for size in MODELS}
         return {size: known[near] * (near / size) ** (4 / dim) for size, near in nearest.items()}
 
-    first = min(MODELS)
-    if not best(guesses({first: _FIRST_LEFT * scouting.variance}), False):
-        return
-    known = {first: scout(first, False)}
-    trained = False
-    is_poor = known[first] > _POOR * scouting.variance
-    if is_poor and _has_jumps(ladder) and best(guesses({first: known[first] / _BETTER}), True):
-        left = scout(first, True)
-        if left < known[first] / _BETTER:
-            trained = True
-            known = {first: left}
-    while size := best({k: v for k, v in guesses(known).items() if k not in known}, trained):
-        known[size] = scout(size, trained)
+    def build(trained: bool) -> float:
+        """The smallest model checks the guess. Returns the least variance that is left, or 0."""
+        first = min(MODELS)
+        if not best(guesses({first: _FIRST_LEFT * scouting.variance}), trained):
+            return 0.0
+        known = {first: scout(first, trained)}
+        while size := best({k: v for k, v in guesses(known).items() if k not in known}, trained):
+            known[size] = scout(size, trained)
+        return min(known.values())
+
+    if build(trained=False) > _POOR * scouting.variance and _has_jumps(ladder):
+        build(trained=True)
 
 
 def _has_jumps(ladder: Ladder) -> bool:

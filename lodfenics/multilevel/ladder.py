@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lodfenics.accuracy.bias import Samples
 from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.hierarchy.coarse import Coarse
 from lodfenics.hierarchy.grid import Grid
@@ -27,7 +28,6 @@ from lodfenics.support.parallel import anywhere, broadcast, gather_all, together
 _FEWEST_CELLS = 32  # On fewer, a sample is all overhead.
 _SPLIT_CELLS = 4096  # A mesh of so many has a few for each part and piece.
 
-type Samples = tuple[int, ...]
 type Result = tuple[np.ndarray, float]  # A mean vector, and its distance from `"exact"`.
 
 

@@ -16,6 +16,7 @@ from lodfenics.support.parallel import broadcast, together
 _FEWEST_PARTS = 64  # On the dense levels. Fewer would save little.
 _FURTHER = 2  # Levels beyond those. They add no column to a sample, and serve wells and the data.
 _CELLS_PER_PART = 2  # At least. With fewer, the parts would outnumber the dofs.
+_BYTES_PER_CELL = 4000  # The solutions from which rank 0 makes the parts, and their copies.
 
 _PER_LEVEL = 4.0  # By which the missed norm falls, where no mesh at hand shows it.
 _PER_ODD_CUT = 1.4  # Its blocks lower the noise of a few samples, but hardly the bias.
@@ -63,6 +64,8 @@ class Prospects:
         if not is_exact or is_single or not self.may_split:
             return []
         cells = self._splitter.rung.grid.levels.cells
+        if _BYTES_PER_CELL * cells > self._ladder.fine.workshop.budget.free:
+            return []
         finest = sum(size <= cells / _CELLS_PER_PART for size in ADAPTED_SIZES) - 1
         return [
             Cross.adapted(min(half + _FURTHER, finest), 2 * half, drives)

@@ -1,6 +1,7 @@
 """What each stage leaves of the variance, from a few pairs that all of them see."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -63,6 +64,8 @@ class Scouting:
     def stages_on(self, refinements: int, model: int = 0, trained: bool = False) -> list[Stage]:
         """Of a mesh or its coarse model, from the widest down."""
         crosses = crosses_on(self._ladder[refinements], self.last.cross)
+        if model:  # A narrow cross would save it nothing.
+            crosses = islice(crosses, 1)
         return [Stage(refinements, cross, self.last.averaging, model, trained) for cross in crosses]
 
     def look_at(self, stages: Sequence[Stage]) -> None:

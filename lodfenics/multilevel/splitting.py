@@ -34,11 +34,12 @@ _SAMPLES = 24  # Fewer would put distant cells into one piece by chance.
 _RESOLVED = 4096  # Cells. No piece is so small that it would follow finer scales of a field.
 _SMOOTH = 8  # Solutions of solutions: mostly the lowest modes, which decide the sampling error.
 
-# A cell counts for the pieces by its share in the energy of those, and with a weight in that of
-_SAND = 0.4  # the solution for a source that goes with the coefficient,
-_GROUPS = 0.2  # the responses to the groups,
-_POINTS = 1.0  # and those to wells at the named points.
-_EVERYWHERE = 0.1  # Its share in the measure stands for all other modes.
+# A cell counts for the pieces by its share in the energy of those. Further shares have a weight:
+_SAND = 0.4  # In the solution for a source that goes with the coefficient.
+_GROUPS = 0.2  # In the responses to the groups.
+_POINTS = 1.0  # In those to wells at the named points.
+_EVERYWHERE = 0.1  # In the measure, which stands for all other modes.
+
 _TIE_BREAK = 1e-2  # The solutions' weight beside the samples, for where the field is constant.
 
 

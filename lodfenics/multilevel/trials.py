@@ -36,10 +36,15 @@ PILOTS = 2  # For `apply`, whose error is that of piecewise constants in any sam
 _CONTROL_PIECES = 1024  # Some for each of the largest functions that the dense levels miss.
 _SHARP = 0.6  # Of a tolerance. A bias below it leaves so much that a sharper estimate gains little.
 _MOST_SETS = 16
-_LAST_SETS = 128  # Before a refusal, as far as they cost no more than
-_LAST_COST = 2e6  # this, in the unit of `costs`.
-_SET_COST = 2e4  # In the unit of `costs`. Where pairs are cheap, a set has more of them,
-_MOST_PAIRS = 8  # so that rare samples have a say.
+
+# Where pairs are cheap, a set has more of them, so that rare samples have a say. Budgets are in the
+# unit of `costs`.
+_MOST_PAIRS = 8
+_SET_COST = 2e4
+
+# Before a refusal, more sets show whether the error is only noise.
+_LAST_SETS = 128
+_LAST_COST = 2e6
 
 # A run is refused if plain Monte Carlo would need so many samples, which is 16 times the default
 # cap. Sobol points gain up to about that on a field that is not all smooth.
@@ -207,9 +212,9 @@ class Trials:
         pairs = costs.affordable(_SET_COST, 2 * rung.cost(stage), _MOST_PAIRS)
         sets = list(batched(range(2 * pairs * count), 2 * pairs))
         evidence = evidence_of(self._ladder, stage, self._stream, sets, 0.0)
-        return (
-            replace(evidence, control=self._control(rung)) if self.prospects.may_split else evidence
-        )
+        if not self.prospects.may_split:
+            return evidence
+        return replace(evidence, control=self._control(rung))
 
     def _control(self, rung: Rung) -> Callable[[Samples], np.ndarray]:
         """As in `Evidence`, from the pieces' factors."""
