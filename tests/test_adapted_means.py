@@ -457,9 +457,9 @@ def test_a_field_with_fixed_jumps_gets_a_trained_model(tmp_path):
 
 def test_a_tighter_tolerance_widens_a_checkpoints_adapted_cross(tmp_path):
     hierarchy, path = square(32), tmp_path / "c"
-    field = lod.fields.LogNormal(walled, 0.5, correlation_length=0.3)
+    field = lod.fields.LogNormal(walled, 0.9, correlation_length=0.1)
     options = {"equation": ENDS, "checkpoint": path, "samples": 1024}
-    loose = compress(hierarchy, field, **options)
+    loose = compress(hierarchy, field, 0.08, **options)
     tolerance = loose.solve_errors.compression
     with pytest.warns(lod.LodWarning, match="not met with"):  # The cap keeps the test short.
         tight = compress(hierarchy, field, tolerance, **options)
