@@ -21,7 +21,7 @@ from lodfenics.fields import Field
 from lodfenics.sampling.draws import Draws
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from oracle import Plain, box, example, on_cells
+from helpers.oracle import Plain, box, example, on_cells
 
 WORLD = MPI.COMM_WORLD
 SAMPLES = 32

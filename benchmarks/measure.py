@@ -19,7 +19,7 @@ from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
 import lodfenics as lod
-from lodfenics.fields.base import Sampler, Sites, Stream
+from lodfenics.fields.base import FieldSampler, Sites, Stream
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 
@@ -35,7 +35,7 @@ class Watched(lod.fields.Field):
     def __repr__(self) -> str:
         return repr(self.field)
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         sampler = self.field.bind(sites, stream)
 
         def sample(index: int) -> np.ndarray:

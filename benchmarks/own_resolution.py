@@ -27,11 +27,9 @@ from threadpoolctl import threadpool_limits
 
 import lodfenics as lod
 from lodfenics.condensation.direct import TreeCholesky
-from lodfenics.equation.conditions import boundary_of
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.statement import stated
+from lodfenics.diffusion.equation import equation_of
+from lodfenics.equation.problem import Problem
 from lodfenics.fields import Custom, Field, LogNormal, Zones
-from lodfenics.hierarchy.public import grid_of
 from lodfenics.sampling.draws import Draws
 
 WORLD = MPI.COMM_WORLD
@@ -89,23 +87,21 @@ class Case:
     def loops(self) -> tuple[float, float]:
         """The seconds of the plain loop, and of that with mirrored pairs."""
         hierarchy = lod.Hierarchy(self.mesh())
-        fine = grid_of(hierarchy)
-        statement = stated(None, dict.fromkeys(self.fixed, 0), None)
-        equation = Equation(fine, boundary_of(hierarchy, statement, []))
+        problem = Problem.of(hierarchy, equation_of(None, dict.fromkeys(self.fixed, 0), None))
         draws = Draws.on(hierarchy, self.field, 0, 1)
         mirror = self.mirrored(hierarchy)
-        solver = TreeCholesky(equation)  # Any solver gives the same variance, and ours is quick.
-        load = fine.assemble(fine.loads)
+        solver = TreeCholesky(problem)  # Any solver gives the same variance, and ours is quick.
+        load = problem.space.assemble(problem.space.loads)
         solutions = np.empty((2, PAIRS, len(load)))
         for pair in range(PAIRS):
             values = draws.values(pair)
             for side, each in enumerate((values, mirror(values))):
-                solver.set(each)
+                solver.factor(each)
                 solutions[side, pair] = solver.solve(load[:, None])[:, 0]
         size = load @ solutions.mean(axis=(0, 1)) ** 2
         plain = load @ solutions.var(axis=(0, 1), ddof=1) / size
         paired = 2 * load @ solutions.mean(axis=0).var(axis=0, ddof=1) / size
-        fixed = np.flatnonzero(equation.boundary.fixed).astype(np.int32)
+        fixed = np.flatnonzero(problem.boundary.fixed).astype(np.int32)
         seconds = one_solve(lod.realisation(hierarchy, self.field), fixed)
         return seconds * plain / (TOLERANCE / 2) ** 2, seconds * paired / (TOLERANCE / 2) ** 2
 

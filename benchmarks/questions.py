@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import lodfenics as lod
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from water import named_box
+from helpers.water import named_box
 
 KEPT = 200
 EQUATION = lod.Diffusion(

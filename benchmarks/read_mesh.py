@@ -33,7 +33,7 @@ CASES = {
 def write_case(path: Path, case: str, cells: int) -> int:
     """Write a mesh of about so many cells, and return their number."""
     sys.path.insert(0, str(ROOT / "tests"))
-    from msh_writer import box, write_msh
+    from helpers.msh_writer import box, write_msh
 
     shape, _, variant = case.partition(" ")
     per_cube, dim = CASES[case]

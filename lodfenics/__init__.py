@@ -39,20 +39,20 @@ if "petsc4py.PETSc" in sys.modules:  # Else it is checked as it loads, at the fi
 
 if TYPE_CHECKING:
     from lodfenics import fields, plot
+    from lodfenics.accuracy.errors import Errors
+    from lodfenics.answers.distribution import Distribution
     from lodfenics.arrayfile import read_array
     from lodfenics.calls.basis import AdaptedBasis
     from lodfenics.calls.compression import compress
-    from lodfenics.calls.distribution import Distribution
     from lodfenics.calls.loading import load
     from lodfenics.calls.monte_carlo import monte_carlo
     from lodfenics.calls.operator import ExpectedOperator
     from lodfenics.calls.realisation import realisation
-    from lodfenics.equation.sources import Wells
-    from lodfenics.equation.statement import Diffusion
+    from lodfenics.diffusion.statement import Diffusion
     from lodfenics.hierarchy.public import Hierarchy
     from lodfenics.meshfile import grid_mesh, read_mesh
     from lodfenics.output import probe, write
-    from lodfenics.stored.errors import Errors
+    from lodfenics.space.sources import Wells
     from lodfenics.support.messages import LodWarning
 
 __all__ = [
@@ -80,13 +80,13 @@ __all__ = [
 # Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
 _HOMES = {
     "AdaptedBasis": "calls.basis",
-    "Diffusion": "equation.statement",
-    "Distribution": "calls.distribution",
-    "Errors": "stored.errors",
+    "Diffusion": "diffusion.statement",
+    "Distribution": "answers.distribution",
+    "Errors": "accuracy.errors",
     "ExpectedOperator": "calls.operator",
     "Hierarchy": "hierarchy.public",
     "LodWarning": "support.messages",
-    "Wells": "equation.sources",
+    "Wells": "space.sources",
     "compress": "calls.compression",
     "grid_mesh": "meshfile",
     "load": "calls.loading",

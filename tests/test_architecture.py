@@ -4,7 +4,7 @@ import ast
 from dataclasses import dataclass
 
 import pytest
-from support import ROOT
+from helpers.jobs import ROOT
 
 # A folder imports only from those in earlier rows.
 ORDER = [
@@ -12,13 +12,18 @@ ORDER = [
     {"meshfile", "arrayfile"},
     {"fields"},
     {"hierarchy"},
+    {"space"},
     {"equation"},
     {"condensation"},
-    {"stored"},
-    {"methods"},
+    {"samplers"},
+    {"correction"},
     {"sampling"},
     {"accuracy"},
     {"multilevel"},
+    {"storage"},
+    {"run"},
+    {"answers"},
+    {"diffusion"},
     {"calls"},
     {"output"},
     {"plot"},
@@ -153,8 +158,9 @@ def test_the_package_has_no(rule):
 @pytest.mark.parametrize(
     ("rule", "name", "source"),
     [
-        (imports_against_the_order, "equation.new", "from lodfenics.methods import exact"),
+        (imports_against_the_order, "equation.new", "from lodfenics.samplers import exact"),
         (imports_against_the_order, "equation.new", "def f():\n    from ..calls import run"),
+        (imports_against_the_order, "run.new", "from lodfenics.diffusion import statement"),
         (imports_against_the_order, "arrayfile.new", "import lodfenics.meshfile.reader"),
         (imports_against_the_order, "meshfile.new", "from lodfenics import fields"),
         (imports_against_the_order, "output.new", "from lodfenics import compress"),
@@ -166,7 +172,7 @@ def test_the_package_has_no(rule):
         (pickling_mpi_calls, "calls.new", "team.allreduce(1)"),
         (pickling_mpi_calls, "calls.new", "grid.comm.gather(1)"),
         (imports_of_mpi4py, "calls.new", "from mpi4py import MPI"),
-        (kernels_with_numbas_own_cache, "methods.new", "import numba"),
+        (kernels_with_numbas_own_cache, "samplers.new", "import numba"),
         (kernels_with_numbas_own_cache, "condensation.blas", "from numba import njit"),
     ],
 )

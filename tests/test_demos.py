@@ -12,8 +12,8 @@ from typing import Any
 import meshio
 import numpy as np
 import pytest
+from helpers.jobs import ROOT, run
 from matplotlib.image import imread
-from support import ROOT, run
 
 
 def demo(name: str, folder: Path, *arguments: str, ranks: int = 1) -> dict[str, Any]:

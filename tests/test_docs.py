@@ -7,8 +7,8 @@ import shutil
 import meshio
 import numpy as np
 import pytest
-from oracle import assert_close, distance
-from support import ROOT, run_code
+from helpers.jobs import ROOT, run_code
+from helpers.oracle import assert_close, distance
 
 import lodfenics as lod
 from lodfenics.cli.run import main

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from oracle import example
+from helpers.jobs import run_code
+from helpers.oracle import example
 from scipy import sparse
-from support import run_code
 
 import lodfenics as lod
 from lodfenics.support import solvers

@@ -17,15 +17,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.correction.fitting import Reference
+from lodfenics.correction.solver import CorrectedSolver
 from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy import elements
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.engines import Workshop
-from lodfenics.methods.fitting import Reference
+from lodfenics.samplers.factory import SamplerFactory
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.team import Team
-from lodfenics.stored.correction import CorrectedSolver
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
+from lodfenics.space.space import Space
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, together, total
 
@@ -43,7 +43,7 @@ type Samples = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PilotSets:
     """The pilots.
 
     Attributes:
@@ -72,39 +72,41 @@ class Evidence:
 class Bias:
     """For one reference, whose `solver` has the K of all samples."""
 
-    workshop: Workshop
+    factory: SamplerFactory
     cross: Cross
     reference: Reference
     solver: CorrectedSolver
-    evidence: Evidence
+    pilot_sets: PilotSets
 
     def norm(self, goal: float | None) -> float:
         """Relative, in the operator norm.
 
         It holds some noise, which is lowered toward a goal, or without one as far as the sets go.
         """
-        team = self.evidence.team
-        equation = self.workshop.equation
-        grid = equation.grid
+        team = self.pilot_sets.team
+        problem = self.factory.problem
+        space = problem.space
         sources, size = self._likely_sources()
-        fixed = _Products(grid, sources)
-        found = _Products(grid, sources[:, :0])
+        fixed = _Products(space, sources)
+        found = _Products(space, sources[:, :0])
         width = sources.shape[1]
         error = np.inf
-        with closing(self.workshop.solver(self.cross)) as fine:
+        with closing(self.factory.factorization(self.cross)) as fine:
 
             def solutions(samples: Samples, loads: np.ndarray) -> np.ndarray:
-                weights = np.array([self.evidence.draws.weight(sample) for sample in samples])
+                weights = np.array([self.pilot_sets.draws.weight(sample) for sample in samples])
                 mean = np.zeros_like(loads)
                 for sample, weight in zip(samples, weights / weights.sum(), strict=True):
-                    signals.check(team.group)
-                    fine.set(self.evidence.draws.values(sample))
+                    signals.check(team.mesh_comm)
+                    fine.factor(self.pilot_sets.draws.values(sample))
                     mean += weight * fine.solve(loads)
-                return equation.centred(mean)
+                return problem.null_space.centred(mean)
 
-            for taken, sets in _rounds(self.evidence.sets):
-                loads = equation.balanced(grid.mass @ np.hstack([fixed.sources, found.sources]))
-                work = team.share_of(list(zip(sets, self.evidence.vectors(sets), strict=True)))
+            for taken, sets in _rounds(self.pilot_sets.sets):
+                loads = problem.null_space.balanced(
+                    space.mass @ np.hstack([fixed.sources, found.sources])
+                )
+                work = team.share_of(list(zip(sets, self.pilot_sets.vectors(sets), strict=True)))
                 with together(team.comm):
                     pairs = zip(work, self._predictions(work, loads), strict=True)
                     misses = [solutions(samples, loads) - own for (samples, _), own in pairs]
@@ -117,7 +119,7 @@ class Bias:
                     if has_settled or not goal < error <= _HOPELESS * goal:
                         break
                 images = np.hstack([fixed.sum / taken, found.sum / len(sets)])
-                found = _Products(grid, _leading(team, grid, images, _SOURCES)[0])
+                found = _Products(space, _leading(team, space, images, _SOURCES)[0])
         return error
 
     def _beyond(self, loads: np.ndarray, plain: np.ndarray) -> np.ndarray:
@@ -137,24 +139,24 @@ class Bias:
 
         The cut drops the blocks between smooth functions and fine ones, and those among fine ones.
         """
-        team = self.evidence.team
-        equation = self.workshop.equation
-        grid = equation.grid
-        noise = (grid.noise(_SOURCES) - 0.5) / np.sqrt(grid.measures)[:, None]
-        loads = np.tile(grid.cell_loads @ noise, 2)
+        team = self.pilot_sets.team
+        problem = self.factory.problem
+        space = problem.space
+        noise = space.noise(_SOURCES)
+        loads = np.tile(space.cell_loads @ noise, 2)
         count = _SOURCES
         for _ in range(_SWEEPS):
-            loads = equation.balanced(loads)
+            loads = problem.null_space.balanced(loads)
             plain = self.solver.uncorrected(loads)
             sources, changes = self.solver.corrections(*self.solver.split(plain, None))
             sources[:, count:] = changes[:, count:] = 0.0
             loads[:, count:] = self._beyond(loads[:, count:], plain[:, count:])
             images = self.solver.finish(sources, changes, loads)
-            smooth, size = _leading(team, grid, images[:, :count], _SOURCES)
-            both = np.hstack([smooth, _leading(team, grid, images[:, count:], _SOURCES)[0]])
-            loads = grid.mass @ both
+            smooth, size = _leading(team, space, images[:, :count], _SOURCES)
+            both = np.hstack([smooth, _leading(team, space, images[:, count:], _SOURCES)[0]])
+            loads = space.mass @ both
             count = smooth.shape[1]
-        return _leading(team, grid, both, 2 * _SOURCES)[0], size
+        return _leading(team, space, both, 2 * _SOURCES)[0], size
 
     def _predictions(
         self, work: Sequence[tuple[Samples, np.ndarray]], loads: np.ndarray
@@ -166,19 +168,19 @@ class Bias:
         if not work:
             return []
         solver = self.solver
-        equation = self.workshop.equation
+        problem = self.factory.problem
         plain = solver.uncorrected(loads)
         rest, amounts = solver.split(plain, None)
         vectors = (self.reference.correction(vector).vector for _, vector in work)
         parts = [solver.corrections(rest, amounts, vector) for vector in vectors]
         sources, changes = map(np.hstack, zip(*parts, strict=True))
         whole = np.tile(loads, len(work))
-        if control := self.evidence.control:
+        if control := self.pilot_sets.control:
             coefficient = self.reference.coefficient
-            matrices = equation.matrices(coefficient)
+            matrices = problem.matrices(coefficient)
             beyond = np.ascontiguousarray(solver.uncorrected(self._beyond(loads, plain)))
             factors = (sizes(coefficient) * control(samples) for samples, _ in work)
-            dofs = equation.grid.dofs
+            dofs = problem.space.dofs
             forces = np.hstack([elements.product(matrices, each, dofs, beyond) for each in factors])
             whole += self._beyond(forces, solver.uncorrected(forces))
         return np.hsplit(solver.finish(sources, changes, whole), len(work))
@@ -187,8 +189,8 @@ class Bias:
 class _Products:
     """The mean product of the misses of two different sets, on some orthonormal sources."""
 
-    def __init__(self, grid: Grid, sources: np.ndarray) -> None:
-        self._grid = grid
+    def __init__(self, space: Space, sources: np.ndarray) -> None:
+        self._space = space
         self._count = 0
         self._squares = np.zeros((sources.shape[1],) * 2)
         self.sources = sources
@@ -196,15 +198,15 @@ class _Products:
 
     def add(self, team: Team, misses: list[np.ndarray], count: int) -> None:
         """So many sets, of which this group has these misses."""
-        grid = self._grid
-        squares = sum((each.T @ (grid.mass @ each) for each in misses), 0 * self._squares)
+        space = self._space
+        squares = sum((each.T @ (space.mass @ each) for each in misses), 0 * self._squares)
         self._squares += total(team.comm, squares)
-        self.sum += over_groups(team, grid, sum(misses, np.zeros_like(self.sum)))
+        self.sum += over_groups(team, space, sum(misses, np.zeros_like(self.sum)))
         self._count += count
 
     def norm(self) -> float:
         """That of the bias on the sources."""
-        products = _gram(self._grid, self.sum) - self._squares
+        products = _gram(self._space, self.sum) - self._squares
         greatest = np.linalg.eigvalsh(products).max(initial=0.0)
         return float(np.sqrt(greatest / max(self._count * (self._count - 1), 1)))
 
@@ -218,13 +220,15 @@ def _rounds(sets: Sequence[Samples]) -> Iterator[tuple[int, Sequence[Samples]]]:
         yield taken, some
 
 
-def _gram(grid: Grid, functions: np.ndarray) -> np.ndarray:
-    return total(grid.comm, functions.T @ (grid.mass @ functions))
+def _gram(space: Space, functions: np.ndarray) -> np.ndarray:
+    return total(space.comm, functions.T @ (space.mass @ functions))
 
 
-def _leading(team: Team, grid: Grid, functions: np.ndarray, most: int) -> tuple[np.ndarray, float]:
+def _leading(
+    team: Team, space: Space, functions: np.ndarray, most: int
+) -> tuple[np.ndarray, float]:
     """The leading singular functions in L2, with the same signs in all groups, and the norm."""
-    squares, vectors = broadcast(team.comm, np.linalg.eigh(_gram(grid, functions)))
+    squares, vectors = broadcast(team.comm, np.linalg.eigh(_gram(space, functions)))
     greatest = squares.max(initial=0.0)
     kept = np.flatnonzero(squares > _DEPENDENT * greatest)[-most:]
     return functions @ (vectors[:, kept] / np.sqrt(squares[kept])), float(np.sqrt(greatest))

@@ -7,17 +7,18 @@ import numpy as np
 
 from lodfenics.accuracy import lanczos
 from lodfenics.condensation.direct import TreeCholesky
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.plain import is_direct, solver_bytes
+from lodfenics.equation.factorization import Factorization, is_direct, solver_bytes
+from lodfenics.equation.plain import PlainSolver
+from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import elements, haar
-from lodfenics.hierarchy.grid import Grid
 from lodfenics.sampling.draws import Draws
-from lodfenics.stored.closed import Unpinning
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
+from lodfenics.space.means import Means
+from lodfenics.space.space import Space
 from lodfenics.support import memory, signals
 from lodfenics.support.parallel import total
 
-_MEMORY_SHARE = 1 / 8  # For the pilots' solvers, which live beside an engine.
+_MEMORY_SHARE = 1 / 8  # For the pilots' solvers, which live beside a sampler.
 _SMALL_SOLVER = 1e8  # Bytes. Below this, twice as many pilots cost next to nothing.
 
 # All samples can be pilots up to so many, and so many bytes.
@@ -25,10 +26,10 @@ _FEW_SAMPLES = 128
 _FEW_BYTES = 4e8
 
 
-def choose_pilots(draws: Draws, count: int, sharing: int) -> tuple[int, ...]:
+def choose_pilots(space: Space, draws: Draws, count: int, sharing: int) -> tuple[int, ...]:
     """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
-    size = solver_bytes(draws.grid)
-    ranks = max(sharing, draws.grid.comm.size)  # Those of a machine, or of the mesh if it has more
+    size = solver_bytes(space)
+    ranks = max(sharing, draws.mesh.comm.size)  # Those of a machine, or of the mesh if it has more
     room = _MEMORY_SHARE * memory.allowance(sharing) * ranks
     number = 16 if size < _SMALL_SOLVER else next((n for n in (8, 4) if n * size < room), 2)
     number = min(number, count)
@@ -41,14 +42,14 @@ def choose_pilots(draws: Draws, count: int, sharing: int) -> tuple[int, ...]:
     return tuple(count * i // number for i in range(number))
 
 
-def are_few(grid: Grid, samples: int) -> bool:
+def are_few(space: Space, samples: int) -> bool:
     """Whether so many samples can all be pilots."""
-    return samples <= _FEW_SAMPLES and samples * solver_bytes(grid) <= _FEW_BYTES
+    return samples <= _FEW_SAMPLES and samples * solver_bytes(space) <= _FEW_BYTES
 
 
-def noise(grid: Grid) -> np.ndarray:
-    """A start for Lanczos on the cells' corners, weighted so that cells of all sizes have a say."""
-    return (grid.noise(grid.dofs.shape[1]) - 0.5) / np.sqrt(grid.measures)[:, None]
+def noise(space: Space) -> np.ndarray:
+    """A start for Lanczos on the cells' dofs, weighted so that cells of all sizes have a say."""
+    return space.noise(space.mesh.corners.shape[1]).reshape(space.dofs.shape)
 
 
 class Pilots:
@@ -62,60 +63,56 @@ class Pilots:
         norm: Of their mean operator.
     """
 
-    def __init__(self, equation: Equation, draws: Draws, indices: tuple[int, ...]) -> None:
+    def __init__(self, problem: Problem, draws: Draws, indices: tuple[int, ...]) -> None:
         whole = sum(map(draws.weight, indices))
         self.shares = {index: draws.weight(index) / whole for index in indices}
-        self._equation = equation
-        self._grid = draws.grid
-        self._masses = self._grid.integrate(elements.mass)
-        self._solvers = {}
+        self._problem = problem
+        self._space = space = problem.space
+        self._masses = space.integrate(elements.mass)
+        self._solvers: dict[int, Factorization] = {}
         with ExitStack() as stack:
             for index in indices:
-                solver = (
-                    TreeCholesky(equation) if is_direct(self._grid) else equation.plain_solver()
-                )
+                solver = TreeCholesky(problem) if is_direct(space) else PlainSolver(problem)
                 self._solvers[index] = stack.enter_context(closing(solver))
-                self._solvers[index].set(draws.values(index))
-            # The constant is close to the first eigenfunction, so few steps are enough. But a
-            # closed domain maps it to 0.
-            start = noise(self._grid) if equation.closed else np.ones(self._grid.dofs.shape)
-            least = 7 if equation.closed else 3
+                self._solvers[index].factor(draws.values(index))
+            # The constant is close to the first eigenfunction, so few steps are enough. But it may
+            # lie in the null space, and is none for several components.
+            start, least = np.ones(space.dofs.shape), 3
+            if problem.null_space.dimension or space.shape:
+                start, least = noise(space), 7
             self.norm = lanczos.norm(lambda f: self._solve(f)[0], start, self._inner, least=least)
             self._stack = stack.pop_all()
 
     def mean_solutions(self, loads: np.ndarray) -> np.ndarray:
         """The mean of the fine solutions, for loads of shape (local dofs, n)."""
-        loads = self._equation.balanced(loads)
+        loads = self._problem.null_space.balanced(loads)
         mean = np.zeros_like(loads)
         for index, share in self.shares.items():
-            signals.check(self._grid.comm)
+            signals.check(self._space.comm)
             mean += share * self._solvers[index].solve(loads)
-        return self._equation.centred(mean)
+        return self._problem.null_space.centred(mean)
 
     def _inner(self, first: np.ndarray, second: np.ndarray) -> float:
-        return total(self._grid.comm, float(np.vdot(first, self._weigh(second))))
+        return total(self._space.comm, float(np.vdot(first, self._weigh(second))))
 
     def _weigh(self, function: np.ndarray) -> np.ndarray:
         return np.einsum("nij,nj->ni", self._masses, function)
 
     def _solve(self, *sources: np.ndarray) -> np.ndarray:
-        loads = np.column_stack([self._grid.assemble(self._weigh(f)) for f in sources])
-        return self.mean_solutions(loads).T[:, self._grid.dofs]
+        loads = np.column_stack([self._space.assemble(self._weigh(f)) for f in sources])
+        return self.mean_solutions(loads).T[:, self._space.dofs]
 
     def _relative_norm(self, error: Callable[[np.ndarray], np.ndarray]) -> float:
-        return lanczos.norm(error, noise(self._grid), self._inner) / self.norm
-
-    def _integrals(self, level: int, function: np.ndarray) -> np.ndarray:
-        return self._grid.sum_over(level, np.einsum("nk,nk->n", self._grid.loads, function))
+        return lanczos.norm(error, noise(self._space), self._inner) / self.norm
 
     def projection_error(self, level: int) -> float:
         """The error of a level's whole matrix without localization: the least that it can have."""
-        measures = self._grid.haar(level)[-1].measures
-        cells = self._grid.ancestors(level)
+        space = self._space
+        measures = Means(space, level).haar[-1].measures
+        constants = space.constants(space.mesh.ancestors(level))
 
         def project(function: np.ndarray) -> np.ndarray:
-            means = (self._integrals(level, function) / measures)[cells]
-            return np.broadcast_to(means[:, None], function.shape)
+            return (space.integrals(level, function) / measures)[constants]
 
         def error(function: np.ndarray) -> np.ndarray:
             fine, coarse = self._solve(function, project(function))
@@ -125,14 +122,15 @@ class Pilots:
 
     def compression_error(self, cross: Cross, mean: np.ndarray) -> float:
         """The error of `apply`, given the mean of the pilots' vectors."""
-        mean = Unpinning(self._equation)(cross, mean)
-        basis = self._grid.haar(cross.level)
-        cells = self._grid.ancestors(cross.level)
+        space = self._space
+        means = Means(space, cross.level)
+        mean = self._problem.unpinned(cross, mean, means)
+        constants = space.constants(space.mesh.ancestors(cross.level))
 
         def error(function: np.ndarray) -> np.ndarray:
-            source = haar.analyse(basis, self._integrals(cross.level, function))
-            compressed = haar.synthesise(basis, cross.multiply(mean, source))
-            return self._solve(function)[0] - compressed[cells, None]
+            source = haar.analyse(means.haar, space.integrals(cross.level, function))
+            compressed = haar.synthesise(means.haar, cross.multiply(mean, source))
+            return self._solve(function)[0] - compressed[constants]
 
         return self._relative_norm(error)
 

@@ -6,50 +6,50 @@ from contextlib import closing
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.equation.diffusion import Equation
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.equation.plain import PlainSolver
+from lodfenics.equation.problem import Problem
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.team import Team
+from lodfenics.space.space import Space
 from lodfenics.support import signals
 from lodfenics.support.parallel import together, total
 
 
 def plain_mean(
-    team: Team, equation: Equation, draws: Draws, load: np.ndarray, count: int
+    team: Team, problem: Problem, draws: Draws, load: np.ndarray, count: int
 ) -> fem.Function:
     """The weighted mean of the solutions of the first `count` samples. Collective."""
-    whole = plain_total(team, equation, draws, load, range(count))
-    return equation.grid.nodal_function(whole / sum(map(draws.weight, range(count))), "mean")
+    whole = plain_total(team, problem, draws, load, range(count))
+    return problem.space.function(whole / sum(map(draws.weight, range(count))), "mean")
 
 
 def plain_total(
-    team: Team, equation: Equation, draws: Draws, load: np.ndarray, samples: Sequence[int]
+    team: Team, problem: Problem, draws: Draws, load: np.ndarray, samples: Sequence[int]
 ) -> np.ndarray:
     """The weighted sum of some samples' solutions. Collective."""
-    grid = equation.grid
-    data = equation.data
-    load = equation.balanced(load[:, None], data)[:, 0]
-    mean = np.zeros(len(grid.points))
+    space = problem.space
+    data = problem.data
+    load = problem.null_space.balanced(load[:, None], data)[:, 0]
+    mean = np.zeros(space.size)
     with (
         signals.deferred(team.comm),
         together(team.comm),
-        closing(equation.plain_solver()) as solver,
+        closing(PlainSolver(problem)) as solver,
     ):
         for index in team.share_of(samples):
-            signals.check(team.group)
+            signals.check(team.mesh_comm)
             values = draws.values(index)
-            solver.set(values)
-            driving = equation.drive_loads(values) @ data.amounts if equation.driven else 0.0
+            solver.factor(values)
+            driving = problem.case_loads(values) @ data.amounts if problem.has_data else 0.0
             mean += draws.weight(index) * solver.solve((load + driving)[:, None])[:, 0]
-    whole = over_groups(team, grid, mean) + sum(map(draws.weight, samples)) * equation.offset(data)
-    return equation.centred(whole)
+    whole = over_groups(team, space, mean) + sum(map(draws.weight, samples)) * problem.offset(data)
+    return problem.null_space.centred(whole)
 
 
-def over_groups(team: Team, grid: Grid, values: np.ndarray) -> np.ndarray:
+def over_groups(team: Team, space: Space, values: np.ndarray) -> np.ndarray:
     """The sum of all groups' values at the dofs, which they may number otherwise. Collective."""
-    if team.groups == 1:
+    if team.copies == 1:
         return values
-    owned = grid.space.dofmap.index_map.size_local
-    by_vertex = np.zeros((grid.dof_count, *values.shape[1:]))
-    by_vertex[grid.vertices[:owned]] = values[:owned]
-    return total(team.comm, by_vertex)[grid.vertices]
+    by_number = np.zeros((space.global_size, *values.shape[1:]))
+    by_number[space.numbers[: space.owned]] = values[: space.owned]
+    return total(team.comm, by_number)[space.numbers]

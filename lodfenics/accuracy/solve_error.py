@@ -14,69 +14,69 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from lodfenics.accuracy import lanczos
-from lodfenics.accuracy.bias import Bias, Evidence
+from lodfenics.accuracy.bias import Bias, PilotSets
 from lodfenics.accuracy.pilots import Pilots, noise
-from lodfenics.methods.engines import Workshop
-from lodfenics.methods.fitting import Moments, Reference, fit, solver_of
-from lodfenics.stored.correction import CorrectedSolver, Correction
-from lodfenics.stored.cross import Cross
+from lodfenics.correction.fitting import Reference, SampleMeans, fit, solver_of
+from lodfenics.correction.solver import CorrectedSolver, Correction
+from lodfenics.samplers.factory import SamplerFactory
+from lodfenics.space.cross import Cross
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, together, total
 
 
 def estimate(
-    workshop: Workshop,
+    factory: SamplerFactory,
     cross: Cross,
-    moments: Moments,
-    evidence: Evidence,
+    sample_means: SampleMeans,
+    pilot_sets: PilotSets,
     goal: float | None = None,
 ) -> tuple[float, Correction]:
-    """The relative error in the L2 operator norm, and the correction for the `moments`.
+    """The relative error in the L2 operator norm, and the correction for the `sample_means`.
 
     The `goal` is that of `Bias.norm`.
     """
-    comm = evidence.team.comm
-    needs_bias = evidence.share < 1 and len(evidence.sets) > 1 and not moments.single
-    share = evidence.share if needs_bias else 1.0
+    comm = pilot_sets.team.comm
+    needs_bias = pilot_sets.share < 1 and len(pilot_sets.sets) > 1 and not sample_means.single
+    share = pilot_sets.share if needs_bias else 1.0
     with ExitStack() as stack:
         with together(comm):
             if needs_bias:
-                reference = stack.enter_context(closing(Reference(workshop, cross, moments)))
-                correction = reference.correction(moments.mean)
+                reference = stack.enter_context(closing(Reference(factory, cross, sample_means)))
+                correction = reference.correction(sample_means.mean)
             else:
-                correction = fit(workshop, cross, moments)
-            solver = stack.enter_context(closing(solver_of(workshop, cross, correction)))
+                correction = fit(factory, cross, sample_means)
+            solver = stack.enter_context(closing(solver_of(factory, cross, correction)))
         squares = 0.0
         vector = correction.vector
         if needs_bias:
-            bias = Bias(workshop, cross, reference, solver, evidence).norm(goal)
+            bias = Bias(factory, cross, reference, solver, pilot_sets).norm(goal)
             squares += (1 - share) * bias**2
         if 0 < share < 1:
-            mean = evidence.mean()
+            mean = pilot_sets.mean()
             with together(comm):
                 vector = reference.correction(mean).vector
         if share > 0:
             with together(comm):
-                squares += share * _mean_miss(workshop, solver, vector, evidence) ** 2
+                squares += share * _mean_miss(factory, solver, vector, pilot_sets) ** 2
     return broadcast(comm, float(np.sqrt(squares))), correction
 
 
 def _mean_miss(
-    workshop: Workshop, solver: CorrectedSolver, vector: np.ndarray, evidence: Evidence
+    factory: SamplerFactory, solver: CorrectedSolver, vector: np.ndarray, pilot_sets: PilotSets
 ) -> float:
     """Its relative norm, for the pilots' own K. Each group measures for itself."""
-    indices = tuple(sorted(index for each in evidence.sets for index in each))
-    grid = workshop.equation.grid
+    indices = tuple(sorted(index for each in pilot_sets.sets for index in each))
+    space = factory.problem.space
 
     def inner(first: np.ndarray, second: np.ndarray) -> float:
-        return total(grid.comm, float(first @ (grid.mass @ second)))
+        return total(space.comm, float(first @ (space.mass @ second)))
 
-    with closing(Pilots(workshop.equation, evidence.draws, indices)) as pilots:
+    with closing(Pilots(factory.problem, pilot_sets.draws, indices)) as pilots:
 
         def miss(function: np.ndarray) -> np.ndarray:
-            signals.check(grid.comm)
-            load = (grid.mass @ function)[:, None]
+            signals.check(space.comm)
+            load = (space.mass @ function)[:, None]
             return (pilots.mean_solutions(load) - solver.solve(load, vector=vector))[:, 0]
 
-        start = grid.combine(grid.assemble(noise(grid)), np.add)
+        start = space.combine(space.assemble(noise(space)), np.add)
         return lanczos.norm(miss, start, inner) / pilots.norm

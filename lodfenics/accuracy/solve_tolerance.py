@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, halvings
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
 from lodfenics.support.messages import Argument
 
 # With fewer blocks, their scatter no longer stands for the sampling error of the whole operator.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.budget import Budget
-from lodfenics.stored.cross import Cross
+from lodfenics.hierarchy.fine_mesh import FineMesh
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.space.cross import Cross
 from lodfenics.support.messages import Argument, Message
 
 # The compression's share of the tolerance: the first if it can be had. The errors add in squares,
@@ -31,17 +31,17 @@ class Choices:
         truncation: Likewise.
         highest_cut: The highest for which the method has its bubble functions.
         deepest: The finest level that a tolerance may choose.
-        drives: The number of the equation's.
+        cases: The number of the equation's.
         cut_step: 2 leaves the odd cuts out for `solve`. They lower its noise, but hardly its bias.
     """
 
-    grid: Grid
-    budget: Budget
+    mesh: FineMesh
+    budget: MemoryBudget
     level: int | None
     truncation: str | int | None
     highest_cut: int
     deepest: int
-    drives: int
+    cases: int
     cut_step: int = 1
 
     @property
@@ -53,7 +53,7 @@ class Choices:
         """With this cut, unless the user has given a truncation."""
         free = min(cut, self.highest_cut)
         truncation = free if self.truncation is None else self.truncation
-        return Cross.on(self.grid.levels, level, truncation, self.drives)
+        return Cross.on(self.mesh.levels, level, truncation, self.cases)
 
     def has_higher_cut(self, cross: Cross) -> bool:
         """Whether the level could have a higher cut than this."""
@@ -66,8 +66,8 @@ class Choices:
             remedy = Message(
                 ", or leave ", Argument("level"), " and ", Argument("truncation"), " out"
             )
-        elif self.grid.can_refine(more):
-            finer = Argument("refinements", self.grid.levels.refinements + more)
+        elif self.mesh.can_refine(more):
+            finer = Argument("refinements", self.mesh.levels.refinements + more)
             remedy = Message(", or refine the mesh with ", finer)
         return ValueError(
             Message(
@@ -151,7 +151,7 @@ class Search:
         choices = self.choices
         level = cross.level
         while level > 0 and not choices.budget.fits(
-            Cross.on(choices.grid.levels, level, "relaxed", choices.drives)
+            Cross.on(choices.mesh.levels, level, "relaxed", choices.cases)
         ):
             level -= 1
         reachable = _RELAXED_OVER_FLOOR * self.floor(level)

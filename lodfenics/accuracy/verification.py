@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import elements
+from lodfenics.space.means import Means
 from lodfenics.support.parallel import total
 
 
@@ -31,26 +32,26 @@ class Verification:
 
 
 def compare(
-    equation: Equation,
+    problem: Problem,
     level: int,
     reference: fem.Function,
     means: np.ndarray,
     solution: np.ndarray | None,
 ) -> Verification:
     """For the cell means of `apply` and the nodal values of `solve`. Collective."""
-    grid = equation.grid
-    masses = grid.integrate(elements.mass)
+    space = problem.space
+    masses = space.integrate(elements.mass)
 
     def norm(corners: np.ndarray) -> float:
-        return total(grid.comm, float(np.einsum("ni,nij,nj->", corners, masses, corners))) ** 0.5
+        return total(space.comm, float(np.einsum("ni,nij,nj->", corners, masses, corners))) ** 0.5
 
-    fine = reference.x.array[grid.dofs]
-    size = norm(fine - equation.datum) or 1.0  # A solution that is 0 has absolute errors.
-    measures = grid.haar(level)[-1].measures
-    averages = grid.sum_over(level, (fine * grid.loads).sum(axis=1)) / measures
+    fine = reference.x.array[space.dofs]
+    size = norm(fine - problem.datum) or 1.0  # A solution that is 0 has absolute errors.
+    measures = Means(space, level).haar[-1].measures
+    averages = space.integrals(level, fine) / measures
     return Verification(
-        error=norm(fine - means[grid.ancestors(level), None]) / size,
+        error=norm(fine - means[space.constants(space.mesh.ancestors(level))]) / size,
         cell_error=float(np.sqrt(np.square(averages - means) @ measures)) / size,
         reference=reference,
-        solve_error=None if solution is None else norm(fine - solution[grid.dofs]) / size,
+        solve_error=None if solution is None else norm(fine - solution[space.dofs]) / size,
     )

@@ -1,1 +1,1 @@
-"""The public calls. They check arguments, and put the lower folders to work."""
+"""The public calls. They check their arguments and hand on the work."""

@@ -7,17 +7,19 @@ from dolfinx import fem
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from lodfenics.equation.conditions import boundary_of
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.statement import Conditions, Diffusion, stated
+from lodfenics.diffusion.equation import equation_of
+from lodfenics.diffusion.statement import Conditions, Diffusion
+from lodfenics.equation.problem import Problem
 from lodfenics.fields import Ensemble
-from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, grid_of
-from lodfenics.methods.budget import Budget
-from lodfenics.methods.engines import Workshop, compute, localization
-from lodfenics.methods.localized import Localized
-from lodfenics.methods.settings import Settings
+from lodfenics.hierarchy.public import Hierarchy, checked_index, checked_level, fine_mesh_of
+from lodfenics.samplers.factory import SamplerFactory, localization
+from lodfenics.samplers.localized import Localized
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.samplers.sample import OneByOne, compute_mean
+from lodfenics.samplers.settings import Settings
 from lodfenics.sampling.draws import Draws
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
+from lodfenics.space.means import Means
 from lodfenics.support.arguments import integer
 
 
@@ -61,28 +63,30 @@ class AdaptedBasis:
         equation: Diffusion | None = None,
         petsc_options: dict[str, Any] | None = None,
     ) -> None:
-        self._grid = grid = grid_of(hierarchy)
+        mesh = fine_mesh_of(hierarchy)
         settings = Settings.checked(method, patches, steps, petsc_options)
         self._cross = cross = Cross.on(
-            grid.levels, checked_level(hierarchy, level, "localized"), 2 * level
+            mesh.levels, checked_level(hierarchy, level, "localized"), 2 * level
         )
-        boundary = boundary_of(hierarchy, stated(equation, dirichlet, None), [])
+        bare = Problem.of(hierarchy, equation_of(equation, dirichlet, None)).bare
+        self._space = bare.space
+        boundary = bare.boundary
         values = Draws.on(hierarchy, Ensemble([coefficient]), 0, 1, boundary.anchors()).values(0)
-        bare = Equation(grid, boundary, has_drives=False)
-        problem = Workshop(bare, settings, Budget.of(grid, grid.comm, 1)).problem(cross)
+        factory = SamplerFactory(bare, settings, MemoryBudget.of(mesh, mesh.comm, 1))
+        condensed = factory.condensed(cross, Means(bare.space, cross.level))
         kind = None if method == "exact" else patches
-        self._engine = Localized(
-            problem, kind, steps, localization(cross, grid.kind.dim, loose=False), nodal=True
+        self._sampler = Localized(
+            condensed, kind, steps, localization(cross, mesh.kind.dim, loose=False), nodal=True
         )
-        self._pieces = problem.pieces
+        self._subdomains = condensed.subdomains
         try:
             with threadpool_limits(1):
-                compute(self._engine, values, "The realisation")
+                compute_mean(OneByOne([self._sampler], cross.length), [values], "The realisation")
         finally:
-            self._engine.close_local()
-        settings.petsc_options.warn_of_unused(grid.comm, reference=False)
+            self._sampler.close_local()
+        settings.petsc_options.warn_of_unused(mesh.comm, reference=False)
 
-        blocks = self._engine.blocks
+        blocks = self._sampler.blocks
         self.levels = np.repeat(np.arange(level + 1), [len(block.stiffness) for block in blocks])
         self.energies = np.sqrt(np.concatenate([np.diag(block.stiffness) for block in blocks]))
         up = sparse.diags_array(self.energies)
@@ -109,8 +113,8 @@ class AdaptedBasis:
         if integer("level", level, 0) > self._cross.level:
             raise ValueError(f"This basis ends on level {self._cross.level}, before level {level}.")
         index = checked_index(index, self._cross.width(level), level)
-        values = self._pieces.nodal_values(self._engine.values(level, index))
-        return self._grid.nodal_function(values, "adapted")
+        values = self._subdomains.nodal_values(self._sampler.values(level, index))
+        return self._space.function(values, "adapted")
 
 
 def _diagonal(blocks: list[np.ndarray]) -> sparse.csr_array:

@@ -9,31 +9,31 @@ from threadpoolctl import threadpool_limits
 
 from lodfenics import __version__
 from lodfenics.accuracy.tolerance import Choices
-from lodfenics.calls import keeping, planning, run
 from lodfenics.calls.operator import ExpectedOperator
-from lodfenics.calls.request import (
+from lodfenics.diffusion.equation import DiffusionEquation, equation_of
+from lodfenics.diffusion.statement import Conditions, Diffusion
+from lodfenics.equation.equation import Equation
+from lodfenics.equation.named_points import NamedPoints
+from lodfenics.equation.problem import Problem
+from lodfenics.hierarchy.public import Hierarchy, checked_level, fine_mesh_of
+from lodfenics.run import keeping, planning, rounds
+from lodfenics.run.checkpoint import State
+from lodfenics.run.levels import Limits, cross_of, default_level, highest_cut
+from lodfenics.run.request import (
     Request,
     checked_files,
     checked_tolerance,
-    fixed_cross,
-    highest_cut,
 )
-from lodfenics.equation.conditions import boundary_of
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.named_points import NamedPoints
-from lodfenics.equation.statement import Conditions, Diffusion, describe, stated
-from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
-from lodfenics.methods.budget import Budget
-from lodfenics.methods.engines import Workshop, localization
-from lodfenics.methods.settings import Settings
-from lodfenics.sampling.checkpoint import State
+from lodfenics.samplers.factory import SamplerFactory, localization
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.samplers.settings import Settings
 from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
 from lodfenics.sampling.tally import UNMEASURED
 from lodfenics.sampling.team import Team, form_team
-from lodfenics.stored.average import Average
-from lodfenics.stored.closed import Unpinning
-from lodfenics.stored.cross import cut_of
+from lodfenics.space.cross import cut_of
+from lodfenics.space.means import Means
+from lodfenics.storage.average import Average
 from lodfenics.support import signals
 from lodfenics.support.files import PathLike
 from lodfenics.support.messages import Argument, Message, warn
@@ -120,11 +120,13 @@ def compress(
         progress: Show a bar if rank 0 writes to a terminal. Elsewhere, a run of over a minute
             prints its expected time to standard error.
     """
-    grid = grid_of(hierarchy)
-    team = form_team(grid, comm)
+    mesh = fine_mesh_of(hierarchy)
+    team = form_team(mesh, comm)
     file, path = checked_files(team.comm, checkpoint, checkpoint_interval, trust_checkpoint, output)
     with together(team.comm):
-        method = _default_method(solve_tolerance, patches, steps) if method is None else method
+        stated = equation_of(equation, dirichlet, flux)
+        if method is None:
+            method = _default_method(stated, solve_tolerance, patches, steps)
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
         level = None if level is None else checked_level(hierarchy, level, method)
         if truncation is not None:
@@ -134,27 +136,33 @@ def compress(
         cap = _SOLVE_CAP if solve_tolerance else _CAP if tolerance else None
         field = as_field(coefficient, hierarchy)
         scramblings = SCRAMBLINGS if estimate_errors or cap else 1
-        statement = stated(equation, dirichlet, flux)
+        _require_support(stated, settings, solve_tolerance or tolerance, points, keep, path)
         keep = keeping.checked_keep(keep, field, samples)
+    begun = None
     if level is None and cap is None and file is not None:
-        level = file.shallow_level(team.comm, grid)
-    budget = Budget.of(grid, team.comm, scramblings)
+        begun = file.shallow_level(team.comm, mesh)
+    budget = MemoryBudget.of(mesh, team.comm, scramblings)
     with together(team.comm):
-        named = NamedPoints.checked(grid, points)
-        fine = Equation(grid, boundary_of(hierarchy, statement, named.groups(grid)))
+        named = NamedPoints.checked(mesh, points)
+        fine = Problem.of(hierarchy, stated, named.groups(mesh))
         highest = highest_cut(fine, settings.method)
-        deepest = grid.levels.ungrouped if settings.method == "exact" else grid.levels.depth
-        choices = Choices(grid, budget, level, truncation, highest, deepest, len(fine.drives))
-        cross = None if cap else fixed_cross(choices)
-        count = sample_count(field, samples, max(2**cross.level if cross else cap or 0, keep))
+        deepest = mesh.levels.ungrouped if settings.method == "exact" else mesh.levels.depth
+        choices = Choices(mesh, budget, level, truncation, highest, deepest, len(fine.cases))
+        cross = None
+        if cap is None:
+            if level is None:
+                level = default_level(fine, settings.method, truncation, budget, Limits(), begun)
+            cross = cross_of(fine, level, truncation)
+            budget.require(cross)
+        count = sample_count(field, samples, max(cap or 2 ** (level or 0), keep))
         draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())
         if cross:
             keeping.require_room(budget, cross, keep)
-    workshop = Workshop(fine, settings, budget)
+    factory = SamplerFactory(fine, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)
     request = Request(
-        team, workshop, draws, choices, cross, count, tolerance, solve_tolerance, survey, keep
+        team, factory, draws, choices, cross, count, tolerance, solve_tolerance, survey, keep
     )
     if request.is_multilevel and count < _FEWEST_SAMPLES:
         raise ValueError(
@@ -168,27 +176,47 @@ def compress(
 
     # BLAS would start a thread per core in every rank.
     with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
-        state, outcome = run.sample(request, file, progress)
-        conditions = describe(statement) | named.describe(grid.points.shape[1])
+        state, outcome = rounds.sample(request, file, progress)
+        conditions = stated.describe() | named.describe(mesh.gdim)
         average = _average(request, state, outcome, conditions)
-        operator = ExpectedOperator(hierarchy, fine, average, outcome.resolution)
+        operator = ExpectedOperator(hierarchy, fine, average, outcome.fine_solver)
         _deliver(team, operator, path)
     _warn_of_shortfalls(request, state, outcome)
     return operator
 
 
-def _default_method(solve_tolerance: Any, patches: Any, steps: Any) -> str:
-    """`"exact"` is the faster on every mesh, but the paper's method is the default."""
+def _require_support(
+    equation: Equation, settings: Settings, tolerance: Any, points: Any, keep: int, path: Any
+) -> None:
+    """Refuse before the sampling what only diffusion has."""
+    if isinstance(equation, DiffusionEquation):
+        return
+    asked: dict[str | Argument, Any] = {
+        Argument("method", "localized"): settings.method == "localized",
+        "a tolerance": tolerance is not None,
+        Argument("points"): points is not None,
+        Argument("keep"): keep,
+        Argument("output"): path is not None,
+    }
+    for argument, is_given in asked.items():
+        if is_given:
+            raise ValueError(Message("Only a Diffusion can have ", argument, "."))
+
+
+def _default_method(equation: Equation, solve_tolerance: Any, patches: Any, steps: Any) -> str:
+    """`"exact"` is always the faster, but for diffusion the paper's method is the default."""
     is_free = solve_tolerance is not None and patches == "vertex" and steps is None
-    return "exact" if is_free else "localized"
+    if is_free or not isinstance(equation, DiffusionEquation):
+        return "exact"
+    return "localized"
 
 
-def _samples(state: State, outcome: run.Outcome) -> int:
+def _samples(state: State, outcome: rounds.Outcome) -> int:
     return sum(term["samples"] for term in outcome.terms) or len(state.tallies[0].done)
 
 
 def _average(
-    request: Request, state: State, outcome: run.Outcome, conditions: dict[str, Any]
+    request: Request, state: State, outcome: rounds.Outcome, conditions: dict[str, Any]
 ) -> Average:
     plan = state.plan
     # The earlier terms' localization cancels.
@@ -207,7 +235,8 @@ def _average(
     cross = plan.paper
     mean, scatter = outcome.for_apply
     solve_mean, solve_scatter = outcome.for_solve
-    mean = Unpinning(request.workshop.equation)(cross, mean)
+    problem = request.factory.problem
+    mean = problem.unpinned(cross, mean, Means(problem.space, cross.level))
     tally = state.tallies[-1]
     return Average(
         cross=cross,
@@ -219,6 +248,7 @@ def _average(
         solve_errors=outcome.solve_errors,
         errors=outcome.errors,
         kept=keeping.kept_of(request.team.comm, request.draws, tally, solve_mean),
+        merged=plan.merged,
         info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
     )
 
@@ -235,13 +265,13 @@ def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
         raise
 
 
-def _warn_of_shortfalls(request: Request, state: State, outcome: run.Outcome) -> None:
-    request.workshop.settings.petsc_options.warn_of_unused(request.team.comm, reference=False)
+def _warn_of_shortfalls(request: Request, state: State, outcome: rounds.Outcome) -> None:
+    request.factory.settings.petsc_options.warn_of_unused(request.team.comm, reference=False)
     if request.team.comm.rank > 0:
         return
     # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
     loose = state.plan.loose or any(state.plan.averaging)
-    bound = localization(state.plan.cross, request.draws.grid.kind.dim, loose)
+    bound = localization(state.plan.cross, request.draws.mesh.kind.dim, loose)
     done = state.tallies[-1].done
     if missed := sorted(index for index, record in done.items() if record.distance > bound):
         worst = max(record.distance for record in done.values())

@@ -3,12 +3,14 @@
 from typing import Any
 
 from lodfenics.calls.operator import ExpectedOperator
-from lodfenics.calls.resolution import Resolution
+from lodfenics.correction.fine_solver import FineSolver
+from lodfenics.diffusion.equation import DiffusionEquation
+from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy.public import around
-from lodfenics.methods.budget import Budget
-from lodfenics.methods.engines import Workshop
-from lodfenics.methods.settings import Settings
-from lodfenics.stored import operator_file
+from lodfenics.samplers.factory import SamplerFactory
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.samplers.settings import Settings
+from lodfenics.storage import merged, operator_file
 from lodfenics.support.files import PathLike, as_path
 from lodfenics.support.parallel import WORLD, Comm, checked_comm, on_root
 
@@ -27,13 +29,12 @@ def load(
     file = as_path(path)
     settings = Settings.checked("exact", "vertex", None, petsc_options)
     stored = on_root(checked_comm(comm), lambda: operator_file.read(file))
-    equation = operator_file.rebuild(stored, comm)
-    grid = equation.grid
+    problem = Problem(DiffusionEquation.stiffness, operator_file.rebuild(stored, comm))
+    mesh = problem.mesh
     settings.petsc_options.warn_of_unused(comm, reference=False)
-    resolution = None
-    if stored.correction:
-        workshop = Workshop(equation, settings, Budget.of(grid, comm, 1))
-        resolution = Resolution(
-            workshop, stored.average.solve_cross, stored.correction.share_of(grid)
-        )
-    return ExpectedOperator(around(grid), equation, stored.average, resolution)
+    if stored.correction is None:
+        return ExpectedOperator(around(mesh), problem, stored.average, None)
+    average, correction = merged.operator(problem, stored.average, stored.correction)
+    factory = SamplerFactory(problem, settings, MemoryBudget.of(mesh, comm, 1))
+    fine_solver = FineSolver(factory, average.solve_cross, correction.share_of(mesh))
+    return ExpectedOperator(around(mesh), problem, average, fine_solver)

@@ -5,13 +5,13 @@ from typing import Any
 from dolfinx import fem
 
 from lodfenics.accuracy.plain_mean import plain_mean
-from lodfenics.equation.conditions import boundary_of
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.sources import nodal_load
-from lodfenics.equation.statement import Conditions, Diffusion, stated
-from lodfenics.hierarchy.public import Hierarchy, grid_of, origin_of
+from lodfenics.diffusion.equation import equation_of
+from lodfenics.diffusion.statement import Conditions, Diffusion
+from lodfenics.equation.problem import Problem
+from lodfenics.hierarchy.public import Hierarchy, fine_mesh_of, origin_of
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
+from lodfenics.space.sources import nodal_load
 from lodfenics.support.parallel import Comm, together
 
 
@@ -42,15 +42,15 @@ def monte_carlo(
         seed: Of a random field.
         comm: Ranks among which to deal the samples, as for `compress`.
     """
-    grid = grid_of(hierarchy)
+    mesh = fine_mesh_of(hierarchy)
     field = as_field(coefficient, hierarchy)
-    team = form_team(grid, comm)
+    team = form_team(mesh, comm)
     with together(team.comm):
         count = sample_count(field, samples, 0)
         if count == 0:
             raise ValueError("Say how many samples of the random field to take, with samples=.")
-        fine = Equation(grid, boundary_of(hierarchy, stated(equation, dirichlet, flux), []))
+        fine = Problem.of(hierarchy, equation_of(equation, dirichlet, flux))
         draws = Draws.on(hierarchy, field, seed, 1, fine.boundary.anchors())
-        load = nodal_load(grid, origin_of(hierarchy), f)
-        fine.require_balance(load, fine.data)
+        load = nodal_load(fine.space, origin_of(hierarchy), f)
+        fine.null_space.require_balance(load, fine.data)
     return plain_mean(team, fine, draws, load, count)

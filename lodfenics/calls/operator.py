@@ -12,31 +12,32 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from lodfenics.accuracy.errors import Errors
 from lodfenics.accuracy.plain_mean import plain_mean
 from lodfenics.accuracy.verification import Verification, compare
-from lodfenics.calls import caveats, linear_maps
-from lodfenics.calls.distribution import Distribution
-from lodfenics.calls.questions import Questions
-from lodfenics.calls.reconstruction import Reconstruction
-from lodfenics.calls.resolution import BATCH, Resolution
+from lodfenics.answers import caveats, linear_maps
+from lodfenics.answers.distribution import Distribution
+from lodfenics.answers.questions import Questions
+from lodfenics.answers.reconstruction import Reconstruction
+from lodfenics.correction.fine_solver import BATCH, FineSolver
+from lodfenics.diffusion.equation import DiffusionEquation
 from lodfenics.equation.boundary import Name
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.drives import Data
-from lodfenics.equation.sources import cell_integrals, nodal_load
+from lodfenics.equation.load_cases import Data
+from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.public import Hierarchy, origin_of
-from lodfenics.methods.budget import Budget
-from lodfenics.methods.engines import Workshop
-from lodfenics.methods.settings import Settings
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.plain_sum import plain_sum
+from lodfenics.samplers.factory import SamplerFactory
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.samplers.settings import Settings
 from lodfenics.sampling.contrast import contrast
 from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
-from lodfenics.stored import operator_file
-from lodfenics.stored.average import Average
-from lodfenics.stored.closed import Unpinning
-from lodfenics.stored.errors import Errors
+from lodfenics.space.means import Means
+from lodfenics.space.sources import cell_integrals, nodal_load
+from lodfenics.storage import operator_file
+from lodfenics.storage.average import Average
 from lodfenics.support.arguments import choice
 from lodfenics.support.files import PathLike, as_path
 from lodfenics.support.parallel import Comm, together
@@ -60,16 +61,18 @@ class ExpectedOperator:
     def __init__(
         self,
         hierarchy: Hierarchy,
-        equation: Equation,
+        problem: Problem,
         average: Average,
-        resolution: Resolution | None,
+        fine_solver: FineSolver | None,
     ) -> None:
         self._hierarchy = hierarchy
-        self._equation = equation
-        self._grid = equation.grid
+        self._problem = problem
+        self._space = problem.space
+        self._mesh = problem.mesh
         self._average = average
-        self._resolution = resolution
-        self._haar = self._grid.haar(self.level)
+        self._fine_solver = fine_solver
+        self._means = Means(self._space, self.level)
+        self._haar = self._means.haar
         self._reconstruction: Reconstruction | None = None
 
     @property
@@ -95,7 +98,7 @@ class ExpectedOperator:
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The fine mesh."""
-        return self._grid.mesh
+        return self._mesh.domain
 
     @property
     def errors(self) -> Errors | None:
@@ -134,7 +137,7 @@ class ExpectedOperator:
         for first in range(0, len(sources), BATCH):
             loads = self._loads(sources[first : first + BATCH], data)
             solutions = self._solvable().solve(loads, data)
-            functions += [self._grid.nodal_function(column, "mean") for column in solutions.T]
+            functions += [self._space.function(column, "mean") for column in solutions.T]
         return functions if isinstance(f, list | tuple) else functions[0]
 
     def inflow(self, f: Any, values: Values = None) -> dict[Name, float]:
@@ -157,7 +160,7 @@ class ExpectedOperator:
             group: A key of `inflow`, but not that of a flux.
         """
         self._warn_of_reference()
-        return self._grid.nodal_function(self._questions.capture(group), "capture")
+        return self._space.function(self._questions.capture(group), "capture")
 
     def distribution(self, f: Any, values: Values = None) -> Distribution:
         """The solutions and inflows of the samples that `compress` has kept.
@@ -208,8 +211,8 @@ class ExpectedOperator:
         means = self.cell_means([f])[:, 0]
         if self._speaks:
             caveats.warn_of_gradient(self._average.cross)
-        self._reconstruction = self._reconstruction or Reconstruction(self._equation, self.level)
-        return self._grid.nodal_function(self._reconstruction.function(means), "mean")
+        self._reconstruction = self._reconstruction or Reconstruction(self._problem, self.level)
+        return self._space.function(self._reconstruction.function(means), "mean")
 
     def standard_error(self, f: Any, *, of: str = "apply", values: Values = None) -> Any:
         """The sampling error of an answer, in that answer's form.
@@ -237,9 +240,9 @@ class ExpectedOperator:
             if of == "inflow":
                 return self._questions.inflow_error(load, data)
             moves = self._solvable().moves(load, data, average.solve_scatter).solutions()
-            return self._grid.nodal_function(np.linalg.norm(moves, axis=1), "standard_error")
+            return self._space.function(np.linalg.norm(moves, axis=1), "standard_error")
         source = self._haar_coefficients([f])[:, 0]
-        scatter = Unpinning(self._equation)(cross, average.scatter)
+        scatter = self._problem.unpinned(cross, average.scatter, self._means)
         rows = [cross.multiply(row, source) + cross.response(row) for row in scatter]
         moves = haar.synthesise(self._haar, np.transpose(rows))
         return self._function(np.linalg.norm(moves, axis=1), "standard_error")
@@ -257,27 +260,29 @@ class ExpectedOperator:
         """
         info = self._average.info
         field = as_field(coefficient, self._hierarchy)
-        team = form_team(self._grid, comm)
+        team = form_team(self._mesh, comm)
         with together(team.comm):
             if repr(field) != info["field"]:
                 raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
             terms = info.get("terms")
             count = 0 if terms else sample_count(field, info["samples"], 0)
-            anchors = self._equation.boundary.anchors()
+            anchors = self._problem.boundary.anchors()
             draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], anchors)
             means = self._cell_means([f])[:, 0]
-            data = self._equation.data
+            data = self._problem.data
             loads = self._loads([f], data)
-            resolution = self._resolution
-            solution = resolution.solve(loads, data)[:, 0] if resolution else None
+            fine_solver = self._fine_solver
+            solution = fine_solver.solve(loads, data)[:, 0] if fine_solver else None
         if terms:
             settings = Settings.checked("exact", "vertex", None, None)
-            workshop = Workshop(self._equation, settings, Budget.of(self._grid, team.comm, 1))
-            ladder = Ladder(team, workshop, draws, by_mesh=terms[0]["by_mesh"])
+            factory = SamplerFactory(
+                self._problem, settings, MemoryBudget.of(self._mesh, team.comm, 1)
+            )
+            ladder = Ladder(team, factory, draws, by_mesh=terms[0]["by_mesh"])
             reference = plain_sum(ladder, self._average.solve_cross, info, loads[:, 0])
         else:
-            reference = plain_mean(team, self._equation, draws, loads[:, 0], count)
-        return compare(self._equation, self.level, reference, means, solution)
+            reference = plain_mean(team, self._problem, draws, loads[:, 0], count)
+        return compare(self._problem, self.level, reference, means, solution)
 
     def linear_operator(self, *, of: str = "apply") -> LinearOperator:
         """The map from f to E[u] for SciPy, without the response to the boundary data.
@@ -299,7 +304,7 @@ class ExpectedOperator:
         """
         if choice("of", of, _ANSWERS) == "solve":
             return self._on_vertices().for_petsc()
-        return linear_maps.on_cells(self._grid, self.level, self._from_integrals).for_petsc()
+        return linear_maps.on_cells(self._space, self.level, self._from_integrals).for_petsc()
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz` file. If that fails, an older file of this name stays whole.
@@ -308,41 +313,45 @@ class ExpectedOperator:
             path: The file's name.
         """
         file = as_path(path)
-        correction = self._resolution.correction if self._resolution else None
-        operator_file.save(file, self._equation, self._average, correction)
+        if self._problem.stiffness is not DiffusionEquation.stiffness:
+            raise ValueError("Only the operator of a Diffusion can be saved.")
+        correction = self._fine_solver.correction if self._fine_solver else None
+        operator_file.save(file, self._problem, self._average, correction)
 
     def close(self) -> None:
         """Free the factors of `solve` and `reconstruct` now. A later call makes them again."""
-        for solver in (self._resolution, self._reconstruction):
+        for solver in (self._fine_solver, self._reconstruction):
             if solver is not None:
                 solver.close()
         self._reconstruction = None
 
     @property
     def _speaks(self) -> bool:
-        return self._grid.comm.rank == 0
+        return self._mesh.comm.rank == 0
 
     @cached_property
     def _contrast(self) -> float:
         """Of the reference inside the cells of level L. Collective on first use."""
-        return contrast(self._grid, self.level, self._resolution.logs) if self._resolution else 1.0
+        return (
+            contrast(self._mesh, self.level, self._fine_solver.logs) if self._fine_solver else 1.0
+        )
 
     @property
     def _has_high_contrast(self) -> bool:
-        return caveats.spoils_plain_means(self._contrast, self._average.cross, self._grid.kind.dim)
+        return caveats.spoils_plain_means(self._contrast, self._average.cross, self._mesh.kind.dim)
 
-    def _solvable(self) -> Resolution:
-        if self._resolution is None:
+    def _solvable(self) -> FineSolver:
+        if self._fine_solver is None:
             raise ValueError(
                 "This operator was built by lodfenics 0.1, which kept nothing for solve. Build it "
                 "again with the same arguments, which its info lists; apply and reconstruct "
                 "work as they did."
             )
-        return self._resolution
+        return self._fine_solver
 
     @cached_property
     def _questions(self) -> Questions:
-        return Questions(self._equation, self._average, self._solvable())
+        return Questions(self._problem, self._average, self._solvable())
 
     def _data(self, values: Values) -> Data:
         """For an answer with the fine mesh's resolution, whose caveats it gives."""
@@ -363,7 +372,7 @@ class ExpectedOperator:
 
     def _listed(self, f: Any) -> Sequence[Any]:
         sources = f if isinstance(f, list | tuple) else [f]
-        if self._grid.comm.size > 1 and len(sources) > _MOST_FUNCTIONS:
+        if self._mesh.comm.size > 1 and len(sources) > _MOST_FUNCTIONS:
             raise ValueError(
                 f"MPI cannot keep {len(sources)} Functions alive. Take up to {_MOST_FUNCTIONS} "
                 "sources at a time, or get arrays from linear_operator or cell_means."
@@ -371,20 +380,20 @@ class ExpectedOperator:
         return sources
 
     def _loads(self, sources: Sequence[Any], data: Data) -> np.ndarray:
-        loads = [nodal_load(self._grid, origin_of(self._hierarchy), source) for source in sources]
+        loads = [nodal_load(self._space, origin_of(self._hierarchy), source) for source in sources]
         for load in loads:
-            self._equation.require_balance(load, data)
+            self._problem.null_space.require_balance(load, data)
         return np.array(loads).T
 
     def _on_vertices(self) -> linear_maps.LinearMap:
-        return linear_maps.on_vertices(self._grid, self._solvable().solve)
+        return linear_maps.on_vertices(self._space, self._solvable().solve)
 
     def _haar_coefficients(self, sources: Sequence[Any]) -> np.ndarray:
         integrals = np.empty((self.matrix.shape[0], len(sources)))
         for column, source in enumerate(sources):
-            fine = cell_integrals(self._grid, origin_of(self._hierarchy), source)
-            self._equation.require_balance(fine, self._equation.data)
-            integrals[:, column] = self._grid.sum_over(self.level, fine)
+            fine = cell_integrals(self._space, origin_of(self._hierarchy), source)
+            self._problem.null_space.require_balance(fine, self._problem.data)
+            integrals[:, column] = self._space.sum_over(self.level, fine)
         return haar.analyse(self._haar, integrals)
 
     def _cell_means(self, sources: Sequence[Any]) -> np.ndarray:
@@ -395,7 +404,7 @@ class ExpectedOperator:
         return haar.synthesise(self._haar, self.matrix @ haar.analyse(self._haar, integrals))
 
     def _function(self, means: np.ndarray, name: str) -> fem.Function:
-        return self._grid.cell_function(np.repeat(means, self._grid.counts(self.level)), name)
+        return self._space.constant_function(self.level, means, name)
 
     def __repr__(self) -> str:
         return str(self._average)

@@ -5,7 +5,7 @@ from typing import Any
 from dolfinx import fem
 
 from lodfenics.equation.boundary import Anchors
-from lodfenics.hierarchy.public import Hierarchy, grid_of
+from lodfenics.hierarchy.public import Hierarchy, fine_mesh_of
 from lodfenics.sampling.draws import Draws, as_field, sample_index
 
 
@@ -21,9 +21,9 @@ def realisation(
         seed: As for `compress`.
         scramblings: Of the run to match, `operator.info["scramblings"]`.
     """
-    grid = grid_of(hierarchy)
+    mesh = fine_mesh_of(hierarchy)
     field = as_field(coefficient, hierarchy)
     index = sample_index(field, index)
     # Nothing is solved, so no region floats, and a sample of too high a contrast can be seen.
-    draws = Draws.on(hierarchy, field, seed, scramblings, Anchors.everywhere(grid))
-    return draws.grid.coefficient_function(draws.values(index))
+    draws = Draws.on(hierarchy, field, seed, scramblings, Anchors.everywhere(mesh))
+    return draws.mesh.cell_function(draws.values(index), "coefficient")

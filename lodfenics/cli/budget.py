@@ -3,9 +3,10 @@
 from typing import Any
 
 import lodfenics as lod
-from lodfenics.calls.distribution import quantile_of
-from lodfenics.equation.sources import cell_integrals
-from lodfenics.hierarchy.public import grid_of
+from lodfenics.answers.distribution import quantile_of
+from lodfenics.hierarchy.public import fine_mesh_of
+from lodfenics.space.sources import cell_integrals
+from lodfenics.space.space import Space
 from lodfenics.support import delimited
 from lodfenics.support.parallel import total
 from lodfenics.support.printing import table_lines
@@ -34,8 +35,8 @@ def rows_of(
             for heading, q in _QUANTILES.items():
                 row[heading] = float(quantile_of(spread.inflow[name], q, spread.weights))
         rows.append(row)
-    grid = grid_of(operator.hierarchy)
-    sources = total(grid.comm, float(cell_integrals(grid, None, f).sum()))
+    space = Space(fine_mesh_of(operator.hierarchy))
+    sources = total(space.comm, float(cell_integrals(space, None, f).sum()))
     return [*rows, {"group": "sources and wells", "inflow": sources}]
 
 

@@ -18,10 +18,9 @@ from lodfenics.cli.groups import by_group, places_of
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.cli.points import probes_of
 from lodfenics.equation.named_points import NamedPoints
-from lodfenics.hierarchy.public import checked_level, grid_of
-from lodfenics.sampling.checkpoint import Checkpoint
+from lodfenics.hierarchy.public import checked_level, fine_mesh_of
 from lodfenics.sampling.draws import SCRAMBLINGS
-from lodfenics.stored import operator_file
+from lodfenics.storage import operator_file
 from lodfenics.support.arguments import integer
 from lodfenics.support.parallel import WORLD, Comm, on_root, together
 
@@ -67,16 +66,11 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
                 raise ValueError("--plot-terms needs --solve-tolerance and a random field.")
         samples = _samples(options, field)
         level = options.level
-        levels = grid_of(hierarchy).levels
+        levels = fine_mesh_of(hierarchy).levels
         if level is not None:
             checked_level(hierarchy, level)
         elif not _has_tolerance(options):
-            with together(world):
-                level = defaults.level(hierarchy, equation, options.method, options.truncation)
-            if options.checkpoint:
-                begun = Checkpoint(options.checkpoint, 0, trusted=False)
-                earlier = begun.shallow_level(world, grid_of(hierarchy))
-                level = level if earlier is None else min(level, earlier)
+            level = defaults.level(hierarchy, equation, options)
         chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
         chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
         chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}

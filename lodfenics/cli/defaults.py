@@ -1,22 +1,24 @@
 """What `build` chooses where a flag is left out: a first result in well under a minute."""
 
+from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
 
-from lodfenics.calls.request import highest_cut
-from lodfenics.equation.conditions import boundary_of
-from lodfenics.equation.diffusion import Equation
-from lodfenics.equation.statement import Diffusion
-from lodfenics.hierarchy.public import Hierarchy, grid_of
-from lodfenics.hierarchy.reference import reference
-from lodfenics.stored.cross import cut_of
+from lodfenics.diffusion.equation import DiffusionEquation
+from lodfenics.diffusion.statement import Diffusion
+from lodfenics.equation.problem import Problem
+from lodfenics.hierarchy.cell_types import cell_type
+from lodfenics.hierarchy.public import Hierarchy, fine_mesh_of
+from lodfenics.run.checkpoint import Checkpoint
+from lodfenics.run.levels import default_level, quick_limits
+from lodfenics.samplers.memory_budget import MemoryBudget
+from lodfenics.sampling.draws import SCRAMBLINGS
+from lodfenics.support.parallel import WORLD, together
 
 FIELD = "uniform(0.5, 10)"  # The paper's.
 SAMPLES = 16  # Their error is then still well below that of the default level.
 
 # By the dimension of the mesh:
 _FINE_CELLS = {1: 4096, 2: 40_000, 3: 30_000}  # At most, unless the input has more.
-_LEVEL = {1: 8, 2: 5, 3: 3}  # At most.
 _FIELD_CELLS = {1: 128, 2: 32, 3: 8}  # Along the longest side of the domain.
 
 _MOST_FINE_CELLS = 2_000_000  # A mesh is refined further only if the user says so.
@@ -37,36 +39,38 @@ def hierarchy(
     make: Callable[..., Hierarchy], cell: str, start: int, level: int | None
 ) -> Hierarchy:
     """With `start` refinements, or with more if the levels do not reach far enough."""
-    kind = reference(cell)
+    kind = cell_type(cell)
     for count in range(start, kind.bubble):
         try:
             found = make(refinements=count)
         except ValueError:  # No vertex inside. Any other cause comes up again below.
             continue
         # A thin mesh is refined although it has deeper levels: they may have no free vertex.
-        if (grid_of(found).shallow or found).depth >= (2 if level is None else level):
+        if (fine_mesh_of(found).shallow or found).depth >= (2 if level is None else level):
             return found
     count = max(start, kind.bubble)
     found = make(refinements=count)
     missing = min((level or 0) - found.depth, 32)
-    if missing > 0 and grid_of(found).levels.cells * 2 ** (kind.dim * missing) <= _MOST_FINE_CELLS:
+    if (
+        missing > 0
+        and fine_mesh_of(found).levels.cells * 2 ** (kind.dim * missing) <= _MOST_FINE_CELLS
+    ):
         return make(refinements=count + missing)
     return found
 
 
-def level(hierarchy: Hierarchy, statement: Diffusion, method: str | None, truncation: Any) -> int:
-    """The finest that the method can do, no deeper and no larger than a cheap uniform grid's."""
-    grid = grid_of(hierarchy)
-    highest = highest_cut(
-        Equation(grid, boundary_of(hierarchy, statement, [])), method or "localized"
-    )
-    rule = "relaxed" if truncation is None else truncation
-    deepest = _LEVEL[grid.kind.dim]
-    most = 2 ** (grid.kind.dim * deepest)
-    levels = range(min(hierarchy.depth, deepest) + 1)
-    return max(
-        (k for k in levels if grid.levels.size(k) <= most and cut_of(rule, k) <= highest), default=0
-    )
+def level(hierarchy: Hierarchy, statement: Diffusion, options: Namespace) -> int:
+    """The library's choice, within the command's own limits. Collective on all ranks."""
+    mesh = fine_mesh_of(hierarchy)
+    begun = None
+    if options.checkpoint:
+        begun = Checkpoint(options.checkpoint, 0, trusted=False).shallow_level(WORLD, mesh)
+    budget = MemoryBudget.of(mesh, WORLD, SCRAMBLINGS)
+    limits = quick_limits(mesh.kind.dim)
+    with together(WORLD):
+        problem = Problem.of(hierarchy, DiffusionEquation(statement))
+        method = options.method or "localized"
+        return default_level(problem, method, options.truncation, budget, limits, begun)
 
 
 def ranks_per_sample(ranks: int, fine_cells: int, samples: int) -> int:

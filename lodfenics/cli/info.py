@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from lodfenics.hierarchy.reference import reference
+from lodfenics.accuracy.errors import Errors
+from lodfenics.hierarchy.cell_types import cell_type
 from lodfenics.meshfile import read_mesh
-from lodfenics.stored import operator_file
-from lodfenics.stored.errors import Errors
+from lodfenics.storage import operator_file
 from lodfenics.support.parallel import ALONE, WORLD, gather_all, largest, on_root, smallest
 
 
@@ -86,7 +86,7 @@ def operator_report(stored: operator_file.Stored) -> dict[str, Any]:
     """Levels, errors, origin and mesh of an operator, as JSON values."""
     cross = stored.average.cross
     coarse = stored.coarse
-    dim = reference(stored.mesh["cell"]).dim
+    dim = cell_type(stored.mesh["cell"]).dim
     refinements = stored.mesh["refinements"]
     return {
         "kind": "operator",

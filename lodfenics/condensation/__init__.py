@@ -9,12 +9,12 @@ over its boundary dofs and one extra unknown for a constant source q. With bound
 last row times (u, -q) is the solution's integral over the node. Boundary data adds further
 *extras*, which `layout` names.
 
-*Pieces* are subtrees on one rank, which compiled kernels handle whole. The dofs that pieces share
-are the *skeleton*, and the nodes above the pieces are the *top*.
+*Subdomains* are subtrees on one rank, which compiled kernels handle whole. The dofs that they
+share are the *skeleton*, and the nodes above them are the *top*.
 
-Once for a mesh, `skeleton` cuts it into pieces and `subtrees` analyses each. For every sample,
-`pieces` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top` or
-`sparse_top` does the rest. All dense elimination is in `fronts`.
+Once for a mesh, `skeleton` cuts it into subdomains and `subtrees` analyses each. For every sample,
+`subdomains` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top`
+or `sparse_top` does the rest. All dense elimination is in `fronts`.
 
 With the panels kept, `sweeps` solves for any loads: `direct` on the whole mesh, and `constraints`
 with the integrals over a level's cells given. `blas`, `tiles`, `lanes` and `views` give the kernels

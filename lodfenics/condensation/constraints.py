@@ -12,11 +12,11 @@ from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.forest import Forest, update_of
 from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.leaves import Elements
-from lodfenics.condensation.pieces import Pieces
-from lodfenics.condensation.skeleton import PIECE_SIZE, Node, Skeleton
+from lodfenics.condensation.skeleton import SUBDOMAIN_SIZE, Node, Skeleton
+from lodfenics.condensation.subdomains import Subdomains
 from lodfenics.condensation.sweeps import Sweeps
-from lodfenics.equation.diffusion import Equation
-from lodfenics.hierarchy.means import Means
+from lodfenics.equation.problem import Problem
+from lodfenics.space.means import Means
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import anywhere, total
 
@@ -35,36 +35,36 @@ class TreeConstraints:
 
     def __init__(
         self,
-        equation: Equation,
+        problem: Problem,
         means: Means,
         level: int,
         coefficient: np.ndarray,
         slack: np.ndarray,
     ) -> None:
         """`slack` is added to each cell's s."""
-        grid = equation.grid
-        self._comm = grid.comm
-        offsets = grid.levels.offsets(level)
-        skeleton = Skeleton(grid, equation.boundary.fixed, 0, PIECE_SIZE)
+        mesh = problem.mesh
+        self._comm = mesh.comm
+        offsets = mesh.levels.offsets(level)
+        skeleton = Skeleton(problem.space, problem.boundary.fixed, 0, SUBDOMAIN_SIZE)
         boundaries = skeleton.boundaries()
-        pieces = Pieces(equation.bare, skeleton, means, level, constrained=True)
-        extras = pieces.layout.size
-        forest, _, inner = pieces.numbering()
+        subdomains = Subdomains(problem.bare, skeleton, means, level, constrained=True)
+        extras = subdomains.layout.size
+        forest, _, inner = subdomains.numbering()
 
         nodes = forest.nodes
-        cells, is_cell, is_above = _place(offsets - grid.start, nodes["start"], nodes["end"])
+        cells, is_cell, is_above = _place(offsets - mesh.start, nodes["start"], nodes["end"])
         roots = np.flatnonzero(is_cell)
         cells = cells[roots]
         couplings = np.zeros(len(forest.slots))  # Each cell's g, laid out like the slots.
         bubbles = np.zeros(len(slack))  # Each cell's s, on its owner.
         accurate = True
         if len(coefficient):
-            elements, factors = pieces.elements_for(coefficient)
+            elements, factors = subdomains.elements_for(coefficient)
             accurate = _condense(
                 forest, elements, factors, roots, cells, extras, slack, couplings, bubbles
             )
 
-        # A cell that is larger than a piece, or that ranks share, is a node of the top.
+        # A cell that is larger than a subdomain, or that ranks share, is a node of the top.
         spans = np.array([(node.start, node.end) for node in skeleton.top], int).reshape(-1, 2)
         top_cells, top_is_cell, top_is_above = _place(offsets, *spans.T)
         pending = {skeleton.top[i]: top_cells[i] for i in np.flatnonzero(top_is_cell)}
@@ -77,13 +77,13 @@ class TreeConstraints:
                 accurate &= _constrain(update, pending[node], slack, coupling, bubbles)
                 large.append((pending[node], inner + boundaries[node], coupling))
 
-        top = DenseTop(grid.comm, skeleton, boundaries, pieces)
+        top = DenseTop(mesh.comm, skeleton, boundaries, subdomains)
         top.factor(constrain)
-        self.accurate = not anywhere(grid.comm, not accurate)
-        self._bubbles = total(grid.comm, bubbles)[:, None]
+        self.accurate = not anywhere(mesh.comm, not accurate)
+        self._bubbles = total(mesh.comm, bubbles)[:, None]
         above = [skeleton.top[i] for i in np.flatnonzero(top_is_above)]
         self._sweeps = sweeps = Sweeps(
-            grid.comm, skeleton, boundaries, pieces, top, (is_above, above)
+            mesh.comm, skeleton, boundaries, subdomains, top, (is_above, above)
         )
 
         lengths = nodes["rest"][roots] - extras
@@ -128,7 +128,7 @@ def _condense(
     couplings: np.ndarray,
     bubbles: np.ndarray,
 ) -> bool:
-    """Condense all pieces, and `_constrain` the ascending nodes `roots`, which are the `cells`."""
+    """Condense all subdomains, and `_constrain` the ascending `roots`, which are the `cells`."""
     accurate = True
     done = 0
     for index in range(len(roots)):

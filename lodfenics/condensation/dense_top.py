@@ -1,12 +1,12 @@
-"""Dense elimination above the pieces. Only updates and boundary values travel between ranks."""
+"""Dense elimination above the subdomains. Only updates and boundary values travel between ranks."""
 
 from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
 from lodfenics.condensation import fronts
-from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.condensation.subdomains import Subdomains, Values
 from lodfenics.support.parallel import Comm, broadcast, receive, send, swap
 
 _FLOAT = 8  # Bytes.
@@ -16,8 +16,8 @@ type _Part = tuple[np.ndarray, np.ndarray]
 
 
 def dense_bytes(skeleton: Skeleton, boundaries: dict[Node, np.ndarray]) -> tuple[float, float]:
-    """What `DenseTop` and the pieces' updates take on the busiest rank, and all panels together."""
-    ranks = skeleton.pieces[-1].owner + 1
+    """What `DenseTop` and the subdomains' updates take on the busiest rank, and all panels."""
+    ranks = skeleton.subdomains[-1].owner + 1
     panels = np.zeros(ranks)
     updates = np.zeros(ranks)
     largest: dict[tuple[int, int], int] = {}  # Of the passing updates, by rank and depth.
@@ -36,14 +36,14 @@ def dense_bytes(skeleton: Skeleton, boundaries: dict[Node, np.ndarray]) -> tuple
 
 
 class DenseTop:
-    """The factors of the nodes above the pieces, each on the rank of its first cell.
+    """The factors of the nodes above the subdomains, each on the rank of its first cell.
 
     A left child thus has its parent's rank. A right child on another rank sends its update up, and
     later receives its values.
 
     Attributes:
         panels: The factors of the nodes that this rank eliminates.
-        updates: Of this rank's nodes. After `factor`, those of pieces and `kept` nodes are valid.
+        updates: Of this rank's nodes. `factor` fills those of subdomains and `kept` nodes.
     """
 
     def __init__(
@@ -51,19 +51,19 @@ class DenseTop:
         comm: Comm,
         skeleton: Skeleton,
         boundaries: dict[Node, np.ndarray],
-        pieces: Pieces,
+        subdomains: Subdomains,
         kept: Collection[Node] = (),
     ) -> None:
         self._comm = comm
         self._skeleton = skeleton
-        self._layout = pieces.layout
+        self._layout = subdomains.layout
         self._order = self._schedule()
         self.panels: dict[Node, np.ndarray] = {}
         self._slots: dict[Node, np.ndarray] = {}
         for node in self._order:
             if node.owner == comm.rank:
                 self._prepare_front(node, boundaries)
-        self.updates = {piece: pieces.update(piece) for piece in skeleton.local}
+        self.updates = {subdomain: subdomains.update(subdomain) for subdomain in skeleton.local}
         for nodes in self._places(kept):
             self._share_room([node for node in nodes if node not in self.updates], boundaries)
 
@@ -113,7 +113,7 @@ class DenseTop:
             self.updates[node] = room[: rest**2].reshape(rest, rest)
 
     def factor(self, amend: Callable[[Node, np.ndarray], None] | None = None) -> None:
-        """Eliminate up to the root, once the pieces are condensed. Collective.
+        """Eliminate up to the root, once the subdomains are condensed. Collective.
 
         `amend` may change a node's update, on its owner, before the parent takes it.
         """
@@ -135,39 +135,43 @@ class DenseTop:
             if amend:
                 amend(node, self.updates[node])
 
-    def readings(self) -> np.ndarray:
-        """`Layout.readings`, on all ranks. Collective."""
+    def outputs(self) -> np.ndarray:
+        """`Extras.outputs`, on all ranks. Collective."""
         root = self._skeleton.root
         is_mine = root.owner == self._comm.rank
-        found = self._layout.readings(self.updates[root]) if is_mine else None
+        found = self._layout.outputs(self.updates[root]) if is_mine else None
         return broadcast(self._comm, found, root.owner)
 
     def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
         """Solve on the whole domain. Collective, and the result must be used up.
 
         Args:
-            sources: Their values on the pieces, shape (pieces, columns).
-            amounts: Of the drives, shape (drives, columns).
+            sources: Their values on the subdomains, shape (subdomains, columns).
+            amounts: Of the load cases, shape (load cases, columns).
         """
         every_column = np.arange(sources.shape[1])
         extras = -sources
         eliminated = self._ascend(extras)
-        # The root has no boundary dofs. Its source is 0, because that differs from piece to piece:
+        # The root has no boundary dofs. Its source is 0, because each subdomain has its own:
         # its effect on the pivots is in the eliminated loads.
         root = self._skeleton.root
         start = {}
         if root.owner == self._comm.rank:
             start[root] = every_column, self._layout.values(amounts)
-        for piece, _, values in self.descend(-1, start, eliminated):
-            values[-1] = extras[piece.pieces.start]
-            yield piece, every_column, values
+        for subdomain, _, values in self.descend(-1, start, eliminated):
+            values[-1] = extras[subdomain.subdomains.start]
+            yield subdomain, every_column, values
 
     def _ascend(self, extras: np.ndarray) -> dict[Node, np.ndarray]:
         """Eliminate in the loads that the sources cause. Returns those at each node's pivots."""
         loads = {}
-        for piece in self._skeleton.local:
-            load = self.updates[piece][self._layout.dof_rows, -1:]
-            loads[piece] = load if _by_piece(piece, extras) else load * extras[piece.pieces.start]
+        for subdomain in self._skeleton.local:
+            load = self.updates[subdomain][self._layout.dof_rows, -1:]
+            loads[subdomain] = (
+                load
+                if _by_subdomain(subdomain, extras)
+                else load * extras[subdomain.subdomains.start]
+            )
         eliminated = {}
         for node in self._order:
             right = node.children[1]
@@ -186,13 +190,13 @@ class DenseTop:
 
     def _join_loads(self, node: Node, loads: list[np.ndarray], extras: np.ndarray) -> np.ndarray:
         """The loads on the dofs of a node's front, from those of its two children."""
-        by_piece = _by_piece(node, extras)
-        width = len(node.pieces) if by_piece else extras.shape[1]
+        by_subdomain = _by_subdomain(node, extras)
+        width = len(node.subdomains) if by_subdomain else extras.shape[1]
         front = np.zeros((self.panels[node].shape[1] - self._layout.size, width))
         for child, load in zip(node.children, loads, strict=True):
             rows = self._slots[child][self._layout.dof_rows]
-            if by_piece:
-                first = child.pieces.start - node.pieces.start
+            if by_subdomain:
+                first = child.subdomains.start - node.subdomains.start
                 front[rows, first : first + load.shape[1]] = load
             else:
                 front[rows] += _by_column(child, load, extras)
@@ -201,7 +205,7 @@ class DenseTop:
     def descend(
         self, level: int, start: dict[Node, _Part], loads: dict[Node, np.ndarray] | None = None
     ) -> Iterator[tuple[Node, np.ndarray, np.ndarray]]:
-        """Carry values from the cells of a level down to the pieces. Collective, like `solve`.
+        """Carry values from the cells of a level down to the subdomains. Collective, like `solve`.
 
         Args:
             level: The level, or -1 for the root.
@@ -229,27 +233,27 @@ class DenseTop:
                 if child.owner != node.owner:
                     send(self._comm, part, child.owner)
                 elif child.children or node.shared:
-                    # A shared node's piece waits too: the caller's work would hold up other ranks.
+                    # A shared node's subdomain waits too: the caller would hold up other ranks.
                     pending[child] = part
                 else:
-                    yield child, *part  # At once, so that not all pieces' values are in memory.
-        for piece, part in pending.items():
-            yield piece, *part
+                    yield child, *part  # At once, so that not all subdomains' values are in memory.
+        for subdomain, part in pending.items():
+            yield subdomain, *part
 
     def close(self) -> None:
         """Nothing to release: `SparseTop` has the same methods."""
 
 
-def _by_piece(node: Node, extras: np.ndarray) -> bool:
-    """Whether a node's loads have a column for each of its pieces, and not the caller's.
+def _by_subdomain(node: Node, extras: np.ndarray) -> bool:
+    """Whether a node's loads have a column for each of its subdomains, and not the caller's.
 
     Its loads are combinations of those columns, so low in the tree they are fewer and less work.
     """
-    return len(node.pieces) < extras.shape[1]
+    return len(node.subdomains) < extras.shape[1]
 
 
 def _by_column(node: Node, loads: np.ndarray, extras: np.ndarray) -> np.ndarray:
     """A node's loads in the caller's columns."""
-    if not _by_piece(node, extras):
+    if not _by_subdomain(node, extras):
         return loads
-    return loads @ extras[node.pieces.start : node.pieces.stop]
+    return loads @ extras[node.subdomains.start : node.subdomains.stop]

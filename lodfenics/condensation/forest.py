@@ -1,4 +1,4 @@
-"""Where the numbers of a rank's pieces are kept: one flat array, and views of it by node."""
+"""Where the numbers of a rank's subdomains are kept: one flat array, and views of it by node."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from lodfenics.support.kernels import kernel
 
 
 class Forest(NamedTuple):
-    """A rank's pieces, each a binary tree.
+    """A rank's subdomains, each a binary tree.
 
     A node's *integrals*, shape (rest, cells), turn values on its rows into the integrals over the
     cells of the operator's level that it has. They go up the tree with the updates.

@@ -7,16 +7,16 @@ import numpy as np
 from lodfenics.support.kernels import compiled
 
 
-class Layout(NamedTuple):
-    """First the lifts, then the other drives, and last the source. See `equation.drives`.
+class Extras(NamedTuple):
+    """First the lifts, then the other load cases, and last the source. See `problem.cases`.
 
     Each extra is an unknown whose value the caller sets. A lift's row belongs to the stiffness
     matrix, so its value is its amount. The others are *loads*, which stand on the left side, so
-    that their values are minus their amounts. Inside a piece, a node on which no drive acts has
-    only the source's row.
+    that their values are minus their amounts. Inside a subdomain, a node on which no load case
+    acts has only the source's row.
 
     Attributes:
-        lifts: Number of the drives with Dirichlet values.
+        lifts: Number of the load cases with Dirichlet values.
         fluxes: Number of the others.
     """
 
@@ -34,8 +34,8 @@ class Layout(NamedTuple):
         return self.fluxes + 1
 
     @property
-    def drive_rows(self) -> slice:
-        """The rows of an update or a front that belong to the drives."""
+    def case_rows(self) -> slice:
+        """The rows of an update or a front that belong to the load cases."""
         return slice(-self.size, -1)
 
     @property
@@ -54,15 +54,15 @@ class Layout(NamedTuple):
         return slice(-self.size, None)
 
     def values(self, amounts: np.ndarray) -> np.ndarray:
-        """The extras' values for amounts of the drives, shape (drives, n), and no source."""
+        """The extras' values for amounts of the load cases, shape (cases, n), and no source."""
         result = np.zeros((self.size, amounts.shape[1]))
         result[:-1] = amounts
         result[self.lifts : -1] *= -1.0
         return result
 
-    def readings(self, update: np.ndarray) -> np.ndarray:
-        """Entry (i, j) is drive i's reading of j's response, from the whole domain's update."""
-        upper = np.triu(update[self.drive_rows, self.drive_rows])
+    def outputs(self, update: np.ndarray) -> np.ndarray:
+        """Entry (i, j) is load case i's output of j's response, from the whole domain's update."""
+        upper = np.triu(update[self.case_rows, self.case_rows])
         result = upper + np.triu(upper, 1).T
         result[:, self.lifts :] *= -1.0
         return result

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lodfenics.condensation.layout import Layout, source_row
+from lodfenics.condensation.layout import Extras, source_row
 from lodfenics.support.kernels import kernel
 
 
 class Columns(NamedTuple):
-    """The drives by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
+    """The load cases by cell: cell c has the entries from `starts[c]` to `starts[c + 1]`.
 
     Each entry is a vector on the cell's corners, for the extra row at `positions[entry]`.
     """
 
-    layout: Layout
+    layout: Extras
     starts: np.ndarray
     positions: np.ndarray
     vectors: np.ndarray
@@ -29,7 +29,7 @@ class Elements(NamedTuple):
         unscaled_at: Each cell's index in that array, or -1.
         loads: Of the source 1, shape (cells, k).
         slots: The position of each corner in its leaf's front, or -1 for a Dirichlet dof.
-        columns: The drives.
+        columns: The load cases.
     """
 
     stiffness: np.ndarray
@@ -79,7 +79,7 @@ def _add_unscaled(front: np.ndarray, elements: Elements, node: Any) -> None:
 
 @kernel
 def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
-    """Couple the drives to the free dofs, and the lifts to all other extras."""
+    """Couple the load cases to the free dofs, and the lifts to all other extras."""
     stiffness, unscaled, unscaled_at, loads, slots, columns = elements
     layout, starts, positions, vectors = columns
     source = source_row(front)

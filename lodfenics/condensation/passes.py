@@ -1,4 +1,4 @@
-"""The upward and downward passes inside the pieces. Done for each sample.
+"""The upward and downward passes inside the subdomains. Done for each sample.
 
 Nodes are listed children first. So a subtree is the range of indices from `node.first` to its
 root, and a node's right child is the one just before it.
@@ -41,7 +41,7 @@ def condense(
     units: np.ndarray,
     loads: int,
 ) -> None:
-    """Condense all pieces.
+    """Condense all subdomains.
 
     Args:
         forest: Receives the result in its store.
@@ -49,7 +49,7 @@ def condense(
         coefficient: A number for each cell.
         roots: The ascending nodes on which it is constant. Their subtrees are skipped.
         units: What `condense_units` found for them.
-        loads: `Layout.loads`.
+        loads: `Extras.loads`.
     """
     done = 0
     offset = 0
@@ -140,7 +140,7 @@ def add_integrals(
     ancestors: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Add a piece's integrals, shape (cells, len(indices)), to those over coarser cells.
+    """Add a subdomain's integrals, shape (cells, len(indices)), to those over coarser cells.
 
     Column c, with targets[c] = (level, start, stride), has its integral over cell i of that level
     at result[start + i * stride]. `ancestors[l, j]` is the cell of level l that holds cell j.
@@ -159,10 +159,10 @@ def add_integrals(
 def expand(
     forest: Forest, root: int, scales: np.ndarray, loads: int, values: np.ndarray, nodal: np.ndarray
 ) -> None:
-    """From one function's values on a piece's rows, find those at its labels in `nodal`.
+    """From one function's values on a subdomain's rows, find those at its labels in `nodal`.
 
     All panels must have been kept. `scales` is as `scaling.constant_roots` sets it, and `loads` is
-    `Layout.loads`.
+    `Extras.loads`.
     """
     nodes, slots, store = forest
     path = [values]  # The values on the fronts from the root down to the node's parent.

@@ -6,12 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from lodfenics.condensation.pieces import Pieces, Values
 from lodfenics.condensation.skeleton import Skeleton
+from lodfenics.condensation.subdomains import Subdomains, Values
 from lodfenics.support import solvers
 from lodfenics.support.parallel import Comm, join_rows, total
 
-PIECE_SIZE = {1: 1024, 2: 256, 3: 64}  # Fine cells, by dimension. More would fill the matrix.
+SUBDOMAIN_SIZE = {1: 1024, 2: 256, 3: 64}  # Fine cells, by dimension. More would fill the matrix.
 _BATCH = 16  # Columns per solve. Each rank holds them on the whole skeleton.
 
 
@@ -77,50 +77,54 @@ class SparseTop:
     """Takes the place of `DenseTop` where that would not fit in memory."""
 
     def __init__(
-        self, comm: Comm, skeleton: Skeleton, pieces: Pieces, family: solvers.Family
+        self, comm: Comm, skeleton: Skeleton, subdomains: Subdomains, family: solvers.Family
     ) -> None:
         self._comm = comm
         self._skeleton = skeleton
-        self._pieces = pieces
+        self._subdomains = subdomains
         self._family = family
         self._system = BlockSum(comm, skeleton.incidence, family)
-        self._labels = {piece: skeleton.piece_labels(piece) for piece in skeleton.local}
+        self._labels = {
+            subdomain: skeleton.subdomain_labels(subdomain) for subdomain in skeleton.local
+        }
 
     def factor(self) -> None:
-        """Assemble the pieces' updates. Collective."""
-        dofs = self._pieces.layout.dof_rows
+        """Assemble the subdomains' updates. Collective."""
+        dofs = self._subdomains.layout.dof_rows
         blocks = (
-            (labels, symmetric(self._pieces.update(piece)[dofs, dofs]))
-            for piece, labels in self._labels.items()
+            (labels, symmetric(self._subdomains.update(subdomain)[dofs, dofs]))
+            for subdomain, labels in self._labels.items()
         )
         self._system.assemble(blocks, definite=True)
 
-    def readings(self) -> np.ndarray:
-        """As `DenseTop.readings`."""
-        layout = self._pieces.layout
+    def outputs(self) -> np.ndarray:
+        """As `DenseTop.outputs`."""
+        layout = self._subdomains.layout
         count = layout.size - 1
         result = np.zeros((count, count))
-        no_sources = np.zeros((len(self._skeleton.pieces), count))
-        for piece, indices, values in self.solve(no_sources, np.eye(count)):
-            result[:, indices] += symmetric(self._pieces.update(piece))[layout.drive_rows] @ values
+        no_sources = np.zeros((len(self._skeleton.subdomains), count))
+        for subdomain, indices, values in self.solve(no_sources, np.eye(count)):
+            result[:, indices] += (
+                symmetric(self._subdomains.update(subdomain))[layout.case_rows] @ values
+            )
         return total(self._comm, result)
 
     def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
         """As `DenseTop.solve`."""
-        layout = self._pieces.layout
+        layout = self._subdomains.layout
         for first in range(0, sources.shape[1], _BATCH):
             indices = np.arange(first, min(first + _BATCH, sources.shape[1]))
             extras = layout.values(amounts[:, indices])
             loads = np.zeros((self._skeleton.size, len(indices)))
-            for piece, labels in self._labels.items():
+            for subdomain, labels in self._labels.items():
                 # The extras are known, so their terms move to the right side.
-                extras[layout.source] = -sources[piece.pieces.start, indices]
-                coupling = self._pieces.update(piece)[layout.dof_rows, layout.extra_rows]
+                extras[layout.source] = -sources[subdomain.subdomains.start, indices]
+                coupling = self._subdomains.update(subdomain)[layout.dof_rows, layout.extra_rows]
                 loads[labels] -= coupling @ extras
             solution = self._system.solve(loads)
-            for piece, labels in self._labels.items():
-                extras[layout.source] = -sources[piece.pieces.start, indices]
-                yield piece, indices, np.vstack([solution[labels], extras])
+            for subdomain, labels in self._labels.items():
+                extras[layout.source] = -sources[subdomain.subdomains.start, indices]
+                yield subdomain, indices, np.vstack([solution[labels], extras])
 
     def close(self) -> None:
         """Release the PETSc objects. Collective."""

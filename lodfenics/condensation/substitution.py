@@ -182,26 +182,8 @@ def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
 
 
 @kernel
-def to_labels(columns: np.ndarray, labels: np.ndarray, work: np.ndarray) -> None:
-    """Copy `columns`, shape (n, dofs), to the rows of `work`. The label -1 is skipped."""
-    for dof in range(np.uintp(columns.shape[1])):
-        if labels[dof] >= 0:
-            for column in range(np.uintp(len(columns))):
-                work[np.uintp(labels[dof]), column] = columns[column, dof]
-
-
-@kernel
-def from_labels(columns: np.ndarray, labels: np.ndarray, work: np.ndarray) -> None:
-    """The way back, with 0 for the label -1."""
-    for dof in range(np.uintp(columns.shape[1])):
-        label = labels[dof]
-        for column in range(np.uintp(len(columns))):
-            columns[column, dof] = work[np.uintp(label), column] if label >= 0 else 0.0
-
-
-@kernel
 def sweep_up(forest: Forest, labels: np.ndarray, work: np.ndarray, room: np.ndarray) -> None:
-    """`forward` in all nodes of all pieces."""
+    """`forward` in all nodes of all subdomains."""
     work = matrix_at(work, 0, work.shape[0], work.shape[1])
     room = vector_at(room, 0, len(room))
     for node in forest.nodes:
@@ -213,7 +195,7 @@ def sweep_up(forest: Forest, labels: np.ndarray, work: np.ndarray, room: np.ndar
 def sweep_down(
     forest: Forest, labels: np.ndarray, extras: np.ndarray, work: np.ndarray, room: np.ndarray
 ) -> None:
-    """`backward` in all nodes of all pieces."""
+    """`backward` in all nodes of all subdomains."""
     work = matrix_at(work, 0, work.shape[0], work.shape[1])
     room = vector_at(room, 0, len(room))
     count, width = extras.shape

@@ -1,4 +1,4 @@
-"""Symbolic analysis inside the pieces: their nodes, fronts and storage. Done once."""
+"""Symbolic analysis inside the subdomains: their nodes, fronts and storage. Done once."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ NODE = np.dtype(
         for name in (
             *("start", "end"),  # Its range of local cells.
             *("first", "left", "parent"),  # Nodes, or -1.
-            "depth",  # Below its piece's root.
+            "depth",  # Below its subdomain's root.
             *("cell", "cells"),  # Its first cell of the operator's level, and their number.
             *("label", "pivots"),  # The first dof that it eliminates, and their number.
             *("rest", "extras"),  # Rows of its update, and how many of them are no dofs.
@@ -28,7 +28,7 @@ def divide(
     """Fill in the tree's shape, in reverse order, and return the number of nodes.
 
     Args:
-        offsets: First local cell of each piece, and then the number of cells.
+        offsets: First local cell of each subdomain, and then the number of cells.
         depths: Depth of the cut before each cell.
         cells: The cell of the operator's level that each fine cell lies in.
         leaf_size: Up to so many cells are assembled at once.

@@ -6,8 +6,8 @@ import numpy as np
 
 from lodfenics.condensation import substitution
 from lodfenics.condensation.dense_top import DenseTop
-from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Node, Skeleton
+from lodfenics.condensation.subdomains import Subdomains
 from lodfenics.support.parallel import Comm, total
 
 
@@ -16,7 +16,7 @@ class Sweeps:
 
     Attributes:
         size: The number of these rows.
-        rows: The row of each label of `Pieces.numbering`. The last entry, for the label -1, is -1.
+        rows: The row of each label of `Subdomains.numbering`. The last entry, for -1, is -1.
         others: The rows of each node's boundary, laid out like `Forest.slots`.
     """
 
@@ -25,14 +25,14 @@ class Sweeps:
         comm: Comm,
         skeleton: Skeleton,
         boundaries: dict[Node, np.ndarray],
-        pieces: Pieces,
+        subdomains: Subdomains,
         top: DenseTop,
         chosen: tuple[np.ndarray, Sequence[Node]] | None = None,
     ) -> None:
-        """`chosen` marks nodes in the pieces and lists some of the top, each with its ancestors."""
+        """`chosen` marks nodes in the subdomains and lists some of the top, with their ancestors."""
         self._comm = comm
-        self._extras = pieces.layout.size
-        forest, _, inner = pieces.numbering()
+        self._extras = subdomains.layout.size
+        forest, _, inner = subdomains.numbering()
         inside, above = chosen or (np.ones(len(forest.nodes), bool), skeleton.top)
 
         # Labels ascend with the nodes, so each node's pivots stay a range.
@@ -45,8 +45,8 @@ class Sweeps:
 
         labels = np.zeros(len(forest.slots), np.int32)
         starts = forest.nodes["slots"][forest.nodes["parent"] < 0]
-        for piece, start in zip(skeleton.local, starts, strict=True):
-            labels[start : start + len(boundaries[piece])] = inner + boundaries[piece]
+        for subdomain, start in zip(skeleton.local, starts, strict=True):
+            labels[start : start + len(boundaries[subdomain])] = inner + boundaries[subdomain]
         substitution.boundary_labels(forest, labels)
         self.others = self.rows.take(labels)
 

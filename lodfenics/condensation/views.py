@@ -56,7 +56,7 @@ def matrix_at(array: np.ndarray, offset: int, rows: int, columns: int) -> np.nda
 def _fetch_line(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
-        # LLVM's flags: for reading, into all caches, and data rather than code.
+        # LLVM's flags: for output, into all caches, and data rather than code.
         flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]
         kind = ir.FunctionType(ir.VoidType(), [data.type, *(flag.type for flag in flags)])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

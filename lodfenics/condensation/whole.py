@@ -1,4 +1,4 @@
-"""A small mesh on one rank as a single piece, so that one compiled call takes many samples."""
+"""A small mesh on one rank as a single subdomain, so that one compiled call takes many samples."""
 
 from collections.abc import Sequence
 
@@ -7,28 +7,28 @@ import numpy as np
 from lodfenics.condensation import fronts, passes, substitution
 from lodfenics.condensation.forest import Forest, panel_of, update_of
 from lodfenics.condensation.leaves import Elements
-from lodfenics.condensation.pieces import Pieces
 from lodfenics.condensation.skeleton import Skeleton
+from lodfenics.condensation.subdomains import Subdomains
 from lodfenics.condensation.views import matrix_at
-from lodfenics.equation.diffusion import Equation
-from lodfenics.hierarchy.means import Means
+from lodfenics.equation.problem import Problem
+from lodfenics.space.means import Means
 from lodfenics.support.kernels import kernel
 
 
 class WholeMesh:
     """Solves for fixed loads at all dofs, and sums over the samples."""
 
-    def __init__(self, equation: Equation, loads: np.ndarray, amounts: np.ndarray) -> None:
-        """The columns of `loads`, shape (dofs, n), are followed by those of the drives' `amounts`.
+    def __init__(self, problem: Problem, loads: np.ndarray, amounts: np.ndarray) -> None:
+        """The columns of `loads`, shape (dofs, n), are followed by those of the `amounts`.
 
         It is fastest where each part of the mesh has loads in a few neighbouring columns only.
         """
-        grid = equation.grid
-        # No level, and so no cut, comes above the piece.
-        skeleton = Skeleton(grid, equation.boundary.fixed, -1, grid.levels.cells)
-        self._pieces = Pieces(equation, skeleton, Means(grid, 0), 0, nodal=True)
-        self._forest, self._labels, count = self._pieces.numbering()
-        layout = self._pieces.layout
+        mesh = problem.mesh
+        # No level, and so no cut, comes above the subdomain.
+        skeleton = Skeleton(problem.space, problem.boundary.fixed, -1, mesh.levels.cells)
+        self._subdomains = Subdomains(problem, skeleton, Means(problem.space, 0), 0, nodal=True)
+        self._forest, self._labels, count = self._subdomains.numbering()
+        layout = self._subdomains.layout
         self._others = np.zeros(len(self._forest.slots), np.int32)
         substitution.boundary_labels(self._forest, self._others)
 
@@ -44,11 +44,11 @@ class WholeMesh:
         self._spans = _loaded_columns(self._forest, self._loads)
 
     def total(self, samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The sums of the solutions, with 0 on Dirichlet dofs, and of `Layout.readings`."""
-        layout = self._pieces.layout
+        """The sums of the solutions, with 0 on Dirichlet dofs, and of `Extras.outputs`."""
+        layout = self._subdomains.layout
         result = np.zeros_like(self._loads)
         updates = np.zeros((layout.size, layout.size))
-        batches = [self._pieces.elements_for(coefficient) for coefficient in samples]
+        batches = [self._subdomains.elements_for(coefficient) for coefficient in samples]
         if all(coefficient.ndim == 1 for coefficient in samples):  # They share their elements.
             batches = [(batches[0][0], np.array(samples))]
         for elements, factors in batches:
@@ -65,7 +65,7 @@ class WholeMesh:
                 result,
                 updates,
             )
-        return result.take(self._labels, axis=0), layout.readings(updates)
+        return result.take(self._labels, axis=0), layout.outputs(updates)
 
 
 @kernel

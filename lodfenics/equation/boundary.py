@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.hierarchy.transfer import Transfer
+from lodfenics.hierarchy.fine_mesh import FineMesh
+from lodfenics.space.space import Space
+from lodfenics.space.transfer import Transfer
 from lodfenics.support.parallel import anywhere, smallest, total
 
 type Name = str | int
+
+MOST_GROUPS = 64  # Each has up to two load cases, and a front's work grows with their square.
 
 
 class Kind(StrEnum):
@@ -28,7 +32,7 @@ class Kind(StrEnum):
 class Group:
     """Its data are `base` times `unit`, plus `shape`. Only the arrays differ between the ranks.
 
-    A Dirichlet group's arrays are values at the cells' corners, and the others' element vectors.
+    A Dirichlet group's arrays are values at the cells' dofs, and the others' element vectors.
 
     Attributes:
         name: None for a point, for the pin of a closed domain, and for groups that were merged.
@@ -63,79 +67,89 @@ class Anchors(NamedTuple):
     """What ties u to given heads, and so decides the contrast that rounding allows.
 
     Attributes:
-        dofs: Which local dofs have a Dirichlet value, or exchange water with a head.
+        vertices: Which local vertices have a Dirichlet value, or exchange water with a head.
         conductance: That of all such exchange together, or infinity if any Dirichlet dof helps.
     """
 
-    dofs: np.ndarray
+    vertices: np.ndarray
     conductance: float = np.inf
 
     @classmethod
-    def everywhere(cls, grid: Grid) -> "Anchors":
+    def everywhere(cls, mesh: FineMesh) -> "Anchors":
         """These allow any contrast."""
-        return cls(np.ones(len(grid.points), bool))
+        return cls(np.ones(len(mesh.points), bool))
 
 
-def dirichlet_group(grid: Grid, name: Name | None, held: np.ndarray, values: np.ndarray) -> Group:
+def dirichlet_group(space: Space, name: Name | None, held: np.ndarray, values: np.ndarray) -> Group:
     """From a mask of the local dofs and a value for each. Collective."""
-    lowest = smallest(grid.comm, float(values[held].min(initial=np.inf)))
+    lowest = smallest(space.comm, float(values[held].min(initial=np.inf)))
     base = lowest if lowest < np.inf else 0.0  # Later groups may have taken all of its dofs.
     rest = np.where(held, values - base, 0.0)
-    cells = np.flatnonzero(held[grid.dofs].any(axis=1))
-    corners = grid.dofs[cells]
-    shape = rest[corners] if anywhere(grid.comm, rest.any()) else None
+    cells = np.flatnonzero(held[space.dofs].any(axis=1))
+    corners = space.dofs[cells]
+    shape = rest[corners] if anywhere(space.comm, rest.any()) else None
     return Group(name, Kind.DIRICHLET, base, cells, held[corners].astype(float), shape)
 
 
 def merged_groups(
-    grid: Grid, fixed: np.ndarray, values: np.ndarray, inflow: np.ndarray
+    space: Space, fixed: np.ndarray, values: np.ndarray, inflow: np.ndarray
 ) -> list[Group]:
     """Nameless groups for all Dirichlet values and for all fluxes together. Collective."""
-    groups = [dirichlet_group(grid, None, fixed, values)]
+    groups = [dirichlet_group(space, None, fixed, values)]
     cells = np.flatnonzero(inflow.any(axis=1))
-    if anywhere(grid.comm, len(cells) > 0):
+    if anywhere(space.comm, len(cells) > 0):
         groups.append(Group(None, Kind.FLUX, 0.0, cells, 0 * inflow[cells], inflow[cells]))
     return groups
 
 
+@dataclass(frozen=True, eq=False)
 class Boundary:
     """All groups, and their sums.
 
-    The solutions for the head 1 on one group and 0 on the others add up to 1. So one group with a
-    head is *implied*: its solution and its inflow follow from the others'.
+    In diffusion, the solutions for the head 1 on one group and 0 on the others add up to 1. So one
+    group with a head is *implied*: its solution and its inflow follow from the others'.
 
     Attributes:
         groups: In the user's order, and the points last.
-        implied: That group's index.
+        implied: That group's index, or None for an equation without this property.
         closed: Whether it is only a pin, which stands for the condition that u has the mean 0.
-        fixed: Which local dofs have a Dirichlet value.
-        values: That value for each local dof, and 0 for the others.
     """
 
-    def __init__(self, grid: Grid, groups: Sequence[Group], implied: int, *, closed: bool) -> None:
-        self._grid = grid
-        self.groups = groups
-        self.implied = implied
-        self.closed = closed
-        self.fixed = np.zeros(len(grid.points), bool)
-        self.values = np.zeros(len(grid.points))
-        for group in self.of_kind(Kind.DIRICHLET):
-            held = group.unit > 0
-            dofs = grid.dofs[group.cells][held]
-            self.fixed[dofs] = True
-            self.values[dofs] = group.data[held]
+    space: Space
+    groups: Sequence[Group]
+    implied: int | None = None
+    closed: bool = False
 
     @classmethod
-    def of(cls, grid: Grid, groups: Sequence[Group], *, closed: bool = False) -> "Boundary":
+    def implying(cls, space: Space, groups: Sequence[Group], *, closed: bool = False) -> "Boundary":
         """Imply the widest reaction, whose column would cost most, or else the lowest head."""
-        sizes = total(grid.comm, np.array([len(group.cells) for group in groups])).tolist()
+        sizes = total(space.comm, np.array([len(group.cells) for group in groups])).tolist()
 
         def rank(index: int) -> tuple[bool, int, float]:
             group = groups[index]
             width = sizes[index] if group.kind == Kind.REACTION else 0
             return not (group.has_head and sizes[index]), -width, group.base
 
-        return cls(grid, groups, min(range(len(groups)), key=rank), closed=closed)
+        return cls(space, groups, min(range(len(groups)), key=rank), closed)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """Which local dofs have a Dirichlet value."""
+        return self._touched_by(self.of_kind(Kind.DIRICHLET))
+
+    def _touched_by(self, groups: Sequence[Group]) -> np.ndarray:
+        result = np.zeros(self.space.size, bool)
+        for group in groups:
+            result[self.space.dofs[group.cells][group.unit > 0]] = True
+        return result
+
+    def values(self) -> np.ndarray:
+        """The Dirichlet value at each local dof, and 0 for the others."""
+        result = np.zeros(self.space.size)
+        for group in self.of_kind(Kind.DIRICHLET):
+            held = group.unit > 0
+            result[self.space.dofs[group.cells][held]] = group.data[held]
+        return result
 
     def of_kind(self, *kinds: Kind) -> list[Group]:
         """The groups of these kinds."""
@@ -148,17 +162,17 @@ class Boundary:
 
     def anchors(self) -> Anchors:
         """Collective."""
-        comm = self._grid.comm
-        dofs = self.fixed.copy()
-        for group in self.exchanges:
-            dofs[self._grid.dofs[group.cells][group.unit > 0]] = True
-        if anywhere(comm, self.fixed.any()):
-            return Anchors(dofs)
-        return Anchors(dofs, total(comm, float(sum(each.unit.sum() for each in self.exchanges))))
+        space = self.space
+        vertices = np.zeros(len(space.mesh.points), bool)
+        vertices[space.vertices[self.fixed | self._touched_by(self.exchanges)]] = True
+        if anywhere(space.comm, self.fixed.any()):
+            return Anchors(vertices)
+        conductance = float(sum(each.unit.sum() for each in self.exchanges))
+        return Anchors(vertices, total(space.comm, conductance))
 
     def inflow(self) -> np.ndarray:
         """The element vectors of all fluxes together, shape (cells, k)."""
-        result = np.zeros(self._grid.dofs.shape)
+        result = np.zeros(self.space.dofs.shape)
         for group in self.of_kind(Kind.FLUX):
             result[group.cells] += group.data
         return result
@@ -166,7 +180,7 @@ class Boundary:
     def coarsened(self, transfer: Transfer) -> "Boundary":
         """The same on a coarser refinement. Collective on the fine mesh's ranks."""
         groups = [_coarsened(transfer, group) for group in self.groups]
-        return Boundary(transfer.coarse, groups, self.implied, closed=self.closed)
+        return replace(self, space=transfer.coarse, groups=groups)
 
 
 def _coarsened(transfer: Transfer, group: Group) -> Group:
@@ -175,7 +189,7 @@ def _coarsened(transfer: Transfer, group: Group) -> Group:
     def moved(vectors: np.ndarray) -> np.ndarray:
         if group.kind != Kind.DIRICHLET:
             return transfer.restricted(group.cells, vectors)
-        nodal = np.zeros(len(transfer.fine.points))
+        nodal = np.zeros(transfer.fine.size)
         nodal[transfer.fine.dofs[group.cells]] = vectors
         return transfer.on_dofs(nodal)[transfer.coarse.dofs]
 

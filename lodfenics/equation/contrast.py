@@ -10,7 +10,7 @@ it to that boundary. Low inclusions, and conductive regions on that boundary, ha
 import numpy as np
 
 from lodfenics.equation.boundary import Anchors
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.support.kernels import compiled, inlined
 from lodfenics.support.messages import warn
 from lodfenics.support.parallel import broadcast, gather_on_root, largest, smallest, together, total
@@ -22,48 +22,48 @@ _FILL = 1e15  # No material has this value, and also this multiple of another's.
 
 
 def check_contrast(
-    grid: Grid, least: np.ndarray, most: np.ndarray, index: int, anchors: Anchors | None
+    mesh: FineMesh, least: np.ndarray, most: np.ndarray, index: int, anchors: Anchors | None
 ) -> None:
     """Refuse a sample with a contrast beyond `LIMIT`, and warn of a doubtful one. Collective.
 
     Args:
-        grid: The fine mesh.
+        mesh: The fine mesh.
         least: Each cell's conductivity in its worst direction.
         most: That in its best direction.
         index: The sample's number, for messages.
         anchors: As for `coefficient.check`.
     """
     extremes = np.array([most.max(initial=0.0), -least.min(initial=np.inf)])
-    highest, negated = largest(grid.comm, extremes).tolist()
+    highest, negated = largest(mesh.comm, extremes).tolist()
     lowest = -negated
     with np.errstate(over="ignore"):
-        whole = total(grid.comm, float(most.sum()))
+        whole = total(mesh.comm, float(most.sum()))
     if anchors:
         _require_conductance(
-            whole * grid.spacing ** (grid.kind.dim - 2), anchors.conductance, index
+            whole * mesh.spacing ** (mesh.kind.dim - 2), anchors.conductance, index
         )
     # No bottleneck is below the lowest value, so most samples need no search for paths.
-    if highest / lowest <= LIMIT and whole / lowest <= _DOUBTFUL_SUM / _chain(grid):
+    if highest / lowest <= LIMIT and whole / lowest <= _DOUBTFUL_SUM / _chain(mesh):
         return
-    bottlenecks = _bottlenecks(grid, least, anchors.dofs if anchors else None)
+    bottlenecks = _bottlenecks(mesh, least, anchors.vertices if anchors else None)
     with np.errstate(over="ignore"):
         contrasts = most / bottlenecks
-        leaks = total(grid.comm, float(contrasts.sum())) * _chain(grid)
-    worst = largest(grid.comm, float(contrasts.max(initial=0.0)))
-    with together(grid.comm):
+        leaks = total(mesh.comm, float(contrasts.sum())) * _chain(mesh)
+    worst = largest(mesh.comm, float(contrasts.max(initial=0.0)))
+    with together(mesh.comm):
         # Only the lowest rank with such a cell speaks, so all ranks name the same place.
-        speaker = smallest(grid.comm, grid.comm.rank if worst in contrasts else grid.comm.size)
-        if worst > LIMIT and grid.comm.rank == speaker:
+        speaker = smallest(mesh.comm, mesh.comm.rank if worst in contrasts else mesh.comm.size)
+        if worst > LIMIT and mesh.comm.rank == speaker:
             cell = contrasts.argmax()
             raise ValueError(
                 f"The coefficient of sample {index} has a contrast of {worst:.3g}, but double "
-                f"precision allows {LIMIT:.0e}: it is {most[cell]:g} at x = {grid.where(cell)}, "
+                f"precision allows {LIMIT:.0e}: it is {most[cell]:g} at x = {mesh.where(cell)}, "
                 f"and every path from there to a Dirichlet boundary meets {bottlenecks[cell]:g} or "
                 "less, in some direction. If one of these is a fill value for missing data, "
                 "replace it, or leave its cells out of the mesh. Otherwise bring them closer: an "
                 "inclusion with a contrast of 1e6 already acts like a perfect conductor."
             )
-        if worst <= LIMIT and grid.comm.rank == 0:
+        if worst <= LIMIT and mesh.comm.rank == 0:
             _warn_of_doubts(worst, leaks, lowest, highest)
 
 
@@ -77,9 +77,9 @@ def _require_conductance(cells: float, outer: float, index: int) -> None:
         )
 
 
-def _chain(grid: Grid) -> int:
+def _chain(mesh: FineMesh) -> int:
     """By how much a path may conduct less than its bottleneck. In 1D its cells are in series."""
-    return grid.levels.cells if grid.kind.dim == 1 else 1
+    return mesh.levels.cells if mesh.kind.dim == 1 else 1
 
 
 def _warn_of_doubts(worst: float, leaks: float, lowest: float, highest: float) -> None:
@@ -97,19 +97,21 @@ def _warn_of_doubts(worst: float, leaks: float, lowest: float, highest: float) -
         )
 
 
-def _bottlenecks(grid: Grid, values: np.ndarray, fixed: np.ndarray | None) -> np.ndarray:
+def _bottlenecks(mesh: FineMesh, values: np.ndarray, fixed: np.ndarray | None) -> np.ndarray:
     """The bottleneck of each of this rank's cells. Rank 0 finds them all. Collective."""
     if fixed is None:
-        anchors = grid.dofs[grid.facets[:, :1], grid.kind.facets[grid.facets[:, 1]]].ravel()
+        anchors = mesh.corners[mesh.facets[:, :1], mesh.kind.facets[mesh.facets[:, 1]]].ravel()
     else:
         anchors = np.flatnonzero(fixed)
-    shares = gather_on_root(grid.comm, (grid.vertices[grid.dofs], grid.vertices[anchors], values))
-    with together(grid.comm):
+    shares = gather_on_root(
+        mesh.comm, (mesh.vertices[mesh.corners], mesh.vertices[anchors], values)
+    )
+    with together(mesh.comm):
         found = None
         if shares is not None:
             cells, anchors, values = map(np.concatenate, zip(*shares, strict=True))
             found = _flood(cells, anchors, values, np.argsort(-values))
-    return broadcast(grid.comm, found)[grid.start : grid.end]
+    return broadcast(mesh.comm, found)[mesh.start : mesh.end]
 
 
 @compiled

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lodfenics.equation.boundary import Group, Kind
-from lodfenics.equation.sources import Wells, point_loads
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.points import as_points, read_in_mesh
+from lodfenics.space.sources import Wells, point_loads
 from lodfenics.support.messages import Argument, Message
 
 _MOST_POINTS = 256  # Each is a row of the fronts above it, and a column of every sample.
@@ -28,13 +28,13 @@ class NamedPoints:
     labels: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, grid: Grid, given: Any) -> "NamedPoints":
+    def checked(cls, mesh: FineMesh, given: Any) -> "NamedPoints":
         """From a user's `points`. Collective."""
-        gdim = grid.points.shape[1]
+        gdim = mesh.gdim
         if isinstance(given, cls):
             found = given
         elif isinstance(given, str | os.PathLike):
-            table = read_in_mesh(grid.mesh, given, ())
+            table = read_in_mesh(mesh.domain, given, ())
             found = cls(as_points(table.points, gdim, "points"), table.labels)
         elif given is None or (isinstance(given, list | tuple | np.ndarray) and len(given) == 0):
             found = cls(np.zeros((0, 3)))
@@ -52,11 +52,11 @@ class NamedPoints:
             )
         return found
 
-    def groups(self, grid: Grid) -> list[Group]:
+    def groups(self, mesh: FineMesh) -> list[Group]:
         """One for each point, with the load of a well there. Collective."""
         if len(self.places) == 0:
             return []
-        point, cells, vectors = point_loads(grid, self.places, "The point")
+        point, cells, vectors = point_loads(mesh, self.places, "The point")
         masks = (point == index for index in range(len(self.places)))
         return [Group(None, Kind.POINT, 0.0, cells[mask], vectors[mask]) for mask in masks]
 

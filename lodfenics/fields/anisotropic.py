@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.arguments import numbers, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Anisotropic(Field):
     def on(self, sites: Sites) -> Field:
         return replace(self, field=self.field.on(sites))
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         tensor = np.array(self.tensor)
         if len(tensor) != sites.gdim:
             raise ValueError(

@@ -86,10 +86,10 @@ class Stream:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-type Sampler = Callable[[int], np.ndarray]
+type FieldSampler = Callable[[int], np.ndarray]
 
 
-def constant(sites: Sites, value: float) -> Sampler:
+def constant(sites: Sites, value: float) -> FieldSampler:
     """The sampler that has one value everywhere."""
     values = np.full(sites.x.shape[1], value)
     return lambda _: values
@@ -99,7 +99,7 @@ class Field(ABC):
     """A random coefficient. Its `repr` names its kind and parameters, the same in every run."""
 
     @abstractmethod
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         """Prepare sampling and return the map from a sample's index to its values at the sites.
 
         The values have shape (n,) or (n, gdim, gdim), and the caller does not change them.

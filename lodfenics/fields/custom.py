@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.arguments import describe
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 
 
 @dataclass(frozen=True)
@@ -39,5 +39,5 @@ class Custom(Field):
     def __repr__(self) -> str:
         return f"Custom({describe(self.function)})"
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         return lambda index: sites.evaluate(lambda x: self.function(stream.generator(index), x))

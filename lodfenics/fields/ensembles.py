@@ -8,7 +8,7 @@ import numpy as np
 
 from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
 from lodfenics.fields.arguments import numbers, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 from lodfenics.fields.layout import lacks_leading_axis, with_leading_axis
 from lodfenics.fields.masks import nan_where_masked
 from lodfenics.fields.samples import is_path, log_text, normalised, samples_of
@@ -77,7 +77,7 @@ class Ensemble(Field):
         store(single, realisations=with_leading_axis(samples))
         return single
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if self.log is None and self.nodata is None:
             return lambda index: sites.evaluate(self.realisations[index])
         return lambda index: sites.evaluate(self._decoded(self.realisations[index]))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from lodfenics.fields.arguments import Lengths, conductivity, describe, lengths, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant, run_all
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream, constant, run_all
 from lodfenics.fields.circulant import Periodic
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
@@ -75,7 +75,7 @@ class LogNormal(Field):
             return replace(self, measurements=read_table(self.measurements, sites.gdim))
         return self
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if self.measurements is not None:
             return self.on(sites)._conditioned(sites, stream)
         moments = Moments.at_sites(sites, self.median, self.sigma)
@@ -84,7 +84,7 @@ class LogNormal(Field):
         normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
         return lambda index: moments.coefficient(normal(index))
 
-    def _conditioned(self, sites: Sites, stream: Stream) -> Sampler:
+    def _conditioned(self, sites: Sites, stream: Stream) -> FieldSampler:
         # Both are collective, and either may fail on some ranks alone.
         own = partial(Moments.at_sites, sites, self.median, self.sigma)
         (periodic, kriging), moments = run_all([partial(self._kriging, sites), own])
@@ -149,7 +149,7 @@ class TwoPhase(Field):
         _check_correlation(self)
         _check_grid(self)
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if stream.centred:
             return constant(sites, self.first**self.fraction * self.second ** (1 - self.fraction))
         normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
@@ -207,7 +207,7 @@ class KarhunenLoeve(Field):
         box = Box.around(turned(sites, self.angle))
         return min(1.0, float(self._expansion(box).eigenvalues.sum()))
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         moments = Moments.at_sites(sites, self.median, self.sigma)
         if stream.centred:
             return _fixed(moments, np.zeros(sites.x.shape[1]))
@@ -230,7 +230,7 @@ class KarhunenLoeve(Field):
         return expand(Correlation.named(self.covariance, self.smoothness), rounded, self.terms)
 
 
-def _fixed(moments: Moments, normal: np.ndarray) -> Sampler:
+def _fixed(moments: Moments, normal: np.ndarray) -> FieldSampler:
     values = moments.coefficient(normal)
     return lambda _: values
 

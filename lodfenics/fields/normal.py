@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from lodfenics.fields.base import Sampler, Sites, Stream
+from lodfenics.fields.base import FieldSampler, Sites, Stream
 from lodfenics.fields.circulant import Periodic
 from lodfenics.fields.grid import spanned_axes
 from lodfenics.fields.kriging import Kriging
@@ -41,7 +41,9 @@ def turned(sites: Sites, angle: float) -> Sites:
     return replace(sites, x=turn(sites.x), lower=lower, upper=upper, extents=extents)
 
 
-def fluctuations(periodic: Periodic, stream: Stream, kriging: Kriging | None = None) -> Sampler:
+def fluctuations(
+    periodic: Periodic, stream: Stream, kriging: Kriging | None = None
+) -> FieldSampler:
     """The sampler of the field at the sites, less its conditional mean if it has one."""
     if stream.term is None:
         count = periodic.amplitude.size

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from lodfenics.fields.base import Sampler, Stream
+from lodfenics.fields.base import FieldSampler, Stream
 
 SAMPLINGS = ("sobol", "random")
 _BITS = 30
@@ -16,7 +16,7 @@ _BITS = 30
 _SOBOL_VARIABLES = 256
 
 
-def unit_points(dimension: int, stream: Stream, sampling: str) -> Sampler:
+def unit_points(dimension: int, stream: Stream, sampling: str) -> FieldSampler:
     """The map from a sample's index to its point, shape (dimension,).
 
     The points are scrambled Sobol points if `sampling` is "sobol" and SciPy has direction
@@ -42,7 +42,7 @@ def unit_points(dimension: int, stream: Stream, sampling: str) -> Sampler:
     return point
 
 
-def paired_points(dimension: int, stream: Stream, sampling: str) -> Sampler:
+def paired_points(dimension: int, stream: Stream, sampling: str) -> FieldSampler:
     """As `unit_points`, for a stream with a term.
 
     Two successive Sobol points lie in opposite halves of every axis, so mirroring them would only
@@ -61,7 +61,7 @@ def paired_points(dimension: int, stream: Stream, sampling: str) -> Sampler:
     return successive
 
 
-def mirrored(draw: Sampler, stream: Stream) -> Sampler:
+def mirrored(draw: FieldSampler, stream: Stream) -> FieldSampler:
     """For a law that is symmetric about 0: in a stream with a term, a pair is Z and -Z."""
     if stream.term is None:
         return draw
@@ -69,7 +69,7 @@ def mirrored(draw: Sampler, stream: Stream) -> Sampler:
     return lambda index: -last(index // 2) if index % 2 else last(index // 2)
 
 
-def leading_normals(count: int, dimension: int, stream: Stream) -> Sampler:
+def leading_normals(count: int, dimension: int, stream: Stream) -> FieldSampler:
     """The first `count` of `dimension` standard normal variables, whatever the count."""
     leading = min(dimension, _SOBOL_VARIABLES)
     point = unit_points(leading, stream, "sobol")

@@ -7,7 +7,7 @@ import numpy as np
 
 from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
 from lodfenics.fields.arguments import numbers, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 from lodfenics.fields.grid import cell_index, given_axes, rounding, spanned_axes
 from lodfenics.fields.layout import warn_if_transposed, with_leading_axis
 from lodfenics.fields.masks import nan_where_masked
@@ -91,7 +91,7 @@ class Raster(Field):
     def probabilities(self) -> np.ndarray | None:
         return self.weights
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         start, end = np.array(self.extent).T
         size = np.abs(end - start)
         slack = rounding(sites)

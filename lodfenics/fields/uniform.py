@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream, constant
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream, constant
 from lodfenics.fields.grid import Box, cell_index, rounding
 from lodfenics.fields.points import SAMPLINGS, paired_points, unit_points
 from lodfenics.support.arguments import choice
@@ -44,7 +44,7 @@ class Uniform(Field):
             raise ValueError(f"low = {self.low} exceeds high = {self.high}. Swap them.")
         choice("sampling", self.sampling, SAMPLINGS)
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if stream.centred:
             return constant(sites, self._geometric_mean())
         box = Box.around(sites)

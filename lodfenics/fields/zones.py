@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.fields.arguments import describe, fixed_coefficient, store
-from lodfenics.fields.base import Field, Sampler, Sites, Stream, run_all
+from lodfenics.fields.base import Field, FieldSampler, Sites, Stream, run_all
 from lodfenics.support.messages import Argument, Message
 
 
@@ -74,7 +74,7 @@ class Zones(Field):
         other._check_ensembles()
         return other
 
-    def bind(self, sites: Sites, stream: Stream) -> Sampler:
+    def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         tags = self._tags(sites)
         masks = [sites.zone(tag) for tag in tags]
         parts = list(self.zones.values())
@@ -163,7 +163,7 @@ def _key(key: Any) -> str | int:
     return str(key) if isinstance(key, str) else int(key)
 
 
-def _bind(sites: Sites, part: Any, mask: np.ndarray, stream: Stream) -> Sampler:
+def _bind(sites: Sites, part: Any, mask: np.ndarray, stream: Stream) -> FieldSampler:
     """The sampler of a zone's coefficient at that zone's sites."""
     if not isinstance(part, Field):
         values = sites.evaluate(part)[mask]

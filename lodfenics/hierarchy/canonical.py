@@ -6,7 +6,7 @@ orientation in the mesh file, and any unit of length.
 
 import numpy as np
 
-from lodfenics.hierarchy.reference import Reference
+from lodfenics.hierarchy.cell_types import CellType
 
 _LATTICE = 2.0**26  # Half of a double's digits: far finer than any mesh, far coarser than rounding.
 _PREFERENCE = 0.999  # Keeps the order of tetrahedra from a Cartesian grid, where two diagonals tie.
@@ -29,7 +29,7 @@ def label_rows(rows: np.ndarray) -> np.ndarray:
 
 
 def renumber(
-    kind: Reference, points: np.ndarray, cells: np.ndarray
+    kind: CellType, points: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sort vertices by position, the vertices of each cell, and then the cells.
 

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.canonical import label_rows, renumber
+from lodfenics.hierarchy.cell_types import CellType, cell_type
 from lodfenics.hierarchy.gather import Gathered
-from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.meshfile.slits import slit_notices
 from lodfenics.support.messages import warn
 
@@ -84,7 +84,7 @@ class Numbered:
         former: Each cell's index in the gathered mesh.
     """
 
-    kind: Reference
+    kind: CellType
     cell: str
     coarse: Coarse
     graph: sparse.csr_array
@@ -93,7 +93,7 @@ class Numbered:
 
 def numbered(mesh: Gathered) -> Numbered:
     """Check the cells, sort them, and find their facets."""
-    kind = reference(mesh.cell)
+    kind = cell_type(mesh.cell)
     _check_cells(mesh)
     vertices, former, cells = renumber(kind, mesh.points, mesh.cells)
     points = mesh.points[vertices]
@@ -123,7 +123,7 @@ def _check_cells(mesh: Gathered) -> None:
         raise ValueError("The mesh has coordinates that are not finite.")
     measures = elements.integrate(elements.load, mesh.cell, mesh.points, mesh.cells).sum(axis=1)
     widths = np.ptp(mesh.points[mesh.cells], axis=1).max(axis=1)
-    flat = np.flatnonzero(~(measures > 1e-13 * widths ** reference(mesh.cell).dim))
+    flat = np.flatnonzero(~(measures > 1e-13 * widths ** cell_type(mesh.cell).dim))
     if len(flat):
         raise ValueError(
             f"The mesh has {len(flat)} cells of zero measure, the first near "
@@ -132,7 +132,7 @@ def _check_cells(mesh: Gathered) -> None:
 
 
 def _warn_of_slits(
-    kind: Reference, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+    kind: CellType, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
 ) -> None:
     cell, side = facets[facets[:, 3] == UNTAGGED_BOUNDARY, :2].T
     # Basix counts the corners of a quadrilateral along the axes, not round it.
@@ -142,7 +142,7 @@ def _warn_of_slits(
 
 
 def _facets(
-    kind: Reference, cells: np.ndarray, tagged: np.ndarray, tags: np.ndarray
+    kind: CellType, cells: np.ndarray, tagged: np.ndarray, tags: np.ndarray
 ) -> tuple[np.ndarray, sparse.csr_array]:
     """The rows of `Coarse.facets`, and which cells share a facet."""
     sides = cells[:, kind.facets].reshape(-1, kind.facets.shape[1])

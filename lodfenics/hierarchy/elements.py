@@ -1,10 +1,11 @@
-"""Element matrices and vectors of the P1/Q1 space, from UFL forms.
+"""Element matrices and vectors of P1/Q1 spaces, from UFL forms.
 
 DOLFINx compiles each form. Its kernel is called cell by cell, without a global sparsity pattern,
 because the condensation wants the element matrices themselves.
 """
 
 import ctypes
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,9 +13,10 @@ from typing import Any, NamedTuple
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import jit
+from dolfinx import fem, jit
 from ufl.algorithms import extract_type
 
+from lodfenics.support import ending
 from lodfenics.support.kernels import compiled, kernel
 from lodfenics.support.parallel import ALONE
 
@@ -43,12 +45,12 @@ def domain(cell: str, gdim: int) -> ufl.Mesh:
 
 def mass(u: Any, v: Any) -> ufl.Form:
     """The L2 product."""
-    return u * v * ufl.dx
+    return ufl.inner(u, v) * ufl.dx
 
 
 def facet_mass(u: Any, v: Any) -> ufl.Form:
     """The L2 product on one facet."""
-    return u * v * ufl.ds
+    return ufl.inner(u, v) * ufl.ds
 
 
 def load(_: Any, v: Any) -> ufl.Form:
@@ -56,11 +58,18 @@ def load(_: Any, v: Any) -> ufl.Form:
     return v * ufl.dx
 
 
+def compiled_form(form: ufl.Form) -> fem.Form:
+    """Collective. An interrupted compiler would leave a lock in its cache, and stop later runs."""
+    with ending.postponed():
+        return fem.form(form)
+
+
 def integrate(
     form: Form,
     cell: str,
     points: np.ndarray,
     cells: np.ndarray,
+    shape: tuple[int, ...] = (),
     *,
     constants: np.ndarray | None = None,
     facets: np.ndarray | None = None,
@@ -72,12 +81,14 @@ def integrate(
             or over facets, and no `Function` in it.
         cell: Name of the cell type.
         points: Coordinates, shape (vertices, gdim).
-        cells: Vertices of each cell, shape (n, k).
+        cells: Vertices of each cell, shape (n, corners).
+        shape: Of the functions' values. A cell has k = corners * components dofs.
         constants: The flattened value of the form's constant on each cell, shape (n, size).
         facets: For a facet integral, the local facet of each cell.
     """
-    integral = _compile(form, cell, points.shape[1])
+    integral = _compile(form, cell, points.shape[1], shape)
     count, corners = cells.shape
+    dofs = corners * math.prod(shape)
     if constants is None:
         constants = np.zeros((count, 0))
     # The kernel checks nothing: it would read past the constants, or take each cell's first facet.
@@ -87,7 +98,7 @@ def integrate(
         )
     if integral.on_facets and facets is None:
         raise ValueError("The form is an integral over facets, where one over cells is needed.")
-    result = np.zeros((count, corners**integral.rank))
+    result = np.zeros((count, dofs**integral.rank))
     _call_kernel(
         integral.kernel,
         np.ascontiguousarray(points, dtype=float),
@@ -99,7 +110,7 @@ def integrate(
         np.zeros(2, np.uint8),  # No permutation: P1 and Q1 have no dofs inside a facet.
         result,
     )
-    return result.reshape(count, *[corners] * integral.rank)
+    return result.reshape(count, *[dofs] * integral.rank)
 
 
 @kernel
@@ -132,8 +143,9 @@ def energies(matrices: np.ndarray, cells: np.ndarray, functions: np.ndarray) -> 
 
 
 @cache
-def _compile(form: Form, cell: str, gdim: int) -> _Integral:
-    space = ufl.FunctionSpace(domain(cell, gdim), basix.ufl.element("Lagrange", cell, 1))
+def _compile(form: Form, cell: str, gdim: int, shape: tuple[int, ...]) -> _Integral:
+    element = basix.ufl.element("Lagrange", cell, 1, shape=shape or None)
+    space = ufl.FunctionSpace(domain(cell, gdim), element)
     symbolic = form(ufl.TrialFunction(space), ufl.TestFunction(space))
     measures = {(part.integral_type(), part.subdomain_id()) for part in symbolic.integrals()}
     on_facets = measures == {("exterior_facet", "everywhere")}

@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 from dolfinx.io.gmsh import MeshData
 
-from lodfenics.hierarchy.reference import CELLS, reference
+from lodfenics.hierarchy.cell_types import CELLS, cell_type
 from lodfenics.meshfile import file_cells
 from lodfenics.meshfile.distribute import listing_of
 from lodfenics.support.messages import LodWarning
@@ -46,7 +46,7 @@ def gather(data: MeshData) -> Gathered | None:
     cell = mesh.topology.cell_name()
     if cell not in CELLS:
         raise ValueError(f"The mesh has {cell} cells. Supported are: {', '.join(CELLS)}.")
-    kind = reference(cell)
+    kind = cell_type(cell)
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     if cell_map.size_global == 0:
         raise ValueError("The mesh has no cells.")

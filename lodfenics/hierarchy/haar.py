@@ -20,6 +20,14 @@ class Level:
     merge: sparse.csr_array
     details: sparse.csr_array
 
+    def for_components(self, count: int) -> "Level":
+        """With so many copies of each cell and of each function, which follow each other."""
+        if count == 1:
+            return self
+        copies = sparse.eye_array(count)
+        merge, details = (sparse.kron(each, copies, "csr") for each in (self.merge, self.details))
+        return Level(np.repeat(self.measures, count), merge, details)
+
 
 def first_level(measures: np.ndarray) -> Level:
     """Level 0: the normalised indicator functions."""

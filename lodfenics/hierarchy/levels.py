@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lodfenics.hierarchy.reference import Reference
+from lodfenics.hierarchy.cell_types import CellType
 from lodfenics.support.kernels import compiled
 
 NEVER = 10_000  # Stands for the level of something that happens on none.
@@ -30,7 +30,7 @@ class Levels:
         alone: First level on which it is a cell of the hierarchy by itself.
     """
 
-    kind: Reference
+    kind: CellType
     refinements: int
     breaks: np.ndarray
     opens: np.ndarray

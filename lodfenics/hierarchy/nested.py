@@ -11,12 +11,12 @@ from scipy import sparse
 
 from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.canonical import label_rows, renumber
+from lodfenics.hierarchy.cell_types import cell_type
 from lodfenics.hierarchy.coarse import Numbered, numbered
 from lodfenics.hierarchy.gather import Gathered, gather
 from lodfenics.hierarchy.grouping import Arranged, halvings
 from lodfenics.hierarchy.levels import group
 from lodfenics.hierarchy.points import nodal_functions
-from lodfenics.hierarchy.reference import reference
 from lodfenics.support.parallel import gather_on_root, ranks_within, together
 
 _TOLERANCE = 1e-6  # Of a parent's size, beyond what the precision of the coordinates explains.
@@ -110,7 +110,7 @@ def _nesting(
     if count <= len(coarse.cells):
         raise ValueError(f"{pair}: it has no more cells. Give the meshes from the coarsest on.")
     if listed is None:
-        brood = 2 ** reference(fine.cell).dim
+        brood = 2 ** cell_type(fine.cell).dim
         if count != brood * len(coarse.cells):
             raise ValueError(
                 f"Mesh {index + 1} is no uniform refinement of mesh {index}, so parents must have "
@@ -174,7 +174,7 @@ def _inherit(
     coarse: Gathered, fine: Gathered, parents: np.ndarray, weights: np.ndarray
 ) -> Gathered:
     """The fine mesh with its parents' indices, and with their tags where it has none."""
-    kind = reference(fine.cell)
+    kind = cell_type(fine.cell)
     cell_tags = fine.cell_tags
     if not len(cell_tags):
         child, row = _matches(parents, coarse.cell_tags[:, 0])

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lodfenics.hierarchy.canonical import label_rows
+from lodfenics.hierarchy.cell_types import cell_type
 from lodfenics.hierarchy.gather import Gathered
 from lodfenics.hierarchy.realisations import call
-from lodfenics.hierarchy.reference import reference
 from lodfenics.support.messages import warn
 
 type Names = dict[str, tuple[int, int]]
@@ -39,7 +39,7 @@ def with_places(
     """The mesh and its names, with a new tag for each of the checked places."""
     if not places:
         return mesh, names
-    kind = reference(mesh.cell)
+    kind = cell_type(mesh.cell)
     sides = mesh.cells[:, kind.facets].reshape(-1, kind.facets.shape[1])
     labels = label_rows(np.sort(sides, axis=1))
     is_outer = np.bincount(labels)[labels] == 1

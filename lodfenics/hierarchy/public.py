@@ -12,8 +12,8 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from lodfenics.fields.base import Sites
 from lodfenics.hierarchy import realisations
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, numbered
+from lodfenics.hierarchy.fine_mesh import FineMesh, require_room
 from lodfenics.hierarchy.gather import tagged_vertices
-from lodfenics.hierarchy.grid import Grid, require_room
 from lodfenics.hierarchy.grouping import Arranged, arrange
 from lodfenics.hierarchy.nested import arrange_nest, gather_nest
 from lodfenics.hierarchy.places import Names, checked_places, with_places
@@ -78,50 +78,50 @@ class Hierarchy:
             return arrange(numbered(whole), refinements, coarsen), names
 
         levels, names = on_root(comm, arranged)
-        self._grid = grid = Grid(comm, cell, levels.coarse, refinements, names)
-        grid.shallow = levels.shallow
+        self._mesh = fine = FineMesh(comm, cell, levels.coarse, refinements, names)
+        fine.shallow = levels.shallow
         for data in given:
-            grid.marks |= tagged_vertices(data)
+            fine.marks |= tagged_vertices(data)
         self._origin: realisations.Origin | None = realisations.Origin(
-            last, levels.former[grid.inputs].copy()
+            last, levels.former[fine.inputs].copy()
         )
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The fine mesh. It has no ghost cells."""
-        return self._grid.mesh
+        return self._mesh.domain
 
     @property
     def depth(self) -> int:
         """The finest level that both methods accept. `"exact"` can go on to the fine cells."""
-        return self._grid.levels.depth
+        return self._mesh.levels.depth
 
     def ancestors(self, level: int) -> np.ndarray:
         """For each owned fine cell, the global index of its cell on a level."""
-        result = np.empty(len(self._grid.dofs), np.int64)
-        result[self._grid.cell_index] = self._grid.ancestors(checked_level(self, level))
+        result = np.empty(self._mesh.size, np.int64)
+        result[self._mesh.cell_index] = self._mesh.ancestors(checked_level(self, level))
         return result
 
     def parents(self, level: int) -> np.ndarray:
         """For each cell of a level from 1 on, the index of its parent."""
         if checked_level(self, level) == 0:
             raise ValueError("The cells of level 0 have no parents.")
-        return self._grid.parents(level)
+        return self._mesh.parents(level)
 
     def measures(self, level: int) -> np.ndarray:
         """Length, area or volume of each cell of a level. Collective."""
-        return self._grid.haar(checked_level(self, level))[-1].measures.copy()
+        return self._mesh.haar(checked_level(self, level))[-1].measures.copy()
 
     def haar_function(self, level: int, index: int) -> fem.Function:
         """One of a level's L2-orthonormal Haar functions, in DG0. Collective."""
-        details = self._grid.haar(checked_level(self, level))[-1].details
+        details = self._mesh.haar(checked_level(self, level))[-1].details
         values = details[[checked_index(index, details.shape[0], level)]].toarray()[0]
-        return self._grid.cell_function(values[self._grid.ancestors(level)], "haar")
+        return self._mesh.cell_function(values[self._mesh.ancestors(level)], "haar")
 
     @property
     def physical_groups(self) -> dict[str, PhysicalGroup]:
         """Dimension and tag of each physical name of the input mesh."""
-        return {name: PhysicalGroup(*group) for name, group in self._grid.groups.items()}
+        return {name: PhysicalGroup(*group) for name, group in self._mesh.groups.items()}
 
     @cached_property
     def cell_tags(self) -> dolfinx.mesh.MeshTags:
@@ -129,21 +129,21 @@ class Hierarchy:
 
         Where groups overlap, `lodfenics.meshfile.split_tags` gives tags that DOLFINx can write.
         """
-        grid = self._grid
-        zones = [(grid.cell_index[self.sites.zone(tag)], tag) for tag in grid.zone_tags]
+        mesh = self._mesh
+        zones = [(mesh.cell_index[self.sites.zone(tag)], tag) for tag in mesh.zone_tags]
         rows = [np.column_stack([cells, np.full(len(cells), tag)]) for cells, tag in zones]
-        return self._tags(grid.kind.dim, np.concatenate([np.zeros((0, 2), int), *rows]))
+        return self._tags(mesh.kind.dim, np.concatenate([np.zeros((0, 2), int), *rows]))
 
     @cached_property
     def facet_tags(self) -> dolfinx.mesh.MeshTags:
         """The input mesh's facet tags on the fine mesh, likewise. Collective on first use."""
-        grid = self._grid
-        dim = self._grid.kind.dim
+        mesh = self._mesh
+        dim = self._mesh.kind.dim
         self.mesh.topology.create_connectivity(dim, dim - 1)
         self.mesh.topology.create_connectivity(dim - 1, dim)
         sides = self.mesh.topology.connectivity(dim, dim - 1).array
-        cell, side, tag, _ = grid.facets[grid.facets[:, 3] != UNTAGGED_BOUNDARY].T
-        facets = sides.reshape(-1, len(grid.kind.facets))[grid.cell_index[cell], side]
+        cell, side, tag, _ = mesh.facets[mesh.facets[:, 3] != UNTAGGED_BOUNDARY].T
+        facets = sides.reshape(-1, len(mesh.kind.facets))[mesh.cell_index[cell], side]
         return self._tags(dim - 1, np.column_stack([facets, tag]))
 
     def _tags(self, dim: int, rows: np.ndarray) -> dolfinx.mesh.MeshTags:
@@ -153,12 +153,12 @@ class Hierarchy:
     @cached_property
     def sites(self) -> Sites:
         """This rank's fine cells as random fields see them."""
-        return realisations.sites(self._grid, self._origin)
+        return realisations.sites(self._mesh, self._origin)
 
     def __repr__(self) -> str:
-        levels = self._grid.levels
+        levels = self._mesh.levels
         sizes = ", ".join(str(levels.size(level)) for level in range(self.depth + 1))
-        return f"<Hierarchy of {levels.cells} fine {self._grid.cell} cells; by level: {sizes}>"
+        return f"<Hierarchy of {levels.cells} fine {self._mesh.cell} cells; by level: {sizes}>"
 
 
 def _with_tags(mesh: Any) -> MeshData:
@@ -174,13 +174,13 @@ def _with_tags(mesh: Any) -> MeshData:
     return data
 
 
-def grid_of(hierarchy: Hierarchy) -> Grid:
+def fine_mesh_of(hierarchy: Hierarchy) -> FineMesh:
     """The data behind a user's hierarchy."""
     if not isinstance(hierarchy, Hierarchy):
         raise TypeError(
             f"Expected a Hierarchy, not {type(hierarchy).__name__}. Hierarchy(mesh) makes one."
         )
-    return hierarchy._grid
+    return hierarchy._mesh
 
 
 def origin_of(hierarchy: Hierarchy) -> realisations.Origin | None:
@@ -188,23 +188,23 @@ def origin_of(hierarchy: Hierarchy) -> realisations.Origin | None:
     return hierarchy._origin
 
 
-def around(grid: Grid) -> Hierarchy:
-    """The hierarchy of a grid that was read from a file."""
+def around(mesh: FineMesh) -> Hierarchy:
+    """The hierarchy of a fine mesh that was read from a file."""
     hierarchy = Hierarchy.__new__(Hierarchy)
-    hierarchy._grid = grid
+    hierarchy._mesh = mesh
     hierarchy._origin = None
     return hierarchy
 
 
 def checked_level(hierarchy: Hierarchy, level: Any, method: str = "exact") -> int:
     """A user's level, if the hierarchy has it for a method."""
-    grid = grid_of(hierarchy)
-    finest = grid.levels.finest
+    mesh = fine_mesh_of(hierarchy)
+    finest = mesh.levels.finest
     wanted = integer("level", level, 0)
     if wanted <= (finest if method == "exact" else hierarchy.depth):
         return wanted
     missing = wanted - hierarchy.depth
-    finer = Argument("refinements", grid.levels.refinements + missing)
+    finer = Argument("refinements", mesh.levels.refinements + missing)
     exact = Message(", or use ", Argument("method", "exact"), f", which goes to level {finest}")
     raise ValueError(
         Message(
@@ -213,7 +213,7 @@ def checked_level(hierarchy: Hierarchy, level: Any, method: str = "exact") -> in
             "vertex inside for a bubble function",
             f", and level {finest} has the fine cells themselves" if wanted > finest else "",
             ". Lower the level",
-            Message(", or refine the mesh with about ", finer) if grid.can_refine(missing) else "",
+            Message(", or refine the mesh with about ", finer) if mesh.can_refine(missing) else "",
             exact if wanted <= finest else "",
             ".",
         )

@@ -14,7 +14,7 @@ from dolfinx import fem
 from lodfenics.fields import shapes
 from lodfenics.fields.base import Field, Sites, fixed_values, run_all
 from lodfenics.fields.masks import is_masked, nan_where_masked
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.nearest import holding_cells
 from lodfenics.hierarchy.points import values_at, values_in_cells
 from lodfenics.support import ending
@@ -25,51 +25,51 @@ type Convert = Callable[[Any], np.ndarray]
 
 @dataclass(frozen=True)
 class Origin:
-    """The user's mesh, and DOLFINx's global index in it of each of a grid's `inputs`."""
+    """The user's mesh, and DOLFINx's global index in it of each of a fine mesh's `inputs`."""
 
     mesh: dolfinx.mesh.Mesh
     cells: np.ndarray
 
 
-def sites(grid: Grid, origin: Origin | None) -> Sites:
+def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
     """The grid as random fields see it."""
 
     def zone(tag: int) -> np.ndarray:
-        mask = np.zeros(len(grid.file_cells), bool)
-        mask[grid.zones[grid.zones[:, 1] == tag, 0]] = True
-        return grid.inherit(mask)
+        mask = np.zeros(len(mesh.file_cells), bool)
+        mask[mesh.zones[mesh.zones[:, 1] == tag, 0]] = True
+        return mesh.inherit(mask)
 
     @lru_cache(4)  # A multilevel run asks for the same points for each of its meshes and terms.
     def cells_of(points: bytes) -> np.ndarray:
-        return holding_cells(grid, np.frombuffer(points).reshape(3, -1).T)
+        return holding_cells(mesh, np.frombuffer(points).reshape(3, -1).T)
 
     def probe(given: Any, points: np.ndarray) -> np.ndarray:
         cells = cells_of(points.astype(float).tobytes())
-        here = np.flatnonzero((grid.start <= cells) & (cells < grid.end))
-        with together(grid.comm):
-            mine = here, fixed_values(sites(grid, origin), given)[cells[here] - grid.start]
+        here = np.flatnonzero((mesh.start <= cells) & (cells < mesh.end))
+        with together(mesh.comm):
+            mine = here, fixed_values(sites(mesh, origin), given)[cells[here] - mesh.start]
         # A rank without cells may not know that the others have matrices.
-        parts = [part for part in gather_all(grid.comm, mine) if len(part[0])]
+        parts = [part for part in gather_all(mesh.comm, mine) if len(part[0])]
         indices, values = map(np.concatenate, zip(*parts, strict=True))
         return values[np.argsort(indices)]
 
     zones: dict[str | int, int] = {
-        name: tag for name, (dim, tag) in grid.groups.items() if dim == grid.kind.dim
+        name: tag for name, (dim, tag) in mesh.groups.items() if dim == mesh.kind.dim
     }
-    zones.update((tag, tag) for tag in grid.zone_tags)
+    zones.update((tag, tag) for tag in mesh.zone_tags)
     return Sites(
-        x=grid.midpoints,
-        lower=grid.lower,
-        upper=grid.upper,
-        spacing=grid.spacing,
-        dim=grid.kind.dim,
-        gdim=grid.points.shape[1],
+        x=mesh.midpoints,
+        lower=mesh.lower,
+        upper=mesh.upper,
+        spacing=mesh.spacing,
+        dim=mesh.kind.dim,
+        gdim=mesh.gdim,
         zones=zones,
         zone=zone,
-        evaluate=lambda realisation: evaluate(grid, origin, realisation, real_or_nan),
-        file_cells=math.prod(grid.array_shape),
-        fine_cells=grid.levels.cells,
-        grid_shape=grid.array_shape if len(grid.array_shape) > 1 else (),
+        evaluate=lambda realisation: evaluate(mesh, origin, realisation, real_or_nan),
+        file_cells=math.prod(mesh.array_shape),
+        fine_cells=mesh.levels.cells,
+        grid_shape=mesh.array_shape if len(mesh.array_shape) > 1 else (),
         probe=probe,
     )
 
@@ -99,47 +99,49 @@ def real_or_nan(given: Any) -> np.ndarray:
     return values.astype(float, copy=False)
 
 
-def evaluate(grid: Grid, origin: Origin | None, given: Any, convert: Convert = real) -> np.ndarray:
+def evaluate(
+    mesh: FineMesh, origin: Origin | None, given: Any, convert: Convert = real
+) -> np.ndarray:
     """The values at the midpoints, shape (n,) or (n, gdim, gdim). See `Sites.evaluate`.
 
     `convert` makes floats of the user's numbers, and so decides what becomes of masked ones.
     """
-    count = len(grid.dofs)
-    gdim = grid.points.shape[1]
+    count = mesh.size
+    gdim = mesh.gdim
     if isinstance(given, fem.Function):
         shape = given.ufl_shape
         if shape not in ((), (gdim, gdim)):
             raise ValueError(f"A Function must be scalar or {gdim} x {gdim}, not of shape {shape}.")
-        return real(sample_function(grid, origin, given)).reshape(count, *shape)
+        return real(sample_function(mesh, origin, given)).reshape(count, *shape)
     if isinstance(given, fem.Constant):
         given = given.value
     elif isinstance(given, ufl.core.expr.Expr):
-        return _sample_expression(grid, on_fine_mesh(grid, origin, given))
+        return _sample_expression(mesh, on_fine_mesh(mesh, origin, given))
     if isinstance(given, Field):
-        return fixed_values(sites(grid, origin), given)
+        return fixed_values(sites(mesh, origin), given)
     if callable(given):
-        return call(given, grid.midpoints, gdim, convert)
-    if shapes.is_one_per_axis(given, grid.array_shape, gdim):
-        parts = run_all(partial(evaluate, grid, origin, part, convert) for part in given)
+        return call(given, mesh.midpoints, gdim, convert)
+    if shapes.is_one_per_axis(given, mesh.array_shape, gdim):
+        parts = run_all(partial(evaluate, mesh, origin, part, convert) for part in given)
         if any(part.ndim > 1 for part in parts):
             raise ValueError("The parts of a diagonal must be scalars, but one gives matrices.")
         return shapes.diagonal_matrices(np.column_stack(parts))
-    values = _from_array(grid, real_or_nan(given))
+    values = _from_array(mesh, real_or_nan(given))
     if is_masked(given) and np.isnan(values).any():  # Other cells than the mesh's may be masked.
         convert(given)
     return values
 
 
-def _from_array(grid: Grid, values: np.ndarray) -> np.ndarray:
+def _from_array(mesh: FineMesh, values: np.ndarray) -> np.ndarray:
     """From a constant, or from an entry for each of the user's cells."""
-    gdim = grid.points.shape[1]
-    cells = grid.array_shape
+    gdim = mesh.gdim
+    cells = mesh.array_shape
     if values.shape == (gdim,) and gdim > 1 and not shapes.fits(values.shape, cells):
         values = np.diag(values)
     elif values.shape not in ((), (gdim, gdim)) or values.shape == cells:
-        entries = shapes.by_cell(values, cells, gdim)[grid.file_cells]
-        return grid.inherit(shapes.diagonal_matrices(entries) if entries.ndim == 2 else entries)
-    return np.broadcast_to(values, (len(grid.dofs), *values.shape))
+        entries = shapes.by_cell(values, cells, gdim)[mesh.file_cells]
+        return mesh.inherit(shapes.diagonal_matrices(entries) if entries.ndim == 2 else entries)
+    return np.broadcast_to(values, (mesh.size, *values.shape))
 
 
 def call(
@@ -166,51 +168,7 @@ def call(
     )
 
 
-def lives_in(source: Any, space: fem.FunctionSpace) -> bool:
-    """Whether this is a Function of that element and mesh. Then no form need be compiled."""
-    if not isinstance(source, fem.Function):
-        return False
-    own = source.function_space
-    return (
-        own.mesh._cpp_object is space.mesh._cpp_object and own.ufl_element() == space.ufl_element()
-    )
-
-
-def on_corners(grid: Grid, source: fem.Function) -> np.ndarray:
-    """A Function's values at the dofs of each fine cell."""
-    dofs = source.function_space.dofmap.list.take(grid.cell_index, axis=0)
-    return real(source.x.array).take(dofs)
-
-
-def on_dofs(grid: Grid, source: fem.Function) -> np.ndarray:
-    """A P1/Q1 Function's values at the grid's dofs. Its own space may number them otherwise."""
-    if np.array_equal(source.function_space.dofmap.list, grid.space.dofmap.list):
-        return real(source.x.array)
-    values = np.zeros(len(grid.points))
-    values[grid.dofs] = on_corners(grid, source)
-    return values
-
-
-def nodal_values(grid: Grid, given: Any, what: str) -> np.ndarray:
-    """A number, a callable or a P1/Q1 Function of the fine mesh at the local dofs. Collective."""
-    values = np.zeros(len(grid.points))
-    with together(grid.comm):
-        if isinstance(given, fem.Function):
-            if not lives_in(given, grid.space):
-                raise ValueError(f"{what} must be a P1/Q1 Function on the fine mesh, if it is one.")
-            values[:] = on_dofs(grid, given)
-        elif callable(given):
-            values[:] = call(given, np.pad(grid.points.T, ((0, 3 - grid.points.shape[1]), (0, 0))))
-        elif np.ndim(given) == 0:
-            values[:] = real(given)
-        else:
-            raise TypeError(f"{what} must be a number, a callable of x or a Function.")
-        if np.isnan(values).any():
-            raise ValueError(f"{what} is NaN at x = {grid.points[np.isnan(values)][0].tolist()}.")
-    return values
-
-
-def on_fine_mesh(grid: Grid, origin: Origin | None, expression: Any) -> Any:
+def on_fine_mesh(mesh: FineMesh, origin: Origin | None, expression: Any) -> Any:
     """A UFL expression on any mesh as one on the fine mesh. Collective.
 
     Functions on another mesh are replaced by their values at the fine cells' midpoints.
@@ -219,17 +177,15 @@ def on_fine_mesh(grid: Grid, origin: Origin | None, expression: Any) -> Any:
         expression = ufl.conditional(expression, 1.0, 0.0)
     replacements = {}
     for terminal in ufl.corealg.traversal.traverse_unique_terminals(expression):
-        if all(domain is grid.mesh.ufl_domain() for domain in terminal.ufl_domains()):
+        if all(domain is mesh.domain.ufl_domain() for domain in terminal.ufl_domains()):
             continue
         if isinstance(terminal, ufl.SpatialCoordinate):
-            replacements[terminal] = ufl.SpatialCoordinate(grid.mesh)
+            replacements[terminal] = ufl.SpatialCoordinate(mesh.domain)
         elif isinstance(terminal, fem.Constant):
-            replacements[terminal] = fem.Constant(grid.mesh, terminal.value)
+            replacements[terminal] = fem.Constant(mesh.domain, terminal.value)
         elif isinstance(terminal, fem.Function) and not _has_derivatives(expression):
-            space = fem.functionspace(grid.mesh, ("DG", 0, terminal.ufl_shape))
-            replacements[terminal] = moved = fem.Function(space)
-            cells = moved.x.array.reshape(-1, space.value_size)
-            cells[space.dofmap.list[grid.cell_index, 0]] = sample_function(grid, origin, terminal)
+            values = sample_function(mesh, origin, terminal).reshape(mesh.size, *terminal.ufl_shape)
+            replacements[terminal] = mesh.cell_function(values, "f")
         else:
             raise ValueError(
                 "This UFL expression uses derivatives or cell geometry of another mesh. Write it "
@@ -243,42 +199,42 @@ def _has_derivatives(expression: Any) -> bool:
     return any(isinstance(part, ufl.classes.Derivative) for part in parts)
 
 
-def _sample_expression(grid: Grid, expression: Any) -> np.ndarray:
+def _sample_expression(mesh: FineMesh, expression: Any) -> np.ndarray:
     shape = expression.ufl_shape
-    gdim = grid.points.shape[1]
+    gdim = mesh.gdim
     if shape not in ((), (gdim, gdim)):
         raise ValueError(f"An expression must be scalar or {gdim} x {gdim}, not of shape {shape}.")
-    midpoint = grid.cell_space.element.interpolation_points
+    midpoint = mesh.function_space(0).element.interpolation_points
     with ending.postponed():  # An interrupted compiler would leave a lock in its cache.
-        compiled = fem.Expression(expression, midpoint, comm=grid.comm)
-    return real(compiled.eval(grid.mesh, grid.cell_index)).reshape(len(grid.dofs), *shape)
+        compiled = fem.Expression(expression, midpoint, comm=mesh.comm)
+    return real(compiled.eval(mesh.domain, mesh.cell_index)).reshape(mesh.size, *shape)
 
 
-def sample_function(grid: Grid, origin: Origin | None, function: fem.Function) -> np.ndarray:
+def sample_function(mesh: FineMesh, origin: Origin | None, function: fem.Function) -> np.ndarray:
     """A Function on any mesh at the midpoints, shape (n, components). Collective."""
-    mesh = function.function_space.mesh
-    points = grid.midpoints.T
-    if mesh._cpp_object is grid.mesh._cpp_object:
-        return values_in_cells(function, points, grid.cell_index)
-    if origin is not None and mesh._cpp_object is origin.mesh._cpp_object:
-        start = mesh.topology.index_map(grid.kind.dim).local_range[0]
-        cells = grid.inherit(origin.cells)
-        owners = np.searchsorted(gather_all(grid.comm, start), cells, side="right") - 1
-        (cells, points), reply = route(grid.comm, owners, cells, points)
-        with together(grid.comm):
+    own = function.function_space.mesh
+    points = mesh.midpoints.T
+    if own._cpp_object is mesh.domain._cpp_object:
+        return values_in_cells(function, points, mesh.cell_index)
+    if origin is not None and own._cpp_object is origin.mesh._cpp_object:
+        start = own.topology.index_map(mesh.kind.dim).local_range[0]
+        cells = mesh.inherit(origin.cells)
+        owners = np.searchsorted(gather_all(mesh.comm, start), cells, side="right") - 1
+        (cells, points), reply = route(mesh.comm, owners, cells, points)
+        with together(mesh.comm):
             values = values_in_cells(function, points, cells - start)
         return reply(values)
     what = "The Function is defined on another mesh, and the point"
-    if mesh.comm.size == 1:
-        with together(grid.comm):
+    if own.comm.size == 1:
+        with together(mesh.comm):
             return values_at(function, points, what)
-    if mesh.comm.size != grid.comm.size or ranks_within(mesh.comm, grid.comm) is None:
+    if own.comm.size != mesh.comm.size or ranks_within(own.comm, mesh.comm) is None:
         raise ValueError(
             "The Function's mesh is spread over other ranks than the hierarchy's. Create both on "
             "the same communicator."
         )
-    for rank in range(grid.comm.size):
-        found = values_at(function, broadcast(grid.comm, points, rank), what)
-        if rank == grid.comm.rank:
+    for rank in range(mesh.comm.size):
+        found = values_at(function, broadcast(mesh.comm, points, rank), what)
+        if rank == mesh.comm.rank:
             values = found
     return values

@@ -12,8 +12,8 @@ import dolfinx
 import numpy as np
 
 from lodfenics.hierarchy import elements
+from lodfenics.hierarchy.cell_types import CellType, cell_type
 from lodfenics.hierarchy.coarse import Coarse
-from lodfenics.hierarchy.reference import Reference, reference
 from lodfenics.support.parallel import Comm, gather_all, route
 
 
@@ -36,7 +36,7 @@ def refine(
     A cell's `original_cell_index` is its position. Also returns the rows of `Coarse.facets` for
     this rank's fine cells, which they count from `start`.
     """
-    kind = reference(cell)
+    kind = cell_type(cell)
     vertices = len(coarse.points)
     share = _Share(0, coarse.cells, np.arange(vertices), coarse.points, coarse.facets)
     owned_points = np.array_split(coarse.points, comm.size)[comm.rank]
@@ -72,7 +72,7 @@ def _restrict(share: _Share, start: int, end: int) -> _Share:
 
 
 def _split(
-    comm: Comm, kind: Reference, share: _Share, vertices: int
+    comm: Comm, kind: CellType, share: _Share, vertices: int
 ) -> tuple[_Share, np.ndarray, int]:
     """Refine once. Also returns this rank's block of all vertices, and how many there are."""
     # A new vertex is known by the least vertex that it is the centre of, and the one opposite.

@@ -4,10 +4,10 @@ import numpy as np
 
 from lodfenics.accuracy.plain_mean import over_groups
 from lodfenics.condensation.direct import TreeCholesky
-from lodfenics.hierarchy.means import Means
-from lodfenics.methods.nodal import solutions_for
 from lodfenics.multilevel.rung import SPLIT_STREAM
 from lodfenics.multilevel.splitting import Splitter
+from lodfenics.samplers.nodal import solutions_for
+from lodfenics.space.means import Means
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, together, total
 
@@ -18,16 +18,16 @@ _SOURCES = 32  # For each sample that it is trained on
 def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
     """The reference's solutions for so many parts, and then its responses."""
     team = splitter.rung.team
-    grid = splitter.rung.grid
-    indicators = means.indicators(means.parts(count), count)
-    result = np.zeros((len(grid.points), count + splitter.responses.shape[1]))
-    first, last = (count * (team.index + step) // team.groups for step in (0, 1))
+    space = splitter.rung.space
+    indicators = means.part_indicators(count)
+    result = np.zeros((space.size, count + splitter.responses.shape[1]))
+    first, last = (count * (team.index + step) // team.copies for step in (0, 1))
     with together(team.comm):
         for some in solutions_for(splitter.solver, indicators[first:last]):
-            signals.check(team.group)
+            signals.check(team.mesh_comm)
             result[:, first : first + some.shape[1]] = some
             first += some.shape[1]
-    return _with_responses(splitter, over_groups(team, grid, result), count)
+    return _with_responses(splitter, over_groups(team, space, result), count)
 
 
 def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
@@ -39,25 +39,25 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
     """
     rung = splitter.rung
     team = rung.team
-    grid = rung.grid
-    parts = min(2 * count, grid.levels.cells)
-    indicators = means.indicators(means.parts(parts), parts)
-    scales = total(grid.comm, indicators.sum(axis=1))[:, None] ** -0.5
+    space = rung.space
+    parts = min(2 * count, rung.mesh.levels.cells)
+    indicators = means.part_indicators(parts)
+    scales = total(space.comm, indicators.sum(axis=1))[:, None] ** -0.5
     draws = rung.draws(SPLIT_STREAM)
-    snapshots = np.zeros((len(grid.points), SNAPSHOTS * count))
+    snapshots = np.zeros((space.size, SNAPSHOTS * count))
     with together(team.comm):
-        solver = TreeCholesky(rung.workshop.equation)
+        solver = TreeCholesky(rung.factory.problem)
         for sample in team.share_of(range(SNAPSHOTS * count // _SOURCES)):
-            signals.check(team.group)
+            signals.check(team.mesh_comm)
             sources = np.random.default_rng(sample).standard_normal((parts, _SOURCES)) * scales
-            solver.set(draws.values(sample))
+            solver.factor(draws.values(sample))
             columns = slice(sample * _SOURCES, (sample + 1) * _SOURCES)
             loads = indicators.T @ sources
             snapshots[:, columns] = solver.solve(loads) - splitter.solver.solve(loads)
-    snapshots = over_groups(team, grid, snapshots)
-    roots = np.sqrt(grid.assemble(grid.loads))[:, None]  # Of this rank's part of the lumped mass
+    snapshots = over_groups(team, space, snapshots)
+    roots = np.sqrt(space.assemble(space.loads))[:, None]  # Of this rank's part of the lumped mass
     snapshots *= roots
-    _, vectors = broadcast(team.comm, np.linalg.eigh(total(grid.comm, snapshots.T @ snapshots)))
+    _, vectors = broadcast(team.comm, np.linalg.eigh(total(space.comm, snapshots.T @ snapshots)))
     leading = snapshots @ vectors[:, -count:] / roots
     result = np.pad(leading, ((0, 0), (0, splitter.responses.shape[1])))
     return _with_responses(splitter, result, count)
@@ -65,6 +65,6 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
 
 def _with_responses(splitter: Splitter, functions: np.ndarray, first: int) -> np.ndarray:
     """Fill in those to the loads, which belong to the basis, and then those to the lifts."""
-    lifts = splitter.rung.workshop.equation.drives.lifts
+    lifts = splitter.rung.factory.problem.cases.lifts
     functions[:, first:] = np.roll(splitter.responses, -lifts, axis=1)
     return functions

@@ -1,18 +1,18 @@
-"""A rung's coarse model as something to sample on. `methods/galerkin.py` has its algebra."""
+"""A rung's coarse model as something to sample on. `samplers/galerkin.py` has its algebra."""
 
 from itertools import batched
 
 import numpy as np
 
-from lodfenics.hierarchy.means import MOST_CLUSTERS, Means
-from lodfenics.methods.engines import Engine
-from lodfenics.methods.galerkin import STRIP, Layout, Model, ModelEngine, projected
 from lodfenics.multilevel import bases
 from lodfenics.multilevel.pieces import Pieces
 from lodfenics.multilevel.rung import Rung
 from lodfenics.multilevel.splitting import Splitter
+from lodfenics.samplers.galerkin import STRIP, Model, ModelSampler, Packing, projected
+from lodfenics.samplers.sample import Sampler
 from lodfenics.sampling.plan import Stage
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
+from lodfenics.space.means import MOST_CLUSTERS, Means
 from lodfenics.support import signals
 from lodfenics.support.parallel import spread, together, total
 
@@ -30,23 +30,23 @@ _RUN = 1024  # Cells of the fixed terms at once, since the basis is copied on th
 _AT_ONCE = 64  # Samples, of which each takes a matrix.
 
 
-def layout_of(rung: Rung, stage: Stage) -> tuple[Layout, int]:
-    """A model's layout, and the number of its pieces. Local."""
-    drives = rung.workshop.equation.drives
-    points = drives.points.stop - drives.points.start
+def packing_of(rung: Rung, stage: Stage) -> tuple[Packing, int]:
+    """A model's packing, and the number of its pieces. Local."""
+    cases = rung.factory.problem.cases
+    points = cases.points.stop - cases.points.start
     parts = stage.model
     # A field that needs a trained basis is about constant between its jumps.
     pieces = MODELS[min(MODELS) if stage.trained else parts]
-    if rung.grid.kind.dim == 3:
+    if rung.mesh.kind.dim == 3:
         pieces = min(2 * pieces, max(MODELS.values()))
     pieces += _PIECES_PER_POINT * points
-    layout = Layout(parts + len(drives) - drives.lifts, drives.lifts)
-    return layout, min(pieces, rung.grid.levels.cells, MOST_CLUSTERS)
+    packing = Packing(parts + len(cases) - cases.lifts, cases.lifts)
+    return packing, min(pieces, rung.mesh.levels.cells, MOST_CLUSTERS)
 
 
 def is_sharp(rung: Rung, stage: Stage) -> bool:
     """Whether a model draws all scales of the field, as the head in a named well needs. Local."""
-    points = rung.workshop.equation.drives.points
+    points = rung.factory.problem.cases.points
     return points.stop > points.start and stage.model > min(MODELS)
 
 
@@ -63,52 +63,54 @@ class CoarseModel:
 
     def _projected(self, splitter: Splitter, stage: Stage) -> Model:
         """The groups share the pieces."""
-        layout, count = layout_of(self._rung, stage)
+        packing, count = packing_of(self._rung, stage)
         team = self._rung.team
-        grid = self._rung.grid
-        labels = self.pieces.labels[grid.start : grid.end]
-        bounds = np.arange(team.groups + 1) * count // team.groups
-        scaling = [np.zeros((layout.length // STRIP, size, STRIP)) for size in np.diff(bounds)]
+        mesh = self._rung.mesh
+        labels = self.pieces.labels[mesh.start : mesh.end]
+        bounds = np.arange(team.copies + 1) * count // team.copies
+        scaling = [np.zeros((packing.length // STRIP, size, STRIP)) for size in np.diff(bounds)]
         first, last = bounds[team.index : team.index + 2]
         cells = np.flatnonzero((first <= labels) & (labels < last))
-        own = splitter.matrices[cells], grid.dofs[cells], labels[cells] - first
-        fixed = np.zeros(layout.length)
-        cells, matrices = self._rung.workshop.equation.unscaled
+        own = splitter.matrices[cells], self._rung.space.dofs[cells], labels[cells] - first
+        fixed = np.zeros(packing.length)
+        cells, matrices = self._rung.factory.problem.unscaled
         with together(team.comm):
             for some in batched(projected(*own, self._functions), _NEIGHBOURS):
-                rows = np.array([layout.row_of(matrix).reshape(-1, STRIP) for _, matrix in some])
+                rows = np.array([packing.row_of(matrix).reshape(-1, STRIP) for _, matrix in some])
                 scaling[team.index][:, [label for label, _ in some]] = rows.transpose(1, 0, 2)
             runs = np.arange(len(cells)) // _RUN
-            for _, matrix in projected(matrices, grid.dofs[cells], runs, self._functions):
-                fixed += layout.row_of(matrix)
-        total(grid.comm, scaling[team.index])
+            for _, matrix in projected(
+                matrices, self._rung.space.dofs[cells], runs, self._functions
+            ):
+                fixed += packing.row_of(matrix)
+        total(mesh.comm, scaling[team.index])
         for block, leader in zip(scaling, team.leaders(), strict=True):
             spread(team.comm, block, leader)
         starts = self.pieces.starts(stage.model)
-        return Model(layout, scaling, total(grid.comm, fixed), starts, _RELAXATION[grid.kind.dim])
+        return Model(packing, scaling, total(mesh.comm, fixed), starts, _RELAXATION[mesh.kind.dim])
 
-    def engine(self, cross: Cross, means: list[Means]) -> Engine:
+    def sampler(self, cross: Cross, means: list[Means]) -> Sampler:
         """For the means of a sample's vectors. Collective on the ranks of its mesh."""
-        equation = self._rung.workshop.equation
-        return ModelEngine(equation, cross, means, self._model, self._functions)
+        problem = self._rung.factory.problem
+        return ModelSampler(problem, cross, means, self._model, self._functions)
 
     def solution(self, term: int, samples: list[int], load: np.ndarray) -> np.ndarray:
         """Some samples' mean solution for a load and the stated data. Collective on all ranks."""
-        equation = self._rung.workshop.equation
-        grid = equation.grid
-        size, lifts = self._model.layout
-        amounts = equation.data.amounts
-        load = equation.balanced(load[:, None], equation.data)[:, 0]
-        load = load + equation.load_vectors @ amounts[lifts:]
-        right = total(grid.comm, load @ self._functions[:, :size])
+        problem = self._rung.factory.problem
+        mesh = problem.mesh
+        size, lifts = self._model.packing
+        amounts = problem.data.amounts
+        load = problem.null_space.balanced(load[:, None], problem.data)[:, 0]
+        load = load + problem.load_vectors @ amounts[lifts:]
+        right = total(mesh.comm, load @ self._functions[:, :size])
         draws = self.pieces.draws(term)
         team = self.pieces.team
         whole = np.zeros(size)
         with together(team.comm):
             for some in batched(team.share_of(samples), _AT_ONCE):
-                signals.check(team.group)
+                signals.check(team.mesh_comm)
                 inverse, additions, _ = self._model.mean(np.array([*map(draws.values, some)]))
                 solution = inverse @ right + additions @ amounts[:lifts]
                 whole += team.leads * len(some) * solution
         mean = np.append(total(team.comm, whole) / len(samples), amounts[:lifts])
-        return equation.centred(self._functions @ mean + equation.datum)
+        return problem.null_space.centred(self._functions @ mean + problem.datum)

@@ -6,11 +6,10 @@ matter, and only for speed: a cost that is wrong by a factor of 2 makes a run 6%
 
 import math
 
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.methods.galerkin import Layout
+from lodfenics.samplers.galerkin import Packing
 from lodfenics.sampling.plan import Stage
-from lodfenics.stored.cross import Cross
-from lodfenics.stored.inverses import known_of_reference
+from lodfenics.space.cross import Cross
+from lodfenics.space.space import Space
 
 SECONDS = 1e-6  # The unit
 
@@ -20,7 +19,7 @@ _PER_CELL = 0.36  # Assembly, and the small fronts.
 _PER_FLOP = 1e-4  # In the large fronts.
 _PER_NODAL_ENTRY = 1.8e-4  # Of the factors, for each column that is substituted at all dofs.
 _PER_SKELETON_ENTRY = 0.7e-4
-_PER_PIECE = 35.0  # Python's part in `"exact"`, beside a fixed one.
+_PER_SUBDOMAIN = 35.0  # Python's part in `"exact"`, beside a fixed one.
 _PER_SAMPLE = 400.0
 _LOCALIZED = 3.0  # Over `"exact"`.
 
@@ -29,8 +28,8 @@ _PER_CUBE = 4e-5  # Of an inverse's size.
 _PER_STREAMED = 7e-4  # A number that comes from main memory.
 MODEL_BATCH = 32  # The fewest pairs for which a model's product is not bound by that memory.
 
-_BATCHED_ENTRIES = 4e6  # Dofs times columns, of which the batched engine holds four arrays.
-SET_UP = 4  # An engine, in samples.
+_BATCHED_ENTRIES = 4e6  # Dofs times columns, of which the batched sampler holds four arrays.
+SET_UP = 4  # A sampler, in samples.
 
 
 def affordable(budget: float, cost: float, most: float) -> int:
@@ -43,70 +42,70 @@ def _factor_entries(dofs: float, dim: int) -> float:
     return {1: 4 * dofs, 2: 4 * dofs * math.log2(dofs + 1), 3: 7 * dofs ** (4 / 3)}[dim]
 
 
-def _factorization(grid: Grid) -> float:
-    dofs = grid.dof_count
-    flops = {1: 0.0, 2: 7 * dofs**1.5, 3: 1.8 * dofs**2}[grid.kind.dim]
-    return _PER_CELL * grid.levels.cells + _PER_FLOP * flops
+def _factorization(space: Space) -> float:
+    dofs = space.global_size
+    flops = {1: 0.0, 2: 7 * dofs**1.5, 3: 1.8 * dofs**2}[space.mesh.kind.dim]
+    return _PER_CELL * space.mesh.levels.cells + _PER_FLOP * flops
 
 
-def _substitution(grid: Grid) -> float:
-    return _PER_NODAL_ENTRY * _factor_entries(grid.dof_count, grid.kind.dim)
+def _substitution(space: Space) -> float:
+    return _PER_NODAL_ENTRY * _factor_entries(space.global_size, space.mesh.kind.dim)
 
 
-def _condensation(grid: Grid, cross: Cross) -> float:
-    dim = grid.kind.dim
+def _condensation(space: Space, cross: Cross) -> float:
+    dim = space.mesh.kind.dim
     columns = cross.sizes[cross.half]
-    inside = columns * _factor_entries(grid.dof_count / columns, dim)
-    on_skeleton = max(_factor_entries(grid.dof_count, dim) - inside, 0)
+    inside = columns * _factor_entries(space.global_size / columns, dim)
+    on_skeleton = max(_factor_entries(space.global_size, dim) - inside, 0)
     solve = _PER_SKELETON_ENTRY * (on_skeleton + 10 * cross.sizes[-1]) * columns
-    return _factorization(grid) + solve + _PER_PIECE * columns + _PER_SAMPLE
+    return _factorization(space) + solve + _PER_SUBDOMAIN * columns + _PER_SAMPLE
 
 
-def of_draw(grid: Grid) -> float:
+def of_draw(space: Space) -> float:
     """On all cells."""
-    return _DRAW + _PER_DRAWN_CELL * grid.levels.cells
+    return _DRAW + _PER_DRAWN_CELL * space.mesh.levels.cells
 
 
-def of_sample(grid: Grid, stage: Stage, method: str) -> float:
-    """For `"localized"`, `"exact"`, or its `"batched"` engine."""
+def of_sample(space: Space, stage: Stage, method: str) -> float:
+    """For `"localized"`, `"exact"`, or its `"batched"` sampler."""
     cross = stage.cross
     vectors = stage.averaging.vectors
-    nodal = _factorization(grid) + _substitution(grid) * cross.sizes[cross.half]
+    nodal = _factorization(space) + _substitution(space) * cross.sizes[cross.half]
     if method == "batched":
-        return of_draw(grid) + vectors * nodal
-    if cross.is_adapted:
-        return of_draw(grid) + nodal + _PER_SAMPLE
+        return of_draw(space) + vectors * nodal
+    if not cross.is_condensed:
+        return of_draw(space) + nodal + _PER_SAMPLE
     methods = (_LOCALIZED if method == "localized" else 1.0) + vectors - 1
-    return of_draw(grid) + methods * _condensation(grid, cross)
+    return of_draw(space) + methods * _condensation(space, cross)
 
 
 def of_fit(cross: Cross) -> float:
     """The dense part of a correction."""
-    known = known_of_reference(cross)
+    known = cross.of_reference
     return _PER_CUBE * known.sizes[known.half] ** 3
 
 
-def may_batch(grid: Grid, cross: Cross) -> bool:
-    """Whether the batched engine is small."""
-    return max(grid.dof_count, cross.sizes[-1]) * cross.sizes[cross.half] <= _BATCHED_ENTRIES
+def may_batch(space: Space, cross: Cross) -> bool:
+    """Whether the batched sampler is small."""
+    return max(space.global_size, cross.sizes[-1]) * cross.sizes[cross.half] <= _BATCHED_ENTRIES
 
 
-def of_model_pair(stage: Stage, layout: Layout, pieces: int, batch: int) -> float:
+def of_model_pair(stage: Stage, packing: Packing, pieces: int, batch: int) -> float:
     """For a coarse model, in batches of so many pairs."""
     cross = stage.cross
-    entries = pieces * layout.length
+    entries = pieces * packing.length
     sample = _DRAW + _PER_DRAWN_CELL * pieces + _PER_PRODUCT * entries
-    sample += _PER_CUBE * layout.functions**3
-    to_haar = (cross.sizes[-1] + layout.functions) * layout.functions * cross.sizes[cross.half]
+    sample += _PER_CUBE * packing.functions**3
+    to_haar = (cross.sizes[-1] + packing.functions) * packing.functions * cross.sizes[cross.half]
     call = _PER_SAMPLE + _PER_STREAMED * entries + _PER_PRODUCT * to_haar * stage.averaging.vectors
     return 2 * sample + call / batch
 
 
-def of_model(grid: Grid, layout: Layout, pieces: int) -> float:
+def of_model(space: Space, packing: Packing, pieces: int) -> float:
     """Its set-up: the basis, the pieces' matrices, and the way to Haar coefficients."""
-    size = layout.functions
-    products = 3 * grid.dof_count * size**2  # Small pieces make slow products, and share dofs.
-    by_piece = pieces * (_PER_PIECE * 2 + 10 * _PER_STREAMED * size**2)
+    size = packing.functions
+    products = 3 * space.global_size * size**2  # Small pieces make slow products, and share dofs.
+    by_piece = pieces * (_PER_SUBDOMAIN * 2 + 10 * _PER_STREAMED * size**2)
     return (
-        _factorization(grid) + 2 * size * _substitution(grid) + _PER_PRODUCT * products + by_piece
+        _factorization(space) + 2 * size * _substitution(space) + _PER_PRODUCT * products + by_piece
     )

@@ -6,9 +6,9 @@ import numpy as np
 
 from lodfenics.multilevel import allocation, costs
 from lodfenics.multilevel.bases import SNAPSHOTS
-from lodfenics.multilevel.coarse_model import MODELS, layout_of
+from lodfenics.multilevel.coarse_model import MODELS, packing_of
 from lodfenics.multilevel.ladder import Ladder
-from lodfenics.multilevel.scouting import Scouting
+from lodfenics.multilevel.screening import Screening
 from lodfenics.multilevel.term import cost_of_pair, shares_a_solve
 from lodfenics.sampling.plan import Stage
 from lodfenics.support.parallel import broadcast
@@ -24,31 +24,33 @@ _MOST_ENTRIES = 7e7  # Of the pieces' matrices, which every rank holds.
 _MEMORY_SHARE = 0.25  # For them and the basis.
 
 
-def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[Stage]) -> None:
+def add_models(ladder: Ladder, screening: Screening, goal: float, kept: Sequence[Stage]) -> None:
     """Build and scout coarse models, as long as one promises to save more than it costs.
 
     Collective on all ranks.
     """
     refinements = ladder.split_refinements
-    dim = ladder.fine.grid.kind.dim
+    dim = ladder.fine.mesh.kind.dim
 
     def best(guesses: dict[int, float], trained: bool) -> int:
         """The size that saves most, for guesses of the variance that each leaves. Or 0."""
-        stages = {size: scouting.stages_on(refinements, size, trained) for size in guesses}
+        stages = {size: screening.stages_on(refinements, size, trained) for size in guesses}
         fitting = [size for size in guesses if stages[size] and _fits(ladder, stages[size][0])]
-        times = {0: chain(ladder, scouting, scouting.left, goal, kept)[1]}
+        times = {0: chain(ladder, screening, screening.left, goal, kept)[1]}
         for size in broadcast(ladder.team.comm, fitting):
-            left = {each: guesses[size] + scouting.left[_mesh_of(each)] for each in stages[size]}
-            time = chain(ladder, scouting, scouting.left | left, goal, kept)[1]
+            left = {each: guesses[size] + screening.left[_mesh_of(each)] for each in stages[size]}
+            time = chain(ladder, screening, screening.left | left, goal, kept)[1]
             times[size] = time + _set_up(ladder, stages[size][0])
         return min(times, key=times.__getitem__)
 
-    def scout(size: int, trained: bool) -> float:
+    def screen(size: int, trained: bool) -> float:
         """The variance that a model leaves, without its mesh's own."""
-        stages = scouting.stages_on(refinements, size, trained)
-        scouting.look_at(stages)
-        left = scouting.left[stages[0]]
-        return max(left - scouting.left[_mesh_of(stages[0])], left / 2)  # Or that may be all noise.
+        stages = screening.stages_on(refinements, size, trained)
+        screening.look_at(stages)
+        left = screening.left[stages[0]]
+        return max(
+            left - screening.left[_mesh_of(stages[0])], left / 2
+        )  # Or that may be all noise.
 
     def guesses(known: dict[int, float]) -> dict[int, float]:
         """The variance falls as the fourth power of the parts' width, from a smaller model's."""
@@ -58,24 +60,24 @@ def add_models(ladder: Ladder, scouting: Scouting, goal: float, kept: Sequence[S
     def build(trained: bool) -> float:
         """The smallest model checks the guess. Returns the least variance that is left, or 0."""
         first = min(MODELS)
-        if not best(guesses({first: _FIRST_LEFT * scouting.variance}), trained):
+        if not best(guesses({first: _FIRST_LEFT * screening.variance}), trained):
             return 0.0
-        known = {first: scout(first, trained)}
+        known = {first: screen(first, trained)}
         while size := best({k: v for k, v in guesses(known).items() if k not in known}, trained):
-            known[size] = scout(size, trained)
+            known[size] = screen(size, trained)
         return min(known.values())
 
-    if build(trained=False) > _POOR * scouting.variance and _has_jumps(ladder):
+    if build(trained=False) > _POOR * screening.variance and _has_jumps(ladder):
         build(trained=True)
 
 
 def _has_jumps(ladder: Ladder) -> bool:
     """Whether the field is about constant on the fewest pieces."""
     splitter = ladder.splitter()
-    grid = splitter.rung.grid
-    count = min(*MODELS.values(), grid.levels.cells)
-    on_pieces = splitter.variance(ladder.pieces(count).labels[grid.start : grid.end], count)
-    whole = splitter.variance(np.arange(grid.start, grid.end), grid.levels.cells)
+    mesh = splitter.rung.mesh
+    count = min(*MODELS.values(), mesh.levels.cells)
+    on_pieces = splitter.variance(ladder.pieces(count).labels[mesh.start : mesh.end], count)
+    whole = splitter.variance(np.arange(mesh.start, mesh.end), mesh.levels.cells)
     return on_pieces > _CONSTANT * whole
 
 
@@ -86,26 +88,26 @@ def _mesh_of(stage: Stage) -> Stage:
 def _set_up(ladder: Ladder, stage: Stage) -> float:
     rung = ladder[stage.refinements]
     snapshots = SNAPSHOTS if stage.trained else 1
-    return snapshots * costs.of_model(rung.grid, *layout_of(rung, stage))
+    return snapshots * costs.of_model(rung.space, *packing_of(rung, stage))
 
 
 def _fits(ladder: Ladder, stage: Stage) -> bool:
     rung = ladder[stage.refinements]
-    grid = rung.grid
-    layout, pieces = layout_of(rung, stage)
-    entries = pieces * layout.length
+    mesh = rung.mesh
+    packing, pieces = packing_of(rung, stage)
+    entries = pieces * packing.length
     # The basis, or its snapshots, are there twice while the groups add up their shares.
-    columns = 2 * sum(layout) * (SNAPSHOTS if stage.trained else 1)
-    size = 8.0 * (entries + columns * grid.dof_count / grid.comm.size)
-    workshop = rung.workshop
-    room = workshop.settings.memory_limit or _MEMORY_SHARE * workshop.budget.free
-    is_small = entries <= _MOST_ENTRIES and size < room and workshop.factors_fit(stage.cross)
-    return is_small and _CELLS_PER_PART * stage.model <= grid.levels.cells
+    columns = 2 * sum(packing) * (SNAPSHOTS if stage.trained else 1)
+    size = 8.0 * (entries + columns * rung.space.global_size / mesh.comm.size)
+    factory = rung.factory
+    room = factory.settings.memory_limit or _MEMORY_SHARE * factory.budget.free
+    is_small = entries <= _MOST_ENTRIES and size < room and factory.factors_fit(stage.cross)
+    return is_small and _CELLS_PER_PART * stage.model <= mesh.levels.cells
 
 
 def chain(
     ladder: Ladder,
-    scouting: Scouting,
+    screening: Screening,
     left: Mapping[Stage, float],
     goal: float,
     kept: Sequence[Stage],
@@ -116,16 +118,16 @@ def chain(
     is a shortest path. The price then follows from that chain, and so on. Local.
     """
     *others, last = sorted(left, key=_order)
-    stages = [each for each in others if scouting.is_useful(left[each])]
+    stages = [each for each in others if screening.is_useful(left[each])]
     start = kept[-1] if kept else None
 
     def variance(before: Stage | None) -> float:
         """Of the term after a stage. That is about all that the stage leaves."""
         if before is not None and before in left:
             return left[before]
-        # A kept stage may not have been scouted, but leaves no more than those within it.
+        # A kept stage may not have been screened, but leaves no more than those within it.
         within = [each for each in others if before and _precedes(each, before)]
-        return min((left[each] for each in within), default=scouting.variance)
+        return min((left[each] for each in within), default=screening.variance)
 
     def pairs_and_cost(stage: Stage, before: Stage | None, price: float) -> tuple[float, float]:
         cost = cost_of_pair(ladder, stage, before)

@@ -66,11 +66,13 @@ class Estimator:
     def scatter(self) -> np.ndarray:
         """Its `statistics.deviations`: those of independent terms add up."""
         *others, last = self._terms
+        stage = last.step.stage
+        shape = self._rows().max(), stage.averaging.vectors, stage.cross.length
         if not self._rows().any():
-            return np.zeros((0, last.step.stage.length))
+            return np.zeros(shape)
         if not others:  # This spares a copy of the largest array.
-            return statistics.deviations(last.tally.sums, last.tally.weights())
-        result = np.zeros((self._rows().max(), last.step.stage.length))
+            return statistics.deviations(last.tally.sums, last.tally.weights()).reshape(shape)
+        result = np.zeros(shape)
         for term in self._terms:
             for row, deviation in zip(result, self._deviations(term), strict=False):
                 row += self._telescope.widened(deviation, term.step.stage.cross)

@@ -9,26 +9,26 @@ import numpy as np
 from lodfenics.accuracy.bias import Samples
 from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.hierarchy.coarse import Coarse
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.hierarchy.means import Means
-from lodfenics.hierarchy.transfer import Transfer
-from lodfenics.methods.engines import Engine, Workshop, compute_mean
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.multilevel import sites
-from lodfenics.multilevel.coarse_model import CoarseModel, is_sharp, layout_of
+from lodfenics.multilevel.coarse_model import CoarseModel, is_sharp, packing_of
 from lodfenics.multilevel.pieces import Factors, Pieces
 from lodfenics.multilevel.rung import PRIVATE_CELLS, Rung
 from lodfenics.multilevel.splitting import Splitter
+from lodfenics.samplers.factory import SamplerFactory
+from lodfenics.samplers.sample import Sample, Sampler, compute_mean
 from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.plan import Averaging, Splits, Stage
 from lodfenics.sampling.team import Team
+from lodfenics.space.means import Means
+from lodfenics.space.space import Space
+from lodfenics.space.transfer import Transfer
 from lodfenics.support import signals
 from lodfenics.support.parallel import anywhere, broadcast, gather_all, together
 
 _FEWEST_CELLS = 32  # On fewer, a sample is all overhead.
 _SPLIT_CELLS = 4096  # A mesh of so many has a few for each part and piece.
-
-type Result = tuple[np.ndarray, float]  # A mean vector, and its distance from `"exact"`.
 
 
 class Ladder:
@@ -45,7 +45,7 @@ class Ladder:
     def __init__(
         self,
         team: Team,
-        workshop: Workshop,
+        factory: SamplerFactory,
         draws: Draws,
         survey: Survey | None = None,
         *,
@@ -56,22 +56,22 @@ class Ladder:
         self.team = team
         self.survey = survey
         self.splits: Splits | None = None
-        self.known: dict[tuple[Stage, int | None, Samples], Result] = {}
+        self.known: dict[tuple[Stage, int | None, Samples], Sample] = {}
         self._loose = loose
-        self._grid = draws.grid
+        self._mesh = draws.mesh
         extents = self._extents() if by_mesh else None
-        self.fine = Rung(team, workshop, replace(draws.sites, extents=extents), draws, is_fine=True)
+        self.fine = Rung(team, factory, replace(draws.sites, extents=extents), draws, is_fine=True)
         self._rungs: dict[int, Rung] = {}
         self._splitter: Splitter | None = None
         self._pieces: dict[tuple[int, bool], Pieces] = {}
         self._models: dict[tuple[tuple, Averaging, bool], CoarseModel] = {}
-        self._engines: dict[tuple[Stage, bool], Engine] = {}
+        self._samplers: dict[tuple[Stage, bool], Sampler] = {}
 
     # The meshes
 
     @cached_property
     def _coarse(self) -> Coarse:
-        return broadcast(self._grid.comm, self._grid.coarse())
+        return broadcast(self._mesh.comm, self._mesh.coarse())
 
     def _extents(self) -> np.ndarray:
         """The median extent of a fine cell along each axis."""
@@ -82,11 +82,11 @@ class Ladder:
     @property
     def finest(self) -> int:
         """The refinements of the user's mesh. Local."""
-        return self._grid.levels.refinements
+        return self._mesh.levels.refinements
 
     def cells(self, refinements: int) -> int:
         """Of a rung's mesh. Local."""
-        return self._grid.levels.cells >> (self._grid.kind.dim * (self.finest - refinements))
+        return self._mesh.levels.cells >> (self._mesh.kind.dim * (self.finest - refinements))
 
     @cached_property
     def _candidates(self) -> list[int]:
@@ -115,12 +115,12 @@ class Ladder:
         fine = self.fine
         team = self.team.singly() if self.cells(refinements) <= PRIVATE_CELLS else self.team
         is_fine = refinements == self.finest
-        if is_fine and not anywhere(team.comm, team.group.size != fine.grid.comm.size):
+        if is_fine and not anywhere(team.comm, team.mesh_comm.size != fine.mesh.comm.size):
             return fine
-        grid = Grid(team.group, fine.grid.cell, self._coarse, refinements, fine.grid.groups)
-        transfer = Transfer(fine.grid, grid)
-        workshop = replace(fine.workshop, equation=fine.workshop.equation.coarsened(transfer))
-        return Rung(team, workshop, sites.coarser(fine.sites, transfer), fine.own, is_fine=is_fine)
+        mesh = FineMesh(team.mesh_comm, fine.mesh.cell, self._coarse, refinements, fine.mesh.groups)
+        transfer = Transfer(fine.space, Space(mesh))
+        factory = replace(fine.factory, problem=fine.factory.problem.coarsened(transfer))
+        return Rung(team, factory, sites.coarser(fine.sites, transfer), fine.own, is_fine=is_fine)
 
     def rung(self, stage: Stage, stream: int | None) -> Rung:
         """The mesh of a stage."""
@@ -145,7 +145,7 @@ class Ladder:
 
     def parts(self, splitter: Splitter) -> Clusters:
         """Those of the `splits`, which are made if there are none."""
-        splits = self.splits or Splits(splitter.rung.grid.levels.refinements)
+        splits = self.splits or Splits(splitter.rung.mesh.levels.refinements)
         parts = splits.parts or splitter.parts()
         self.splits = splits._replace(parts=parts)
         return parts
@@ -163,7 +163,7 @@ class Ladder:
 
     def _pieces_of(self, stage: Stage) -> Pieces:
         rung = self[stage.refinements]
-        return self.pieces(layout_of(rung, stage)[1], is_sharp(rung, stage))
+        return self.pieces(packing_of(rung, stage)[1], is_sharp(rung, stage))
 
     def model(self, stage: Stage) -> CoarseModel:
         """That of a stage."""
@@ -175,29 +175,29 @@ class Ladder:
             self._models[key] = CoarseModel(splitter, means, stage, pieces)
         return self._models[key]
 
-    def _parts_on(self, grid: Grid) -> Clusters:
+    def _parts_on(self, mesh: FineMesh) -> Clusters:
         parts = self.splits and self.splits.parts
-        return (parts or self.parts(self.splitter())).on(self.on_split_mesh(grid))
+        return (parts or self.parts(self.splitter())).on(self.on_split_mesh(mesh))
 
-    def on_split_mesh(self, grid: Grid) -> np.ndarray:
+    def on_split_mesh(self, mesh: FineMesh) -> np.ndarray:
         """For each local cell of a mesh that is no coarser, the split mesh's cell that holds it."""
         assert self.splits is not None
-        steps = grid.levels.refinements - self.splits.refinements
-        return np.arange(grid.start, grid.end) >> (grid.kind.dim * steps)
+        steps = mesh.levels.refinements - self.splits.refinements
+        return np.arange(mesh.start, mesh.end) >> (mesh.kind.dim * steps)
 
     def means(self, rung: Rung, stage: Stage) -> list[Means]:
         """Those of a sample's vectors on a rung. The last are those of `solve`."""
-        grid = rung.grid
+        mesh = rung.mesh
         level = stage.cross.level
         survey, weighting = stage.averaging
         if stage.cross.is_adapted:
-            return [Means(grid, level, clusters=self._parts_on(grid))]
-        result = [Means(grid, level)]
+            return [Means(rung.space, level, clusters=self._parts_on(mesh))]
+        result = [Means(rung.space, level)]
         if weighting:
-            result.append(Means(grid, level, weighting.density(rung.logs)))
+            result.append(Means(rung.space, level, weighting.density(rung.logs)))
         elif survey and self.survey:
             with together(self.team.comm):
-                result.append(Means(grid, level, self.survey.density(stage.cross, survey)))
+                result.append(Means(rung.space, level, self.survey.density(stage.cross, survey)))
         return result
 
     # The samples
@@ -207,60 +207,58 @@ class Ladder:
         return self._pieces_of(stage).team if stage.model else self.rung(stage, stream).team
 
     def draws(self, stage: Stage, stream: int | None) -> Draws | Factors:
-        """What a stage's engine takes."""
+        """What a stage's sampler takes."""
         if stage.model:
             return self._pieces_of(stage).draws(stream)
         return self.rung(stage, stream).draws(stream)
 
-    def engine(self, stage: Stage, stream: int | None) -> Engine:
+    def sampler(self, stage: Stage, stream: int | None) -> Sampler:
         """It is kept until `release`."""
         paired = stream is not None
-        if (stage, paired) not in self._engines:
+        if (stage, paired) not in self._samplers:
             rung = self.rung(stage, stream)
             means = self.means(rung, stage)
             model = self.model(stage) if stage.model else None
             with together(self.team.comm):
                 if model:
-                    engine = model.engine(stage.cross, means)
+                    sampler = model.sampler(stage.cross, means)
                 else:
-                    engine = rung.engine(stage, means, paired=paired, loose=self._loose)
-            self._engines[stage, paired] = engine
-        return self._engines[stage, paired]
+                    sampler = rung.sampler(stage, means, paired=paired, loose=self._loose)
+            self._samplers[stage, paired] = sampler
+        return self._samplers[stage, paired]
 
-    def vectors(
-        self, stage: Stage, stream: int | None, sets: Sequence[Samples]
-    ) -> list[np.ndarray]:
-        """The mean vector of each set of samples, on all ranks. They become `known`."""
+    def samples(self, stage: Stage, stream: int | None, sets: Sequence[Samples]) -> list[Sample]:
+        """The mean of each set of samples, on all ranks. They become `known`."""
         missing = [samples for samples in sets if (stage, stream, samples) not in self.known]
         if missing:
             team = self.team_of(stage, stream)
             draws = self.draws(stage, stream)
-            engine = self.engine(stage, stream)
+            sampler = self.sampler(stage, stream)
             results = {}
             with together(team.comm):
                 for samples in team.share_of(missing):
-                    results[stage, stream, samples] = _weighted_mean(team, draws, engine, samples)
+                    results[stage, stream, samples] = _weighted_mean(team, draws, sampler, samples)
             for share in gather_all(team.comm, results if team.leads else {}):
                 self.known |= share
-        return [self.known[stage, stream, samples][0] for samples in sets]
+        return [self.known[stage, stream, samples] for samples in sets]
 
     def release(self, kept: Iterable[Stage] = ()) -> None:
-        """Close the engines of all other stages, and forget what is known of them."""
+        """Close the samplers of all other stages, and forget what is known of them."""
         stages = set(kept)
-        for key in [key for key in self._engines if key[0] not in stages]:
-            self._engines.pop(key).close()
+        for key in [key for key in self._samplers if key[0] not in stages]:
+            self._samplers.pop(key).close()
         self.known = {key: result for key, result in self.known.items() if key[0] in stages}
 
     def release_models(self) -> None:
-        """Their engines and draws stay with those who have them."""
+        """Their samplers and draws stay with those who have them."""
         self._models.clear()
         self._pieces.clear()
         self._splitter = None
 
-    def close_engines(self) -> None:
+    def close_samplers(self) -> None:
         """What is known stays."""
-        while self._engines:
-            self._engines.popitem()[1].close()
+        while self._samplers:
+            self._samplers.popitem()[1].close()
 
     def close(self) -> None:
         """Release everything."""
@@ -268,13 +266,15 @@ class Ladder:
         self.release_models()
 
 
-def _weighted_mean(team: Team, draws: Draws | Factors, engine: Engine, samples: Samples) -> Result:
+def _weighted_mean(
+    team: Team, draws: Draws | Factors, sampler: Sampler, samples: Samples
+) -> Sample:
     whole = sum(map(draws.weight, samples))
     mean = np.zeros(1)
     distances = []
     for sample in samples:
-        signals.check(team.group)
-        vector, distance = compute_mean(engine, [draws.values(sample)], f"Sample {sample}")
-        mean = mean + draws.weight(sample) / whole * vector
+        signals.check(team.mesh_comm)
+        vectors, distance = compute_mean(sampler, [draws.values(sample)], f"Sample {sample}")
+        mean = mean + draws.weight(sample) / whole * vectors
         distances.append(distance)
-    return mean, max(distances)
+    return Sample(mean, max(distances))

@@ -8,7 +8,7 @@ import numpy as np
 
 from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy.clusters import Clusters
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.multilevel import costs
 from lodfenics.multilevel.rung import SPLIT_STREAM
 from lodfenics.multilevel.sites import sampler_at
@@ -54,7 +54,7 @@ class Pieces:
         self._rung = rung = splitter.rung
         self._clusters = clusters
         self._count = count
-        self._resolved = rung.grid.levels.cells if sharp else count
+        self._resolved = rung.mesh.levels.cells if sharp else count
         self._is_pointwise = pointwise
         self._draws: dict[int | None, Factors] = {}
         self._reference = sizes(splitter.reference)
@@ -79,27 +79,27 @@ class Pieces:
         team = self.team
         pairs = _MOST_PAIRS
         if not self._is_pointwise:
-            pairs = costs.affordable(_BUDGET, 2 * costs.of_draw(self._rung.grid), _MOST_PAIRS)
+            pairs = costs.affordable(_BUDGET, 2 * costs.of_draw(self._rung.space), _MOST_PAIRS)
         draws = self.draws(SPLIT_STREAM)
         whole = np.zeros(self._count)
         with together(team.comm):
             for pair in team.share_of(range(pairs)):
-                signals.check(team.group)
+                signals.check(team.mesh_comm)
                 whole += 1 / draws.values(2 * pair) + 1 / draws.values(2 * pair + 1)
         return total(team.comm, whole * team.leads) / (2 * pairs)
 
     @cached_property
     def _centres(self) -> np.ndarray:
         """The position of each piece's most central cell, in units of the piece's own extents."""
-        grid = self._rung.grid
+        mesh = self._rung.mesh
         labels = self.labels
         counts = np.bincount(labels)
         # On a regular grid there would be ties, which rounding must not decide.
-        distances = 1e-3 * _whole(grid, grid.noise()[:, 0])
-        for axis in _whole(grid, grid.midpoints.T).T:
+        distances = 1e-3 * _whole(mesh, mesh.noise()[:, 0])
+        for axis in _whole(mesh, mesh.midpoints.T).T:
             squares = (axis - (np.bincount(labels, axis) / counts)[labels]) ** 2
             # A piece may be flat along an axis, and a tenth of a cell is far above rounding.
-            variances = np.bincount(labels, squares) / counts + (grid.spacing / 10) ** 2
+            variances = np.bincount(labels, squares) / counts + (mesh.spacing / 10) ** 2
             distances += squares / variances[labels]
         return np.lexsort((distances, labels))[np.cumsum(counts) - counts]
 
@@ -107,8 +107,8 @@ class Pieces:
         rung = self._rung
         stream = replace(rung.own.stream, term=term)
         sampler = sampler_at(rung, self._centres, self._resolved, stream)
-        reference = _whole(rung.grid, self._reference)[self._centres]
-        places = _whole(rung.grid, rung.grid.midpoints.T)[self._centres, : rung.sites.gdim]
+        reference = _whole(rung.mesh, self._reference)[self._centres]
+        places = _whole(rung.mesh, rung.mesh.midpoints.T)[self._centres, : rung.sites.gdim]
 
         def factors(index: int) -> np.ndarray:
             values = sizes(sampler(index))
@@ -123,15 +123,15 @@ class Pieces:
         return factors
 
     def _geometric_means(self, term: int | None) -> Callable[[int], np.ndarray]:
-        grid = self._rung.grid
+        mesh = self._rung.mesh
         draws = self._rung.draws(term)
-        labels = self.labels[grid.start : grid.end]
+        labels = self.labels[mesh.start : mesh.end]
 
         def sums(values: np.ndarray) -> np.ndarray:
-            weighted = np.bincount(labels, grid.measures * values, self._count)
-            return total(grid.comm, weighted.astype(float))
+            weighted = np.bincount(labels, mesh.measures * values, self._count)
+            return total(mesh.comm, weighted.astype(float))
 
-        measures = sums(np.ones(len(grid.dofs)))
+        measures = sums(np.ones(mesh.size))
 
         def factors(index: int) -> np.ndarray:
             return np.exp(sums(np.log(sizes(draws.values(index)) / self._reference)) / measures)
@@ -139,6 +139,6 @@ class Pieces:
         return factors
 
 
-def _whole(grid: Grid, values: np.ndarray) -> np.ndarray:
+def _whole(mesh: FineMesh, values: np.ndarray) -> np.ndarray:
     """On all cells. Collective."""
-    return np.concatenate(gather_all(grid.comm, values))
+    return np.concatenate(gather_all(mesh.comm, values))

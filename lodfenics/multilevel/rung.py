@@ -8,15 +8,17 @@ import numpy as np
 from lodfenics.equation import logarithms
 from lodfenics.equation.boundary import Anchors
 from lodfenics.fields.base import Sites
-from lodfenics.hierarchy.means import Means
-from lodfenics.methods.bubbles import deepest_with_bubbles
-from lodfenics.methods.engines import Engine, Workshop
 from lodfenics.multilevel import costs
+from lodfenics.samplers.batched import Batched
+from lodfenics.samplers.bubbles import deepest_with_bubbles
+from lodfenics.samplers.factory import SamplerFactory, localization
+from lodfenics.samplers.sample import Sampler
 from lodfenics.sampling.draws import Draws
 from lodfenics.sampling.plan import Stage
 from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
+from lodfenics.space.means import Means
 from lodfenics.support import signals
 from lodfenics.support.parallel import anywhere, together
 
@@ -41,11 +43,12 @@ class Rung:
     """
 
     def __init__(
-        self, team: Team, workshop: Workshop, sites: Sites, own: Draws, *, is_fine: bool
+        self, team: Team, factory: SamplerFactory, sites: Sites, own: Draws, *, is_fine: bool
     ) -> None:
         self.team = team
-        self.workshop = workshop
-        self.grid = workshop.equation.grid
+        self.factory = factory
+        self.space = factory.problem.space
+        self.mesh = self.space.mesh
         self.sites = sites
         self.own = own
         self._is_fine = is_fine
@@ -55,15 +58,15 @@ class Rung:
     def anchors(self) -> Anchors:
         # A coarse mesh may lose the path that keeps a region's contrast low. Its rounding errors
         # cancel in the telescoping sum, so it is not refused for that.
-        boundary = self.workshop.equation.boundary
-        return boundary.anchors() if self._is_fine else Anchors.everywhere(self.grid)
+        boundary = self.factory.problem.boundary
+        return boundary.anchors() if self._is_fine else Anchors.everywhere(self.mesh)
 
     def draws(self, term: int | None, *, centred: bool = False) -> Draws:
         """A stream's samples. The first call for it is collective on all ranks."""
         if (term, centred) not in self._draws:
             stream = replace(self.own.stream, term=term, centred=centred)
             with together(self.team.comm):
-                draws = Draws(self.grid, self.sites, self.own.field, stream, self.anchors)
+                draws = Draws(self.mesh, self.sites, self.own.field, stream, self.anchors)
             self._draws[term, centred] = draws
         return self._draws[term, centred]
 
@@ -81,20 +84,20 @@ class Rung:
     def mean_logs(self, draws: Draws, indices: range | tuple[int, ...]) -> np.ndarray:
         """That of some samples. Collective on all ranks."""
         team = self.team
-        grid = self.grid
+        mesh = self.mesh
         whole = sum(map(draws.weight, indices))
-        tally = Tally(np.zeros((0, 0)), np.zeros(len(grid.dofs)))
+        tally = Tally(np.zeros((0, 0)), np.zeros(mesh.size))
         with together(team.comm):
             for index in team.share_of(indices):
-                signals.check(team.group)
+                signals.check(team.mesh_comm)
                 tally.add_logs(draws.weight(index) / whole, draws.values(index))
-        return tally.all_logs(team, grid)[grid.start : grid.end]
+        return tally.all_logs(team, mesh)[mesh.start : mesh.end]
 
     def deepest(self, cross: Cross) -> int:
         """The finest of a cross's levels whose cells this mesh has. Local."""
         if cross.is_adapted:
             return cross.level
-        levels = self.grid.levels
+        levels = self.mesh.levels
         # On a coarse mesh, cells without a vertex inside would cost much and tell little.
         sizes = enumerate(cross.sizes if self._is_fine else cross.sizes[: levels.ungrouped + 1])
         return max(level for level, size in sizes if levels.size(level) == size)
@@ -102,32 +105,35 @@ class Rung:
     @cached_property
     def highest_cut(self) -> float:
         """For which the method has its bubble functions."""
-        if self.workshop.settings.method == "exact":
+        if self.factory.settings.method == "exact":
             return np.inf
-        return 2 * deepest_with_bubbles(self.workshop.equation, self.grid.levels.depth) + 1
+        return 2 * deepest_with_bubbles(self.factory.problem, self.mesh.levels.depth) + 1
 
     def holds(self, cross: Cross) -> bool:
         """Whether a sample of this cross can be computed here."""
         return self.deepest(cross) == cross.level and cross.cut <= self.highest_cut
 
     def _is_batched(self, stage: Stage) -> bool:
-        settings = self.workshop.settings
-        grid = self.grid
+        settings = self.factory.settings
+        space = self.space
         is_free = settings.method == "exact" and settings.memory_limit is None
-        is_small = grid.levels.cells <= PRIVATE_CELLS and costs.may_batch(grid, stage.cross)
-        is_faster = costs.of_sample(grid, stage, "batched") < costs.of_sample(grid, stage, "exact")
+        is_small = self.mesh.levels.cells <= PRIVATE_CELLS and costs.may_batch(space, stage.cross)
+        is_faster = costs.of_sample(space, stage, "batched") < costs.of_sample(
+            space, stage, "exact"
+        )
         return is_free and is_small and is_faster
 
     def cost(self, stage: Stage) -> float:
         """Of a sample, in the unit of `costs`. Local."""
-        method = "batched" if self._is_batched(stage) else self.workshop.settings.method
-        return costs.of_sample(self.grid, stage, method)
+        method = "batched" if self._is_batched(stage) else self.factory.settings.method
+        return costs.of_sample(self.space, stage, method)
 
-    def engine(self, stage: Stage, means: list[Means], *, paired: bool, loose: bool) -> Engine:
+    def sampler(self, stage: Stage, means: list[Means], *, paired: bool, loose: bool) -> Sampler:
         """For the means of a sample's vectors. The caller closes it."""
-        workshop = self.workshop
-        is_private = self.team.groups == self.team.comm.size
+        factory = self.factory
+        is_private = self.team.copies == self.team.comm.size
         if paired and is_private and self._is_batched(stage):
-            return workshop.batched_engine(stage.cross, means)
-        budget = replace(workshop.budget, sums=len(means) * workshop.budget.sums)
-        return replace(workshop, budget=budget).engine(stage.cross, means, loose=loose)
+            return Batched(factory.problem, stage.cross, means)
+        tolerance = localization(stage.cross, self.mesh.kind.dim, loose or len(means) > 1)
+        budget = replace(factory.budget, sums=len(means) * factory.budget.sums)
+        return replace(factory, budget=budget).sampler(stage.cross, means, tolerance)

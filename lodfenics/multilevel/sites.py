@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.fields.base import Sampler, Sites, Stream
+from lodfenics.fields.base import FieldSampler, Sites, Stream
 from lodfenics.hierarchy import realisations
-from lodfenics.hierarchy.transfer import Transfer
 from lodfenics.multilevel.rung import LOOKS, SPLIT_STREAM, Rung
+from lodfenics.space.transfer import Transfer
 from lodfenics.support.parallel import gather_all, together
 
 _ROUNDING = 1e-9  # Of a sample's values at the same points.
@@ -18,14 +18,14 @@ _TRIED = 512  # Points, about, at which a field is tried.
 
 def coarser(fine: Sites, transfer: Transfer) -> Sites:
     """The midpoints of a coarser refinement."""
-    own = realisations.sites(transfer.coarse, None)
+    own = realisations.sites(transfer.coarse.mesh, None)
 
     def evaluate(given: Any) -> np.ndarray:
         if realisations.lives_on_a_mesh(given):
             return transfer.on_cells(fine.evaluate(given))
         return own.evaluate(given)
 
-    steps = transfer.fine.levels.refinements - transfer.coarse.levels.refinements
+    steps = transfer.fine.mesh.levels.refinements - transfer.coarse.mesh.levels.refinements
     return replace(fine, x=own.x, zone=own.zone, evaluate=evaluate, coarsening=2**steps)
 
 
@@ -36,7 +36,7 @@ def resolving(rung: Rung, cells: int) -> Sites:
     return replace(sites, coarsening=max(coarsening, sites.coarsening))
 
 
-def sampler_at(rung: Rung, cells: np.ndarray, resolved: int, stream: Stream) -> Sampler:
+def sampler_at(rung: Rung, cells: np.ndarray, resolved: int, stream: Stream) -> FieldSampler:
     """The field in some of a rung's cells, on any rank alone. Binding is collective on all ranks.
 
     Args:
@@ -45,16 +45,16 @@ def sampler_at(rung: Rung, cells: np.ndarray, resolved: int, stream: Stream) -> 
         resolved: As for `resolving`.
         stream: Of the samples.
     """
-    grid = rung.grid
+    mesh = rung.mesh
     sites = resolving(rung, resolved)
-    here = np.flatnonzero((grid.start <= cells) & (cells < grid.end))
+    here = np.flatnonzero((mesh.start <= cells) & (cells < mesh.end))
     is_bound = False
 
     def picked(local: Callable[[], np.ndarray]) -> np.ndarray:
-        with together(grid.comm):
-            mine = here, local()[cells[here] - grid.start]
+        with together(mesh.comm):
+            mine = here, local()[cells[here] - mesh.start]
         # A rank without cells may not know that the others have matrices.
-        shares = [share for share in gather_all(grid.comm, mine) if len(share[0])]
+        shares = [share for share in gather_all(mesh.comm, mine) if len(share[0])]
         indices, values = map(np.concatenate, zip(*shares, strict=True))
         return values[np.argsort(indices)]
 
@@ -80,7 +80,7 @@ def is_pointwise(rung: Rung) -> bool:
 
     A field that fails there, or that needs the fine mesh for each sample, is not. Collective.
     """
-    count = rung.grid.levels.cells
+    count = rung.mesh.levels.cells
     cells = np.arange(0, count, max(count // _TRIED, 1))
     stream = replace(rung.own.stream, term=SPLIT_STREAM)
     try:

@@ -16,11 +16,11 @@ from lodfenics.equation import logarithms
 from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.clusters import Clusters, cluster, neighbours
-from lodfenics.hierarchy.means import MOST_CLUSTERS
-from lodfenics.methods.nodal import responses_of
 from lodfenics.multilevel.rung import SPLIT_STREAM, Rung
 from lodfenics.multilevel.sites import resolving
+from lodfenics.samplers.nodal import responses_of
 from lodfenics.sampling.draws import Draws
+from lodfenics.space.means import MOST_CLUSTERS
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, gather_on_root, on_root, together, total
 
@@ -55,49 +55,46 @@ class Splitter:
         """For a random field, or for some of the user's `own` samples."""
         self.rung = rung
         self._own = own
-        self._grid = rung.grid
-        self._equation = rung.workshop.equation
+        self._space = rung.space
+        self._mesh = rung.mesh
+        self._problem = rung.factory.problem
         self.reference = logarithms.exponential(logs)
         with together(rung.team.comm):
-            self.solver = TreeCholesky(self._equation)
-            self.solver.set(self.reference)
+            self.solver = TreeCholesky(self._problem)
+            self.solver.factor(self.reference)
 
     def _solve(self, loads: np.ndarray) -> np.ndarray:
-        equation = self._equation
-        return equation.centred(self.solver.solve(equation.balanced(loads)))
+        problem = self._problem
+        return problem.null_space.centred(self.solver.solve(problem.null_space.balanced(loads)))
 
     @cached_property
     def matrices(self) -> np.ndarray:
         """The reference's element matrices that scale with it."""
-        return self._equation.matrices(self.reference)
+        return self._problem.matrices(self.reference)
 
     @cached_property
     def responses(self) -> np.ndarray:
-        """The reference's to the drives, shape (local dofs, drives)."""
-        loads = self._equation.drive_loads(self.reference).T
-        return responses_of(self._equation, self.solver, loads)
-
-    def _noise(self, count: int) -> np.ndarray:
-        """White noise on the cells."""
-        return (self._grid.noise(count) - 0.5) / np.sqrt(self._grid.measures)[:, None]
+        """The reference's to the load cases, shape (local dofs, load cases)."""
+        loads = self._problem.case_loads(self.reference).T
+        return responses_of(self._problem, self.solver, loads)
 
     def _on_cells(self, functions: np.ndarray, weight: float = 1.0) -> np.ndarray:
         """The cells' means, scaled so that together they vary in the domain by a weight."""
-        grid = self._grid
-        means = (grid.cell_loads.T @ functions) / grid.measures[:, None]
-        means -= total(grid.comm, self._shares @ means)
-        squares = total(grid.comm, float(np.einsum("n,ni,ni->", self._shares, means, means)))
+        mesh = self._mesh
+        means = (self._space.cell_loads.T @ functions) / mesh.measures[:, None]
+        means -= total(mesh.comm, self._shares @ means)
+        squares = total(mesh.comm, float(np.einsum("n,ni,ni->", self._shares, means, means)))
         means *= weight / (np.sqrt(squares) or 1.0)
         return means
 
     @cached_property
     def _solutions(self) -> np.ndarray:
         """For a few sources of white noise."""
-        return self._solve(self._grid.cell_loads @ self._noise(_SMOOTH))
+        return self._solve(self._space.cell_loads @ self._space.noise(_SMOOTH))
 
     @cached_property
     def _shares(self) -> np.ndarray:
-        return self._grid.measures / total(self._grid.comm, float(self._grid.measures.sum()))
+        return self._mesh.measures / total(self._mesh.comm, float(self._mesh.measures.sum()))
 
     def missed(self, labels: np.ndarray, count: int) -> float:
         """The norm of the reference's operator on sources without a mean in any of some cells.
@@ -112,7 +109,7 @@ class Splitter:
         return broadcast(self.rung.team.comm, self._norm(rest) / self._whole_norm)
 
     def _sums(self, labels: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
-        return total(self._grid.comm, np.bincount(labels, values, count).astype(float))
+        return total(self._mesh.comm, np.bincount(labels, values, count).astype(float))
 
     @cached_property
     def _whole_norm(self) -> float:
@@ -120,14 +117,14 @@ class Splitter:
 
     def _norm(self, project: Callable[[np.ndarray], np.ndarray]) -> float:
         """On the range of a projection of the functions that are constant on each fine cell."""
-        grid = self._grid
+        mesh = self._mesh
 
         def apply(source: np.ndarray) -> np.ndarray:
-            solution = self._solve(grid.cell_loads @ project(source)[:, None])[:, 0]
-            return project(grid.cell_loads.T @ solution / grid.measures)
+            solution = self._solve(self._space.cell_loads @ project(source)[:, None])[:, 0]
+            return project(self._space.cell_loads.T @ solution / mesh.measures)
 
         def inner(first: np.ndarray, second: np.ndarray) -> float:
-            return total(grid.comm, float((self._shares * first) @ second))
+            return total(mesh.comm, float((self._shares * first) @ second))
 
         # A solution is a better start than noise.
         return lanczos.norm(apply, self._on_cells(self._solutions[:, :1])[:, 0], inner, least=4)
@@ -144,25 +141,25 @@ class Splitter:
         """The logarithms of some samples over the reference, shape (local cells, samples)."""
         rung = self.rung
         team = rung.team
-        grid = self._grid
+        mesh = self._mesh
         stream = replace(rung.own.stream, term=SPLIT_STREAM)
         indices = self._own or range(0, 2 * _SAMPLES, 2)  # One of each pair
-        result = np.zeros((len(indices), grid.levels.cells))
+        result = np.zeros((len(indices), mesh.levels.cells))
         with together(team.comm):
             draws = rung.own
             if self._own is None:
-                draws = Draws(grid, resolving(rung, _RESOLVED), draws.field, stream, rung.anchors)
+                draws = Draws(mesh, resolving(rung, _RESOLVED), draws.field, stream, rung.anchors)
             for row in team.share_of(range(len(indices))):
-                signals.check(team.group)
+                signals.check(team.mesh_comm)
                 ratios = sizes(draws.values(indices[row])) / sizes(self.reference)
-                result[row, grid.start : grid.end] = np.log(ratios)
-        return total(team.comm, result)[:, grid.start : grid.end].T
+                result[row, mesh.start : mesh.end] = np.log(ratios)
+        return total(team.comm, result)[:, mesh.start : mesh.end].T
 
     def parts(self) -> Clusters:
         """Within them, the solutions vary little."""
-        sources = self._noise(2 * _SOURCES)
+        sources = self._space.noise(2 * _SOURCES)
         sources[:, _SOURCES:] *= sizes(self.reference)[:, None]
-        plain, scaled = np.hsplit(self._solve(self._grid.cell_loads @ sources), 2)
+        plain, scaled = np.hsplit(self._solve(self._space.cell_loads @ sources), 2)
         jumps = _JUMP_WEIGHT * np.log(sizes(self.reference))[:, None]
         values = np.hstack([self._on_cells(plain), self._on_cells(scaled), jumps])
         return self._clustered(values, self._shares)
@@ -170,34 +167,33 @@ class Splitter:
     def pieces(self) -> Clusters:
         """Within them, the samples over the reference vary little, above all where water flows."""
         deviations = self._deviations
-        squares = total(self._grid.comm, float(self._shares @ (deviations**2).sum(axis=1)))
+        squares = total(self._mesh.comm, float(self._shares @ (deviations**2).sum(axis=1)))
         ties = self._on_cells(self._solutions, _TIE_BREAK)
         values = np.hstack([deviations / (np.sqrt(squares) or 1.0), ties])
-        grid = self._grid
-        smooth = self._solve(grid.mass @ self._solutions)
-        in_sand = self._solve(grid.cell_loads @ sizes(self.reference)[:, None])
+        smooth = self._solve(self._space.mass @ self._solutions)
+        in_sand = self._solve(self._space.cell_loads @ sizes(self.reference)[:, None])
         weights = (
             self._energies(smooth) + _SAND * self._energies(in_sand) + _EVERYWHERE * self._shares
         )
-        drives = self._equation.drives
+        cases = self._problem.cases
         for position, response in enumerate(self.responses.T):
-            is_point = position >= drives.points.start
+            is_point = position >= cases.points.start
             weight = _POINTS if is_point else _GROUPS
-            weights += weight / len(drives) * self._energies(response[:, None].copy())
+            weights += weight / len(cases) * self._energies(response[:, None].copy())
         return self._clustered(values, weights)
 
     def _energies(self, functions: np.ndarray) -> np.ndarray:
         """Each local cell's share in the energy of some functions."""
-        found = np.abs(elements.energies(self.matrices, self._grid.dofs, functions))
-        return found / (total(self._grid.comm, float(found.sum())) or 1.0)
+        found = np.abs(elements.energies(self.matrices, self._space.dofs, functions))
+        return found / (total(self._mesh.comm, float(found.sum())) or 1.0)
 
     def _clustered(self, values: np.ndarray, weights: np.ndarray) -> Clusters:
         """Rank 0 has all cells of the first group, and does the work."""
-        grid = self._grid
-        shares = gather_on_root(grid.comm, (grid.vertices[grid.dofs], values, weights))
+        mesh = self._mesh
+        shares = gather_on_root(mesh.comm, (mesh.vertices[mesh.corners], values, weights))
 
         def work() -> Clusters:
-            dofs, values, weights = map(np.concatenate, zip(*shares, strict=True))
-            return cluster(values, weights, neighbours(dofs, grid.kind.dim), MOST_CLUSTERS)
+            corners, values, weights = map(np.concatenate, zip(*shares, strict=True))
+            return cluster(values, weights, neighbours(corners, mesh.kind.dim), MOST_CLUSTERS)
 
         return on_root(self.rung.team.comm, work)

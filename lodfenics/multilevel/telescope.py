@@ -1,7 +1,6 @@
 """Sums and differences of vectors of different crosses, and their sizes."""
 
 from collections.abc import Iterable
-from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -9,14 +8,12 @@ import numpy as np
 from lodfenics.accuracy import lanczos
 from lodfenics.equation import logarithms
 from lodfenics.hierarchy import haar
-from lodfenics.hierarchy.means import Means
-from lodfenics.methods.engines import compute
 from lodfenics.multilevel.ladder import Ladder
+from lodfenics.multilevel.prediction import Prediction
 from lodfenics.multilevel.rung import Rung
 from lodfenics.sampling.plan import Plan
-from lodfenics.stored.closed import Unpinning
-from lodfenics.stored.cross import Cross
-from lodfenics.stored.prediction import Prediction
+from lodfenics.space.cross import Cross
+from lodfenics.space.means import Means
 from lodfenics.support.parallel import together
 
 # Of the finest level that is widened: its functions, and their entries down to level L.
@@ -38,7 +35,7 @@ def widest_narrow_level(cross: Cross) -> int:
 class Telescope:
     """For a run's last cross. Construction is collective on all ranks, and the rest is local.
 
-    A vector here is all of a sample's: with weighted means, theirs follows the plain one.
+    Vectors here are those of a `Sample`, with a row for each kind of means.
     """
 
     def __init__(self, ladder: Ladder, plan: Plan) -> None:
@@ -50,58 +47,60 @@ class Telescope:
         self._datum = np.zeros(1)
         self._predictions = []
         trial = ladder.rung(plan.stage._replace(refinements=plan.trial), plan.steps[-1].stream)
-        equation = trial.workshop.equation
+        problem = trial.factory.problem
         both = ladder.means(trial, plan.stage)
+        self._null_space = problem.null_space
+        self._data = problem.data
+        self._ones = [means.of_one for means in both]
         if not plan.is_paired:
-            self._unpinnings = [Unpinning(equation, both[0])]
+            del self._ones[1:]
             return
-        self._has_response = equation.driven
-        self._datum = equation.datum * both[0].of_one
-        self._unpinnings = [Unpinning(equation, means) for means in both]
+        self._has_response = problem.has_data
+        self._datum = problem.datum * both[0].of_one
         # Coarser meshes miss a well's own head, so there only the finest samples could lower its
         # error. A coarse model of the user's own mesh has it.
         if len(ladder.refinements) == 1:
-            self._points = equation.drives.points
+            self._points = problem.cases.points
         if cross.is_adapted:
             self._weights = _by_coefficient(trial, both[0])
         level = widest_narrow_level(cross)
         reference = logarithms.exponential(trial.logs)
         for means in both if level >= 0 else []:
             columns = cross.part(cross.level, cross.level + level)
-            with (
-                together(trial.team.comm),
-                closing(trial.workshop.exact_engine(columns, means)) as engine,
-            ):
-                sample, _ = compute(engine, reference, "The geometric mean")
+            with together(trial.team.comm):
+                sample = trial.factory.exact_vector(columns, means, reference)
                 block = columns.multiply(sample, np.eye(cross.sizes[level]))
                 self._predictions.append(Prediction(block))
 
-    def widened(self, vector: np.ndarray, narrow: Cross, wide: Cross | None = None) -> np.ndarray:
-        """As a vector of a wider cross, by default the last."""
+    def widened(self, vectors: np.ndarray, narrow: Cross, wide: Cross | None = None) -> np.ndarray:
+        """As those of a wider cross, by default the last."""
         wide = wide or self._cross
         if narrow == wide:
-            return vector
-        parts = zip(self._predictions, vector.reshape(-1, narrow.length), strict=True)
-        return np.concatenate([each.widened(part, narrow, wide) for each, part in parts])
+            return vectors
+        parts = zip(self._predictions, vectors, strict=True)
+        return np.array([each.widened(part, narrow, wide) for each, part in parts])
 
     def difference(self, joined: np.ndarray, cross: Cross, before: Cross | None) -> np.ndarray:
-        """A term's value, from the vector of its stage joined with that of the stage before."""
+        """A term's value, from the vectors of its stage joined with those of the stage before."""
         if before is None:
-            return joined
-        own = len(joined) // (cross.length + before.length) * cross.length
-        return joined[:own] - self.widened(joined[own:], before, cross)
+            return joined.reshape(-1, cross.length)
+        own, earlier = np.split(
+            joined, [len(joined) // (cross.length + before.length) * cross.length]
+        )
+        earlier = self.widened(earlier.reshape(-1, before.length), before, cross)
+        return own.reshape(-1, cross.length) - earlier
 
-    def _unpinned(self, vector: np.ndarray, cross: Cross) -> list[np.ndarray]:
-        parts = zip(self._unpinnings, vector.reshape(-1, cross.length), strict=False)
-        return [unpinning(cross, part) for unpinning, part in parts]
+    def _unpinned(self, vectors: np.ndarray, cross: Cross) -> list[np.ndarray]:
+        parts = zip(vectors, self._ones, strict=False)
+        return [self._null_space.unpinned(cross, vector, one, self._data) for vector, one in parts]
 
-    def norms(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
+    def norms(self, vectors: np.ndarray, cross: Cross) -> np.ndarray:
         """Of the response to the data, of its matrices, of a solution in the sand, and of wells.
 
         For the user's own samples the first matrix stands for all: the sampling error lies in the
         coarsest blocks, which all means share.
         """
-        parts = self._unpinned(vector, cross)
+        parts = self._unpinned(vectors, cross)
         start = np.random.default_rng(0).standard_normal(cross.sizes[-1])
         norms = [lanczos.norm(partial(cross.multiply, part), start) for part in parts]
         if self._weights is not None:
@@ -111,7 +110,7 @@ class Telescope:
             solution = cross.multiply(parts[0], weights[:, 0])
             norms.append(np.sqrt(abs(solution @ weights @ solution)))
         response = np.linalg.norm(cross.response(parts[0]))
-        heads = np.abs(cross.readings(parts[0]).diagonal()[self._points])
+        heads = np.abs(cross.outputs(parts[0]).diagonal()[self._points])
         return np.array([response, *norms, *heads])
 
     def scales(self, mean: np.ndarray) -> np.ndarray:
@@ -134,11 +133,11 @@ def _by_coefficient(rung: Rung, means: Means) -> np.ndarray:
     """The product with the reference, in the Haar basis of some means. Collective."""
     level = len(means.haar) - 1
     measures = means.haar[-1].measures
-    logs = means.sum_over(level, rung.grid.measures * logarithms.log_size(rung.logs)) / measures
+    logs = means.sum_over(level, rung.mesh.measures * logarithms.log_size(rung.logs)) / measures
     basis = haar.matrix(means.haar)
     return ((basis * (measures * np.exp(logs - logs.max()))) @ basis.T).toarray()
 
 
-def narrowed(vector: np.ndarray, wide: Cross, narrow: Cross) -> np.ndarray:
-    """As `Cross.narrowed`, for each part of a vector."""
-    return np.concatenate([wide.narrowed(part, narrow) for part in vector.reshape(-1, wide.length)])
+def narrowed(vectors: np.ndarray, wide: Cross, narrow: Cross) -> np.ndarray:
+    """As `Cross.narrowed`, for each row."""
+    return np.array([wide.narrowed(vector, narrow) for vector in vectors])

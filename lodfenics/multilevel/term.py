@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lodfenics.methods.engines import compute_mean
 from lodfenics.multilevel import costs
-from lodfenics.multilevel.coarse_model import is_sharp, layout_of
+from lodfenics.multilevel.coarse_model import is_sharp, packing_of
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.telescope import narrowed
+from lodfenics.samplers.sample import Sample, compute_mean
 from lodfenics.sampling.plan import Plan, Stage, Step
 from lodfenics.sampling.tally import UNMEASURED, Record, Tally
 from lodfenics.sampling.team import Team
@@ -16,7 +16,7 @@ from lodfenics.sampling.team import Team
 
 def shares_a_solve(ladder: Ladder, stage: Stage, before: Stage) -> bool:
     """Whether the vector of the stage before is just a part of the stage's own."""
-    is_exact = stage.model or ladder.fine.workshop.settings.method == "exact"
+    is_exact = stage.model or ladder.fine.factory.settings.method == "exact"
     return bool(is_exact) and stage.solver == before.solver
 
 
@@ -35,9 +35,9 @@ def cost_of_pair(ladder: Ladder, stage: Stage, before: Stage | None) -> float:
         if not each.model:
             result += 2 * rung.cost(each)
             continue
-        result += costs.of_model_pair(each, *layout_of(rung, each), batch)
+        result += costs.of_model_pair(each, *packing_of(rung, each), batch)
         if is_sharp(rung, each) or not ladder.is_pointwise:
-            result += 2 * costs.of_draw(rung.grid)
+            result += 2 * costs.of_draw(rung.space)
     return result
 
 
@@ -65,46 +65,47 @@ class Term:
         self._draws = {stage: ladder.draws(stage, step.stream) for stage in stages}
 
     def prepare(self) -> None:
-        """Set up the engines, which `take` cannot: that is collective on all ranks."""
+        """Set up the samplers, which `take` cannot: that is collective on all ranks."""
         for stage in self._draws:
-            self._ladder.engine(stage, self.step.stream)
+            self._ladder.sampler(stage, self.step.stream)
 
     def take(self, team: Team, index: int, *, signed: bool) -> None:
         """Compute and count a batch, with its signature if `signed`. Collective on the group."""
         step = self.step
         samples = step.samples(index)
         own = self._draws[step.stage]
-        values = [own.values(sample) for sample in samples]
-        vector, distance = self._result(step.stage, samples, values)
+        values = [own.values(each) for each in samples]
+        sample = self._result(step.stage, samples, values)
         record = Record(
             weight=own.weight(index),
             signature=self._signed(values) if signed else 0.0,
-            distance=UNMEASURED if np.isnan(distance) else distance,
+            distance=UNMEASURED if np.isnan(sample.distance) else sample.distance,
         )
         kept = None
         if step.stream is None and index < self._plan.keep:
-            kept = self._plan.for_solve(vector)
+            kept = sample.for_solve
+        vector = sample.vectors.ravel()
         if not self._plan.is_paired:
             self.tally.add_logs(record.weight, values[0])
         elif step.stream is None:
             vector = vector[:0]  # It is there to be kept, and no part of the mean.
         elif self.before is not None:
-            vector = np.concatenate([vector, self._before(self.before, samples, vector)])
+            vector = np.append(vector, self._before(self.before, samples, sample))
         self.tally.add(team, index, vector, record, kept)
 
     def _result(
         self, stage: Stage, samples: tuple[int, ...], values: Iterable[np.ndarray]
-    ) -> tuple[np.ndarray, float]:
+    ) -> Sample:
         stream = self.step.stream
         if stream and (known := self._ladder.known.get((stage, stream, samples))):
             return known
         name = f"One of the samples from {samples[0]} on" if stream else f"Sample {samples[0]}"
-        return compute_mean(self._ladder.engine(stage, stream), list(values), name)
+        return compute_mean(self._ladder.sampler(stage, stream), list(values), name)
 
-    def _before(self, before: Stage, samples: tuple[int, ...], own: np.ndarray) -> np.ndarray:
+    def _before(self, before: Stage, samples: tuple[int, ...], own: Sample) -> np.ndarray:
         if before not in self._draws:
-            return narrowed(own, self.step.stage.cross, before.cross)
-        return self._result(before, samples, map(self._draws[before].values, samples))[0]
+            return narrowed(own.vectors, self.step.stage.cross, before.cross)
+        return self._result(before, samples, map(self._draws[before].values, samples)).vectors
 
     def signature(self, index: int) -> float:
         """Of a batch's coefficients. Collective on the group."""

@@ -13,19 +13,19 @@ from itertools import batched
 import numpy as np
 
 from lodfenics.accuracy import solve_error
-from lodfenics.accuracy.bias import SETS, Evidence, Samples
+from lodfenics.accuracy.bias import SETS, PilotSets, Samples
 from lodfenics.accuracy.pilots import Pilots, choose_pilots
 from lodfenics.accuracy.tolerance import SHARES
+from lodfenics.correction.fitting import SampleMeans
 from lodfenics.equation import logarithms
 from lodfenics.equation.coefficient import sizes
-from lodfenics.methods.fitting import Moments
 from lodfenics.multilevel import costs
 from lodfenics.multilevel.estimate import QUANTILE
+from lodfenics.multilevel.forecast import Forecast
 from lodfenics.multilevel.ladder import Ladder
-from lodfenics.multilevel.prospects import Prospects
 from lodfenics.multilevel.rung import Rung
 from lodfenics.sampling.plan import Averaging, Stage, samples_of
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
 from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import broadcast, together
 
@@ -51,24 +51,21 @@ _LAST_COST = 2e6
 _HOPELESS_SAMPLES = 2**24
 
 
-def evidence_of(
+def pilot_sets_of(
     ladder: Ladder, stage: Stage, stream: int | None, sets: Sequence[Samples], share: float
-) -> Evidence:
+) -> PilotSets:
     """Some sets of a stream's samples as the pilots of `solve`."""
     rung = ladder.rung(stage, stream)
 
     def vectors(some: Sequence[Samples]) -> list[np.ndarray]:
         if stream is None:
-            found = ladder.vectors(stage, stream, some)
-        else:  # Pair by pair, as the scouting and the last term will ask for them
-            pairs = [pair for samples in some for pair in batched(samples, 2)]
-            found = [
-                np.mean(each, axis=0)
-                for each in batched(ladder.vectors(stage, stream, pairs), len(some[0]) // 2)
-            ]
-        return [each[-stage.cross.length :] for each in found]
+            return [each.for_solve for each in ladder.samples(stage, stream, some)]
+        # Pair by pair, as the screening and the last term will ask for them
+        pairs = [pair for samples in some for pair in batched(samples, 2)]
+        found = [each.for_solve for each in ladder.samples(stage, stream, pairs)]
+        return [np.mean(each, axis=0) for each in batched(found, len(some[0]) // 2)]
 
-    return Evidence(rung.team, rung.draws(stream), sets, vectors, share)
+    return PilotSets(rung.team, rung.draws(stream), sets, vectors, share)
 
 
 def sets_of(pilots: Samples) -> list[Samples]:
@@ -78,7 +75,7 @@ def sets_of(pilots: Samples) -> list[Samples]:
 
 def pilots_of(rung: Rung, stream: int | None, count: int) -> Samples:
     """Those among so many samples whose solvers fit in memory."""
-    indices = choose_pilots(rung.draws(stream), count, rung.workshop.budget.sharing)
+    indices = choose_pilots(rung.space, rung.draws(stream), count, rung.factory.budget.sharing)
     return broadcast(rung.team.comm, indices)
 
 
@@ -113,10 +110,10 @@ class Trials:
         self._open: tuple[Rung, Pilots] | None = None
         self._for_solve: list[Stage] = []  # The last that was tried
         own = self.pilots(ladder.fine) if stream is None else None
-        self.prospects = Prospects(ladder, own, averaging)
-        self.missed = self.prospects.missed
-        self.variance = self.prospects.variance
-        self.cost = self.prospects.cost
+        self.forecast = Forecast(ladder, own, averaging)
+        self.missed = self.forecast.missed
+        self.variance = self.forecast.variance
+        self.cost = self.forecast.cost
         self.stage = cache(self._stage)
         self.apply_error = cache(self._measure_apply)
         self._solve_errors: dict[Cross, float] = {}
@@ -124,11 +121,11 @@ class Trials:
     def _stage(self, cross: Cross) -> Stage:
         """The mesh on which a cross is tried, and the means that a run with it takes."""
         ladder = self._ladder
-        averaging = self.prospects.averaging(cross)
+        averaging = self.forecast.averaging(cross)
         if self._stream is None:
             return Stage(ladder.finest, cross, averaging)
-        coarsest = max(self._coarsest, ladder.split_refinements if self.prospects.may_split else 0)
-        cells = max(_CELLS_PER_CELL * cross.sizes[-1], _FEWEST_CELLS[ladder.fine.grid.kind.dim])
+        coarsest = max(self._coarsest, ladder.split_refinements if self.forecast.may_split else 0)
+        cells = max(_CELLS_PER_CELL * cross.sizes[-1], _FEWEST_CELLS[ladder.fine.mesh.kind.dim])
         for refinements in ladder.refinements:
             is_fine_enough = refinements >= coarsest and ladder.cells(refinements) >= cells
             if is_fine_enough and ladder[refinements].holds(cross):
@@ -147,9 +144,9 @@ class Trials:
         assert self._tolerance is not None
         if self._stream is None:
             return
-        evidence = self.evidence(cross)
-        sets = evidence.sets[:SETS]
-        entries = np.array([vector[0] for vector in evidence.vectors(sets)])
+        pilot_sets = self.pilot_sets(cross)
+        sets = pilot_sets.sets[:SETS]
+        entries = np.array([vector[0] for vector in pilot_sets.vectors(sets)])
         variance = len(sets[0]) * entries.var(ddof=1) / entries.mean() ** 2
         reachable = QUANTILE * np.sqrt(variance / _HOPELESS_SAMPLES) / SHARES[0]
         if broadcast(self._ladder.team.comm, reachable) > self._tolerance:
@@ -173,7 +170,7 @@ class Trials:
             draws = rung.draws(self._stream)
             indices = self.pilots(rung)
             with together(rung.team.comm):
-                self._open = rung, Pilots(rung.workshop.equation, draws, indices)
+                self._open = rung, Pilots(rung.factory.problem, draws, indices)
         return self._open[1]
 
     def projection_error(self, level: int) -> float:
@@ -181,7 +178,7 @@ class Trials:
         ladder = self._ladder
         rung = ladder.fine
         if self._stream is not None:
-            rung = ladder[self.stage(Cross.on(rung.grid.levels, level, 0)).refinements]
+            rung = ladder[self.stage(Cross.on(rung.mesh.levels, level, 0)).refinements]
         pilots = self._solvers(rung)
         with together(rung.team.comm):
             error = pilots.projection_error(level)
@@ -196,31 +193,32 @@ class Trials:
         if stage in self._for_solve and self._stream is not None:  # These are known.
             sets = [samples_of(pair, 1) for pair in range(len(pilots.shares) // 2)]
         shares = [sum(pilots.shares[index] for index in each) for each in sets]
-        mean = np.average(self._ladder.vectors(stage, self._stream, sets), axis=0, weights=shares)
+        vectors = [each.for_apply for each in self._ladder.samples(stage, self._stream, sets)]
+        mean = np.average(vectors, axis=0, weights=shares)
         with together(rung.team.comm):
-            error = pilots.compression_error(cross, mean[: cross.length])
+            error = pilots.compression_error(cross, mean)
         return broadcast(rung.team.comm, error)
 
-    def evidence(self, cross: Cross, count: int = _MOST_SETS) -> Evidence:
+    def pilot_sets(self, cross: Cross, count: int = _MOST_SETS) -> PilotSets:
         """The pilots of `solve`."""
         stage = self.stage(cross)
         rung = self._ladder.rung(stage, self._stream)
         if self._stream is None:
             pilots = self.pilots(rung)
             share = rung.own.share(pilots, range(self._count))
-            return evidence_of(self._ladder, stage, None, sets_of(pilots), share)
+            return pilot_sets_of(self._ladder, stage, None, sets_of(pilots), share)
         pairs = costs.affordable(_SET_COST, 2 * rung.cost(stage), _MOST_PAIRS)
         sets = list(batched(range(2 * pairs * count), 2 * pairs))
-        evidence = evidence_of(self._ladder, stage, self._stream, sets, 0.0)
-        if not self.prospects.may_split:
-            return evidence
-        return replace(evidence, control=self._control(rung))
+        pilot_sets = pilot_sets_of(self._ladder, stage, self._stream, sets, 0.0)
+        if not self.forecast.may_split:
+            return pilot_sets
+        return replace(pilot_sets, control=self._control(rung))
 
     def _control(self, rung: Rung) -> Callable[[Samples], np.ndarray]:
-        """As in `Evidence`, from the pieces' factors."""
+        """As in `PilotSets`, from the pieces' factors."""
         ladder = self._ladder
         pieces = ladder.pieces(min(_CONTROL_PIECES, ladder.cells(ladder.split_refinements)))
-        labels = pieces.labels[ladder.on_split_mesh(rung.grid)]
+        labels = pieces.labels[ladder.on_split_mesh(rung.mesh)]
         reference = sizes(logarithms.exponential(rung.logs))
         draws = pieces.draws(self._stream)
         mean = pieces.mean_reciprocals
@@ -255,11 +253,13 @@ class Trials:
             count = max(
                 count, costs.affordable(_LAST_COST, 2 * _MOST_PAIRS * rung.cost(stage), _LAST_SETS)
             )
-        evidence = self.evidence(cross, count)
-        is_single = sum(map(len, evidence.sets)) == 1
-        logs = self.prospects.logs if self._stream is None else rung.logs
-        moments = Moments(logs, ladder.means(rung, stage)[-1], evidence.mean(), is_single)
-        return solve_error.estimate(rung.workshop, cross, moments, evidence, goal)[0]
+        pilot_sets = self.pilot_sets(cross, count)
+        is_single = sum(map(len, pilot_sets.sets)) == 1
+        logs = self.forecast.logs if self._stream is None else rung.logs
+        sample_means = SampleMeans(
+            logs, ladder.means(rung, stage)[-1], pilot_sets.mean(), is_single
+        )
+        return solve_error.estimate(rung.factory, cross, sample_means, pilot_sets, goal)[0]
 
     def close(self) -> None:
         """Release the pilots' solvers."""

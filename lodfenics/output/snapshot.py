@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.hierarchy.reference import CELLS
+from lodfenics.hierarchy.cell_types import CELLS
 from lodfenics.support.parallel import Comm, gather_on_root, together
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lodfenics.calls.distribution import Distribution
+from lodfenics.answers.distribution import Distribution
 from lodfenics.plot.canvas import new_figure, publish, show_as_typed
 from lodfenics.support.files import PathLike
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.plot.canvas import new_figure, publish
-from lodfenics.stored.average import model_of
+from lodfenics.storage.average import model_of
 from lodfenics.support.files import PathLike
 from lodfenics.support.messages import Argument, Message
 

@@ -9,11 +9,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from lodfenics.calls.operator import ExpectedOperator
-from lodfenics.hierarchy.public import Hierarchy, checked_level, grid_of
+from lodfenics.hierarchy.public import Hierarchy, checked_level, fine_mesh_of
 from lodfenics.output.snapshot import snapshot
 from lodfenics.plot.canvas import heading, new_figure, paint, panels, publish
 from lodfenics.plot.view import Slice, View, view_of
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
 from lodfenics.support.files import PathLike
 from lodfenics.support.parallel import together
 
@@ -30,28 +30,28 @@ def levels(
     slice: Slice = None,
 ) -> Figure | None:
     """The cells of the given levels; by default of the first six with several cells. Collective."""
-    grid = grid_of(hierarchy)
-    with together(grid.comm):
+    fine = fine_mesh_of(hierarchy)
+    with together(fine.comm):
         if levels is None:
-            first = int(grid.levels.size(0) == 1 and hierarchy.depth > 0)
+            first = int(fine.levels.size(0) == 1 and hierarchy.depth > 0)
             levels = range(first, hierarchy.depth + 1)[:_PANELS]
         given: Any = [levels] if isinstance(levels, Integral) else levels
         if not (chosen := [checked_level(hierarchy, level) for level in given]):
             raise ValueError("levels is empty. List at least one level.")
-    whole: Any = snapshot([grid.cell_function(np.arange(grid.start, grid.end))])
+    whole: Any = snapshot([fine.cell_function(np.arange(fine.start, fine.end), "position")])
 
     def make() -> Figure:
         view = view_of(whole, slice)
         positions = whole.values[0][view.cells]
         owners = {
-            f"Level {level}: {grid.levels.size(level):,} cells".replace(" 1 cells", " 1 cell"): (
-                np.searchsorted(grid.levels.offsets(level), positions, side="right") - 1
+            f"Level {level}: {fine.levels.size(level):,} cells".replace(" 1 cells", " 1 cell"): (
+                np.searchsorted(fine.levels.offsets(level), positions, side="right") - 1
             )
             for level in chosen
         }
         return (_strips if len(view.labels) == 1 else _maps)(view, owners)
 
-    return publish(grid.comm, path, make)
+    return publish(fine.comm, path, make)
 
 
 def _strips(view: View, owners: dict[str, np.ndarray]) -> Figure:
@@ -107,8 +107,8 @@ def matrix(operator: ExpectedOperator, path: PathLike | None = None) -> Figure |
     """
     if not isinstance(operator, ExpectedOperator):
         raise TypeError(f"Expected an ExpectedOperator, not {type(operator).__name__}.")
-    grid = grid_of(operator.hierarchy)
-    cross = Cross.on(grid.levels, operator.level, operator.cut)
+    fine = fine_mesh_of(operator.hierarchy)
+    cross = Cross.on(fine.levels, operator.level, operator.cut)
 
     def make() -> Figure:
         count = cross.level + 1
@@ -134,7 +134,7 @@ def matrix(operator: ExpectedOperator, path: PathLike | None = None) -> Figure |
         figure.colorbar(artist, ax=axes, label="magnitude", extend="min")
         return figure
 
-    return publish(grid.comm, path, make)
+    return publish(fine.comm, path, make)
 
 
 def _magnitudes(entries: Any, cross: Cross) -> np.ndarray:

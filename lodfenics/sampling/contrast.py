@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lodfenics.equation import logarithms
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.sampling.draws import Draws
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
 from lodfenics.support.parallel import largest
 
 # Beside a lens of this contrast, plain means put `solve` 4% off and weighted ones 0.5%. It is no
@@ -31,9 +31,9 @@ _FLOOR = 1e-120
 _SURVEYED = 16
 
 
-def contrast(grid: Grid, level: int, logs: np.ndarray) -> float:
+def contrast(mesh: FineMesh, level: int, logs: np.ndarray) -> float:
     """The highest inside any cell of a level, from a coefficient's logarithm. Collective."""
-    return float(np.exp(grid.range_over(level, logarithms.log_size(logs)).max()))
+    return float(np.exp(mesh.range_over(level, logarithms.log_size(logs)).max()))
 
 
 class Weighting(NamedTuple):
@@ -43,17 +43,17 @@ class Weighting(NamedTuple):
     highest: float
 
     @classmethod
-    def of(cls, grid: Grid, cross: Cross, logs: np.ndarray) -> "Weighting":
+    def of(cls, mesh: FineMesh, cross: Cross, logs: np.ndarray) -> "Weighting":
         """For a coefficient's logarithm. Collective."""
-        found = np.log(contrast(grid, cross.half, logs))
+        found = np.log(contrast(mesh, cross.half, logs))
         power = np.interp(found, np.log(list(_POWERS)), list(_POWERS.values()))
-        highest = largest(grid.comm, float(logarithms.log_size(logs).max(initial=-np.inf)))
+        highest = largest(mesh.comm, float(logarithms.log_size(logs).max(initial=-np.inf)))
         return cls(float(power), highest)
 
     @classmethod
-    def if_needed(cls, grid: Grid, cross: Cross, logs: np.ndarray) -> "Weighting | None":
+    def if_needed(cls, mesh: FineMesh, cross: Cross, logs: np.ndarray) -> "Weighting | None":
         """The same, or None if plain means will do."""
-        return None if contrast(grid, cross.half, logs) < _HIGH else cls.of(grid, cross, logs)
+        return None if contrast(mesh, cross.half, logs) < _HIGH else cls.of(mesh, cross, logs)
 
     def density(self, logs: np.ndarray) -> np.ndarray:
         """On any mesh, from the coefficient's logarithm there."""
@@ -92,7 +92,7 @@ class Survey:
         if self._draws.are_data(range(self._most)):
             looks = [self._most]
         for number in looks:
-            if contrast(self._draws.grid, cross.half, self._logs(number)) < _HIGH:
+            if contrast(self._draws.mesh, cross.half, self._logs(number)) < _HIGH:
                 return 0
         return self._most
 
@@ -101,4 +101,4 @@ class Survey:
         if size == 0:
             return None
         logs = self._logs(size)
-        return Weighting.of(self._draws.grid, cross, logs).density(logs)
+        return Weighting.of(self._draws.mesh, cross, logs).density(logs)

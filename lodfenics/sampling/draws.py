@@ -12,8 +12,8 @@ from lodfenics.equation.boundary import Anchors
 from lodfenics.equation.coefficient import check
 from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Sites, Stream
-from lodfenics.hierarchy.grid import Grid
-from lodfenics.hierarchy.public import Hierarchy, grid_of
+from lodfenics.hierarchy.fine_mesh import FineMesh
+from lodfenics.hierarchy.public import Hierarchy, fine_mesh_of
 from lodfenics.support.arguments import integer
 from lodfenics.support.messages import Argument, Message, message_of
 from lodfenics.support.parallel import together, total
@@ -80,15 +80,15 @@ class Draws:
     """Sample i on this rank's cells. All methods are collective on the mesh's ranks."""
 
     def __init__(
-        self, grid: Grid, sites: Sites, field: Field, stream: Stream, anchors: Anchors | None
+        self, mesh: FineMesh, sites: Sites, field: Field, stream: Stream, anchors: Anchors | None
     ) -> None:
         """The allowed contrast depends on the `anchors`."""
         self._anchors = anchors
-        self.grid = grid
+        self.mesh = mesh
         self.sites = sites
         self.field = field
         self.stream = stream
-        with together(grid.comm):
+        with together(mesh.comm):
             self._sampler = field.bind(sites, stream)
 
     @classmethod
@@ -102,11 +102,11 @@ class Draws:
     ) -> "Draws":
         """On a user's fine mesh, for a user's seed."""
         stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
-        return cls(grid_of(hierarchy), hierarchy.sites, field, stream, anchors)
+        return cls(fine_mesh_of(hierarchy), hierarchy.sites, field, stream, anchors)
 
     def values(self, index: int) -> np.ndarray:
         """A positive number, or a symmetric positive definite matrix, for each cell."""
-        with together(self.grid.comm):
+        with together(self.mesh.comm):
             try:
                 values = self._sampler(index)
             except (ValueError, TypeError) as error:
@@ -114,7 +114,7 @@ class Draws:
                 raise kind(
                     Message(f"In sample {index} of the coefficient: ", message_of(error))
                 ) from error
-        check(self.grid, values, index, self._anchors)
+        check(self.mesh, values, index, self._anchors)
         return values
 
     def weight(self, index: int) -> float:
@@ -136,11 +136,11 @@ class Draws:
         if values.ndim > 1:
             direction = (_FIRST_DIRECTION if as_in_version_1 else _DIRECTION)[: values.shape[1]]
             values = np.einsum("nij,i,j->n", values, direction, direction)
-        return total(self.grid.comm, float(np.log(values) @ self._mask)) / self.grid.levels.cells
+        return total(self.mesh.comm, float(np.log(values) @ self._mask)) / self.mesh.levels.cells
 
     @cached_property
     def _mask(self) -> np.ndarray:
-        return 1 + self.grid.noise()[:, 0]
+        return 1 + self.mesh.noise()[:, 0]
 
     def are_data(self, indices: Iterable[int]) -> bool:
         """Whether these samples are given data, which can be looked at without running any code."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.equation.boundary import Kind
-from lodfenics.equation.diffusion import Equation
+from lodfenics.equation.problem import Problem
 from lodfenics.support.parallel import Comm, broadcast, together, total
 
 type Identity = dict[str, Any]  # JSON values
@@ -14,24 +14,24 @@ _ROUNDING = 1e-11  # Of a sum over the cells, whose order depends on the ranks.
 _OTHER_MESH = "the mesh differs, or its levels do, as they may on another kind of processor"
 
 
-def boundary_signature(equation: Equation) -> list[float]:
+def boundary_signature(problem: Problem) -> list[float]:
     """Numbers that tell boundary data apart, the same for any ranks up to rounding. Collective."""
-    grid = equation.grid
-    mask = 1 + grid.noise(grid.dofs.shape[1])
-    values = equation.boundary.values[grid.dofs]
-    inflow = equation.boundary.inflow()
+    space = problem.space
+    mask = 1 + space.mesh.noise(space.dofs.shape[1])
+    values = problem.boundary.values()[space.dofs]
+    inflow = problem.boundary.inflow()
     # Positive and negative parts apart, so that no sum cancels and rounding stays relative.
-    parts = [equation.boundary.fixed[grid.dofs], values, -values, inflow, -inflow]
+    parts = [problem.boundary.fixed[space.dofs], values, -values, inflow, -inflow]
     sums = [(np.maximum(part, 0) * mask).sum() for part in parts]
-    for group in equation.boundary.of_kind(Kind.ROBIN, Kind.REACTION, Kind.POINT):
+    for group in problem.boundary.of_kind(Kind.ROBIN, Kind.REACTION, Kind.POINT):
         parts = [group.unit, group.data, -group.data]
         sums += [(np.maximum(part, 0) * mask[group.cells]).sum() for part in parts]
-    return total(grid.comm, np.array(sums)).tolist()
+    return total(space.comm, np.array(sums)).tolist()
 
 
-def group_names(equation: Equation) -> list[str]:
-    """Of all but the points, in the order of their drives."""
-    groups = [group for group in equation.boundary.groups if group.kind != Kind.POINT]
+def group_names(problem: Problem) -> list[str]:
+    """Of all but the points, in the order of their load cases."""
+    groups = [group for group in problem.boundary.groups if group.kind != Kind.POINT]
     return [f"{each.kind} {each.name}{' (varying)' * (each.shape is not None)}" for each in groups]
 
 

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.sampling.contrast import Weighting
 from lodfenics.sampling.draws import SCRAMBLINGS
-from lodfenics.stored.cross import Cross
+from lodfenics.space.cross import Cross
 
 
 class Averaging(NamedTuple):
@@ -50,7 +48,7 @@ class Stage(NamedTuple):
 
     @property
     def length(self) -> int:
-        """Of all of a sample's vectors."""
+        """Of all of a `Sample`'s vectors together."""
         return self.cross.length * self.averaging.vectors
 
 
@@ -105,6 +103,7 @@ class Plan:
         solve_compression: That of `solve`, where it is known before the sampling.
         pilots: The user's samples that these rest on. A multilevel run has others.
         loose: Whether `"localized"` iterates only as far as `apply` needs, as in version 1.
+        merged: Whether its first samples did not keep the load cases apart, as in version 1.
         by_mesh: Whether a Gaussian field orders its modes by the mesh's cells, as in version 2.
         trial: The refinements of the mesh on which the compression errors were measured.
         trial_pilots: The number of a multilevel run's pilots for `apply` there.
@@ -118,6 +117,7 @@ class Plan:
     solve_compression: float | None = None
     pilots: tuple[int, ...] = ()
     loose: bool = False
+    merged: bool = False
     by_mesh: bool = False
     trial: int = 0
     trial_pilots: int = 0
@@ -157,11 +157,3 @@ class Plan:
         own = [step.stage.length for step in self.steps]
         lengths = [length + before for length, before in zip(own, [0, *own], strict=False)]
         return lengths + [0] * (len(self.all_steps) - len(self.steps))
-
-    def for_apply(self, vectors: np.ndarray) -> np.ndarray:
-        """The first part of each of a sample's vectors, along the last axis."""
-        return vectors[..., : self.cross.length]
-
-    def for_solve(self, vectors: np.ndarray) -> np.ndarray:
-        """The part in the means of `solve`, which may be the same."""
-        return vectors[..., -self.cross.length :]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodfenics.equation import logarithms
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.sampling.team import Team
 from lodfenics.support.parallel import gather_all, gather_on_root, total, total_on_root
 
@@ -82,11 +82,11 @@ class Tally:
         logs *= weight
         self.logs = logarithms.added(self.logs, logs)
 
-    def all_logs(self, team: Team, grid: Grid) -> np.ndarray:
+    def all_logs(self, team: Team, mesh: FineMesh) -> np.ndarray:
         """The sum of all groups' `logs` on all fine cells, on every rank. Collective."""
         shape = max(gather_all(team.comm, self.logs.shape[1:]))
-        result = np.zeros((grid.levels.cells, *shape))
-        result[grid.start : grid.end] = logarithms.widened(self.logs, shape)
+        result = np.zeros((mesh.levels.cells, *shape))
+        result[mesh.start : mesh.end] = logarithms.widened(self.logs, shape)
         return total(team.comm, result)
 
     def share(self, team: Team) -> None:
@@ -100,7 +100,7 @@ class Tally:
 
     def collect(self, team: Team) -> None:
         """Move all sums to rank 0, after `share`. Collective."""
-        if team.groups == 1:
+        if team.copies == 1:
             return
         with self._change():
             for row in self.sums:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lodfenics.hierarchy.grid import Grid
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.support.parallel import ALONE, Comm, checked_comm, gather_all, ranks_within, together
 
 
@@ -14,21 +14,21 @@ class Team:
 
     Attributes:
         comm: All ranks.
-        group: The ranks of this copy of the mesh.
+        mesh_comm: The ranks of this copy of the mesh.
         index: Of this group. Rank 0 of `comm` is in group 0.
-        groups: How many there are.
+        copies: How many there are.
         leads: Whether this is its group's lowest rank in `comm`, which keeps the group's sums.
     """
 
     comm: Comm
-    group: Comm
+    mesh_comm: Comm
     index: int
-    groups: int
+    copies: int
     leads: bool
 
     def share_of[T](self, items: Sequence[T]) -> Sequence[T]:
         """The items that are dealt to this group."""
-        return items[self.index :: self.groups]
+        return items[self.index :: self.copies]
 
     def leaders(self) -> list[int]:
         """The rank in `comm` that leads each group. Collective."""
@@ -39,17 +39,17 @@ class Team:
         return Team(self.comm, ALONE, self.comm.rank, self.comm.size, leads=True)
 
 
-def form_team(grid: Grid, comm: Any) -> Team:
+def form_team(mesh: FineMesh, comm: Any) -> Team:
     """From a user's `comm`. Collective on it."""
-    comm = grid.comm if comm is None else checked_comm(comm)
-    members = ranks_within(grid.comm, comm)
+    comm = mesh.comm if comm is None else checked_comm(comm)
+    members = ranks_within(mesh.comm, comm)
     with together(comm):
         if members is None:
             raise ValueError("comm must contain all ranks of the hierarchy's mesh.")
     leader = min(members)
     leaders = sorted(set(gather_all(comm, leader)))
-    if len(set(gather_all(comm, (grid.fingerprint, grid.levels.refinements)))) > 1:
+    if len(set(gather_all(comm, (mesh.fingerprint, mesh.levels.refinements)))) > 1:
         raise ValueError(
             "The groups of ranks in comm have different hierarchies. Build the same one on each."
         )
-    return Team(comm, grid.comm, leaders.index(leader), len(leaders), comm.rank == leader)
+    return Team(comm, mesh.comm, leaders.index(leader), len(leaders), comm.rank == leader)

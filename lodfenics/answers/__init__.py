@@ -1,0 +1,1 @@
+"""What an operator tells of a source, beyond the mean solution."""

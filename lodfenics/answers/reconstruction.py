@@ -1,0 +1,48 @@
+"""The paper's smooth post-processing of cell means."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lodfenics.correction.constrained import CROWDED_SLACK, UNPIVOTED, Constrained, slack_of
+from lodfenics.equation.boundary import Boundary, Kind, dirichlet_group
+from lodfenics.equation.problem import Problem
+from lodfenics.space.means import Means
+from lodfenics.support.solvers import MUMPS
+
+
+class Reconstruction:
+    """The least Dirichlet energy with given cell means and Dirichlet values. All is collective."""
+
+    def __init__(self, problem: Problem, level: int) -> None:
+        space = problem.space
+        mesh = problem.mesh
+        if space.shape:
+            raise ValueError("reconstruct is for a scalar equation. Use solve.")
+        boundary = problem.boundary
+        fixed = boundary.fixed & (not boundary.closed)  # The means take the place of the pin.
+        group = dirichlet_group(space, None, fixed, boundary.values())
+        if not boundary.of_kind(Kind.DIRICHLET) or boundary.closed:
+            if level == 0:
+                raise ValueError("Without Dirichlet values, reconstruct needs level 1 or higher.")
+            group = replace(group, base=problem.datum)
+        plain = Problem(problem.stiffness, Boundary(space, [group], implied=0))
+        self._datum = plain.datum
+        self._measures = mesh.haar(level)[-1].measures
+        ones = np.ones(mesh.size)
+        means = Means(space, level)
+        system = partial(Constrained, plain, means, level, ones, nodal=True)
+        if space.has_inner_dofs(level):
+            self._system = system()
+        else:
+            slack = CROWDED_SLACK * mesh.sum_over(level, slack_of(plain, means, ones))
+            self._system = system(slack=slack, defaults=MUMPS | UNPIVOTED)
+
+    def function(self, means: np.ndarray) -> np.ndarray:
+        """At the local dofs."""
+        return self._system.function((means - self._datum) * self._measures)
+
+    def close(self) -> None:
+        """Release the solver."""
+        self._system.close()

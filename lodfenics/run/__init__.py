@@ -1,0 +1,1 @@
+"""A run of `compress`: its request, its plan, its rounds of samples and its checkpoint."""

@@ -1,0 +1,1 @@
+"""The numbers of an operator, and the files of operators and checkpoints."""

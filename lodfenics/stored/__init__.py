@@ -1,1 +1,0 @@
-"""What an operator consists of: the cross, what is built on it, and its file."""
