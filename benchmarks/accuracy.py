@@ -37,7 +37,7 @@ def source(x: np.ndarray) -> np.ndarray:
 
 def mean_inverse(plain: Plain, field: Field, indices: range, seed: int, scramblings: int) -> Any:
     draws = Draws.on(plain.hierarchy, field, seed, scramblings)
-    return plain.mean_inverse(draws.grid.coefficient_function(draws.values(i)) for i in indices)
+    return plain.mean_inverse(draws.mesh.cell_function(draws.values(i), "a") for i in indices)
 
 
 def study(plain: Plain, field: Field, level: int, tolerance: float, many: int, seeds: int) -> str:

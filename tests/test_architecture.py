@@ -168,7 +168,7 @@ def test_the_package_has_no(rule):
         (imports_against_the_order, "elsewhere.new", ""),
         (private_names_of_others, "calls.new", "from lodfenics.support.parallel import _CHUNK"),
         (private_names_of_others, "calls.new", "parallel._CHUNK"),
-        (private_names_of_others, "calls.new", "hierarchy._grid = None"),
+        (private_names_of_others, "calls.new", "hierarchy._origin = None"),
         (pickling_mpi_calls, "calls.new", "team.allreduce(1)"),
         (pickling_mpi_calls, "calls.new", "grid.comm.gather(1)"),
         (imports_of_mpi4py, "calls.new", "from mpi4py import MPI"),

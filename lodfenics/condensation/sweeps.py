@@ -29,7 +29,7 @@ class Sweeps:
         top: DenseTop,
         chosen: tuple[np.ndarray, Sequence[Node]] | None = None,
     ) -> None:
-        """`chosen` marks nodes in the subdomains and lists some of the top, with their ancestors."""
+        """`chosen` marks nodes in the subdomains and lists some of the top, and their ancestors."""
         self._comm = comm
         self._extras = subdomains.layout.size
         forest, _, inner = subdomains.numbering()

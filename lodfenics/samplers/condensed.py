@@ -103,6 +103,7 @@ class Condensed:
         values = self.values(np.hstack(sources), has_data=True)
         responses, *solutions = self.haar_coefficients(values, groups)
         outputs = self.top.outputs() if cross.cases else np.zeros((0, 0))
+        responses = responses.reshape(cross.sizes[-1], count)  # Also where there are none
         return solutions, tail_of(self.problem, self.means, responses, outputs)
 
     def haar_coefficients(

@@ -41,7 +41,7 @@ def test_the_compression_estimate_is_within_a_factor_of_the_truth(field, build, 
     options = {"level": level, "truncation": cut, "method": "exact", "estimate_errors": True}
     operator = lod.compress(hierarchy, field, samples=136, **options)  # Too many to measure whole.
     draws = Draws.on(hierarchy, field, 0, 8)
-    samples = (draws.grid.coefficient_function(draws.values(index)) for index in range(136))
+    samples = (draws.mesh.cell_function(draws.values(index), "a") for index in range(136))
     assert 0.7 < operator.solve_errors.compression / true_error(operator, samples) < 2
 
 

@@ -484,7 +484,9 @@ def test_constraints_say_so_where_the_inner_dofs_cannot_change_an_integral():
 
 def test_three_ranks_agree_with_the_plain_solver():
     # Through mpi4py, so that a failure on one rank ends the others.
-    code = "import test_condensation as t; t.agree_with_the_plain_solver_on_all_ranks()"
+    code = (
+        "import condensation.test_condensation as t; t.agree_with_the_plain_solver_on_all_ranks()"
+    )
     run(3, "-m", "mpi4py", "-c", code)
 
 
@@ -508,4 +510,4 @@ def with_a_constant(u, v):
 )
 def test_a_term_that_the_cells_cannot_integrate_is_refused(form, cause):
     with pytest.raises(ValueError, match=cause):
-        Case().grid.integrate(form)
+        Case().space.integrate(form)

@@ -1,5 +1,7 @@
 """An equation with two components, which the core has never heard of."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +12,6 @@ from scipy.sparse.linalg import spsolve
 
 import lodfenics as lod
 from lodfenics.equation.boundary import Boundary, dirichlet_group
-from lodfenics.support.parallel import ALONE, WORLD
 
 SAMPLES = 8
 FIELD = lod.fields.LogNormal(1.0, 0.7, correlation_length=0.3)
@@ -60,7 +61,7 @@ def plain_mean(hierarchy, count, scramblings=1):
     return mean
 
 
-def plate(cell="quadrilateral", comm=ALONE):
+def plate(cell="quadrilateral", comm=MPI.COMM_SELF):
     return lod.Hierarchy(box(cell, 2, comm=comm), refinements=4)
 
 
@@ -70,15 +71,15 @@ def error_of(operator, right):
 
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
-def test_solve_comes_close_to_the_plain_mean_and_closer_with_the_cut(cell):
+def test_solve_comes_close_to_the_plain_mean_and_closer_with_the_level(cell):
     hierarchy = plate(cell)
     right = plain_mean(hierarchy, SAMPLES)
-    options = {"equation": Plate(), "samples": SAMPLES, "level": 3}
+    options = {"equation": Plate(), "samples": SAMPLES}
     coarse, fine = (
-        error_of(lod.compress(hierarchy, FIELD, truncation=cut, **options), right) for cut in (3, 6)
+        error_of(lod.compress(hierarchy, FIELD, level=level, **options), right) for level in (1, 3)
     )
-    # The reference alone is some percent off, and each two cuts should at least halve the rest.
-    assert fine < min(0.005, coarse / 2)
+    # Each level should at least halve the error, as it does for diffusion.
+    assert fine < min(0.005, coarse / 4)
 
 
 def test_one_sample_is_solved_exactly():
@@ -125,7 +126,7 @@ def test_two_ranks_give_the_same_as_one():
 
 if __name__ == "__main__":
     results = []
-    for comm in (ALONE, WORLD):
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
         operator = lod.compress(plate(comm=comm), FIELD, equation=Plate(), samples=3, level=3)
         mean = operator.solve(force(operator.mesh))
         results.append(lod.probe(mean.sub(1).collapse(), [[0.3, 0.2], [0.9, 0.8]]))

@@ -43,6 +43,11 @@ INVALID = {
 }
 
 
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "mesh.msh"
+
+
 @pytest.mark.parametrize("case", INVALID)
 @pytest.mark.parametrize(
     ("size", "shift", "turn"), [(1, 0, 0), (1e-6, 0, 1), (1e5, 0, 0), (1, 1e6, 1)]

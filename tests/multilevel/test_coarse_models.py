@@ -1,4 +1,4 @@
-"""The engines of adapted means and of coarse models, by identities that hold up to rounding."""
+"""The samplers of adapted means and of coarse models, by identities that hold up to rounding."""
 
 from contextlib import closing
 from functools import cache
@@ -150,7 +150,7 @@ def assert_model_is_exact(ladder, factor, *, adapted=True):
     # On so few dofs, basis functions can depend on each other. The ridge of 1e-10 that then keeps
     # the matrix definite turns rounding errors into some 1e-6.
     assert_close(cross.matrix(found).toarray(), cross.matrix(expected).toarray(), 1e-4)
-    for part in (cross.responses, cross.readings, cross.response):
+    for part in (cross.responses, cross.outputs, cross.response):
         assert_close(part(found), part(expected), 1e-4)
 
 
@@ -188,9 +188,9 @@ def test_a_model_bears_points_that_all_but_coincide_or_lie_on_a_given_head():
 def test_a_models_mean_is_that_of_its_samples():
     with closing(ladder_of("triangle", "all")) as ladder:
         stage = stage_of(ladder, model=64)
-        engine = ladder.sampler(stage, FIRST_STREAM)
+        sampler = ladder.sampler(stage, FIRST_STREAM)
         samples = [*map(ladder.draws(stage, FIRST_STREAM).values, range(5))]
-        expected = np.mean([engine.sample(each)[0] for each in samples], axis=0)
-        found = engine.mean(samples)[0]
-    for part in (stage.cross.responses, stage.cross.readings, stage.cross.matrix):
+        expected = np.mean([sampler.mean([each]).for_solve for each in samples], axis=0)
+        found = sampler.mean(samples).for_solve
+    for part in (stage.cross.responses, stage.cross.outputs, stage.cross.matrix):
         assert_close(part(found), part(expected), 1e-4)  # As in `assert_model_is_exact`

@@ -210,7 +210,7 @@ def test_solve_after_resuming_in_changing_layouts(tmp_path):
     from mpi4py import MPI
     import lodfenics as lod
     from helpers.oracle import example
-    from test_checkpoint import FIELD, assert_same, slope, tensor
+    from run.test_checkpoint import FIELD, assert_same, slope, tensor
 
     WORLD = MPI.COMM_WORLD
     shared = example("plate", 0, WORLD)
