@@ -29,12 +29,12 @@ def norm(
     for step in range(1, _MOST_STEPS + 1):
         image = apply(vector)
         diagonal.append(inner(image, vector))
-        image = image - diagonal[-1] * vector - (beside[-1] if beside else 0.0) * previous
+        image = image - diagonal[-1] * vector - previous
         before = estimate
         estimate = np.abs(eigvalsh_tridiagonal(diagonal, beside)).max()
         beside.append(np.sqrt(max(inner(image, image), 0.0)))
         if beside[-1] <= _EXHAUSTED * estimate or (step >= least and estimate <= _SETTLED * before):
             break
-        previous = vector
+        previous = beside[-1] * vector
         vector = image / beside[-1]
     return float(estimate)

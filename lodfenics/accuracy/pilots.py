@@ -31,7 +31,9 @@ def choose_pilots(space: Space, draws: Draws, count: int, sharing: int) -> tuple
     size = solver_bytes(space)
     ranks = max(sharing, draws.mesh.comm.size)  # Those of a machine, or of the mesh if it has more
     room = _MEMORY_SHARE * memory.allowance(sharing) * ranks
-    number = 16 if size < _SMALL_SOLVER else next((n for n in (8, 4) if n * size < room), 2)
+    number = 16
+    if size >= _SMALL_SOLVER:
+        number = next((each for each in (8, 4) if each * size < room), 2)
     number = min(number, count)
     weights = draws.field.probabilities
     if weights is not None:

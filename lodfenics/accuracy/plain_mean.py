@@ -40,7 +40,7 @@ def plain_total(
             signals.check(team.mesh_comm)
             values = draws.values(index)
             solver.factor(values)
-            driving = problem.case_loads(values) @ data.amounts if problem.has_data else 0.0
+            driving = problem.case_loads(values) @ data.amounts
             mean += draws.weight(index) * solver.solve((load + driving)[:, None])[:, 0]
     whole = over_groups(team, space, mean) + sum(map(draws.weight, samples)) * problem.offset(data)
     return problem.null_space.centred(whole)

@@ -114,7 +114,9 @@ class Search:
             if cross is not None and self.choices.budget.fits(cross):
                 return cross
             too_large = cross or too_large
-        raise self._mesh_refusal() if too_large is None else self._memory_refusal(too_large)
+        if too_large is None:
+            raise self._mesh_refusal()
+        raise self._memory_refusal(too_large)
 
     def _first_within(self, goal: float) -> Cross | None:
         """The first cross that meets the goal or does not fit, by rising level and cut."""
@@ -123,7 +125,8 @@ class Search:
         cut = 0
         while level <= choices.finest:
             is_last = level == choices.finest
-            if self.floor(level) > (goal if is_last else _ROOM_FOR_A_CUT * goal):
+            room = 1.0 if is_last else _ROOM_FOR_A_CUT
+            if self.floor(level) > room * goal:
                 # A level halves the error, or does a little better on the coarsest ones.
                 hopeful = level + halvings(self.floor(level), goal) - 1
                 level = max(level + 1, min(hopeful, choices.finest))

@@ -1,13 +1,10 @@
 """`compress`: from a random coefficient to its expected solution operator."""
 
-import json
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 from threadpoolctl import threadpool_limits
 
-from lodfenics import __version__
 from lodfenics.accuracy.tolerance import Choices
 from lodfenics.calls.operator import ExpectedOperator
 from lodfenics.diffusion.equation import DiffusionEquation, equation_of
@@ -16,24 +13,20 @@ from lodfenics.equation.equation import Equation
 from lodfenics.equation.named_points import NamedPoints
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy.public import Hierarchy, checked_level, fine_mesh_of
-from lodfenics.run import keeping, planning, rounds
-from lodfenics.run.checkpoint import State
+from lodfenics.run import keeping, rounds
 from lodfenics.run.levels import Limits, cross_of, default_level, highest_cut
 from lodfenics.run.request import (
     Request,
     checked_files,
     checked_tolerance,
 )
-from lodfenics.samplers.factory import SamplerFactory, localization
+from lodfenics.samplers.factory import SamplerFactory
 from lodfenics.samplers.memory_budget import MemoryBudget
 from lodfenics.samplers.settings import Settings
 from lodfenics.sampling.contrast import Survey
 from lodfenics.sampling.draws import SCRAMBLINGS, Draws, as_field, sample_count
-from lodfenics.sampling.tally import UNMEASURED
 from lodfenics.sampling.team import Team, form_team
 from lodfenics.space.cross import cut_of
-from lodfenics.space.means import Means
-from lodfenics.storage.average import Average
 from lodfenics.support import signals
 from lodfenics.support.files import PathLike
 from lodfenics.support.messages import Argument, Message, warn
@@ -128,12 +121,17 @@ def compress(
         if method is None:
             method = _default_method(stated, solve_tolerance, patches, steps)
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
-        level = None if level is None else checked_level(hierarchy, level, method)
+        if level is not None:
+            level = checked_level(hierarchy, level, method)
         if truncation is not None:
             cut_of(truncation, 0)  # Refuses what is no truncation.
         tolerance = checked_tolerance("tolerance", tolerance)
         solve_tolerance = checked_tolerance("solve_tolerance", solve_tolerance)
-        cap = _SOLVE_CAP if solve_tolerance else _CAP if tolerance else None
+        cap = None
+        if solve_tolerance:
+            cap = _SOLVE_CAP
+        elif tolerance:
+            cap = _CAP
         field = as_field(coefficient, hierarchy)
         scramblings = SCRAMBLINGS if estimate_errors or cap else 1
         _require_support(stated, settings, solve_tolerance or tolerance, points, keep, path)
@@ -149,20 +147,33 @@ def compress(
         deepest = mesh.levels.ungrouped if settings.method == "exact" else mesh.levels.depth
         choices = Choices(mesh, budget, level, truncation, highest, deepest, len(fine.cases))
         cross = None
-        if cap is None:
+        usual = cap
+        if usual is None:
             if level is None:
                 level = default_level(fine, settings.method, truncation, budget, Limits(), begun)
             cross = cross_of(fine, level, truncation)
             budget.require(cross)
-        count = sample_count(field, samples, max(cap or 2 ** (level or 0), keep))
+            usual = 2**level  # The paper's M_L
+        count = sample_count(field, samples, max(usual, keep))
         draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())
         if cross:
             keeping.require_room(budget, cross, keep)
     factory = SamplerFactory(fine, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)
+    conditions = stated.describe() | named.describe(mesh.gdim)
     request = Request(
-        team, factory, draws, choices, cross, count, tolerance, solve_tolerance, survey, keep
+        team,
+        factory,
+        draws,
+        choices,
+        cross,
+        count,
+        tolerance,
+        solve_tolerance,
+        survey,
+        keep,
+        conditions,
     )
     if request.is_multilevel and count < _FEWEST_SAMPLES:
         raise ValueError(
@@ -176,12 +187,13 @@ def compress(
 
     # BLAS would start a thread per core in every rank.
     with threadpool_limits(1), signals.deferred(team.comm, also_alone=file is not None):
-        state, outcome = rounds.sample(request, file, progress)
-        conditions = stated.describe() | named.describe(mesh.gdim)
-        average = _average(request, state, outcome, conditions)
-        operator = ExpectedOperator(hierarchy, fine, average, outcome.fine_solver)
+        result = rounds.sample(request, file, progress)
+        operator = ExpectedOperator(hierarchy, fine, result.average, result.fine_solver)
         _deliver(team, operator, path)
-    _warn_of_shortfalls(request, state, outcome)
+    settings.petsc_options.warn_of_unused(team.comm, reference=False)
+    if team.comm.rank == 0:
+        for shortfall in result.shortfalls:
+            warn(shortfall)
     return operator
 
 
@@ -211,48 +223,6 @@ def _default_method(equation: Equation, solve_tolerance: Any, patches: Any, step
     return "localized"
 
 
-def _samples(state: State, outcome: rounds.Outcome) -> int:
-    return sum(term["samples"] for term in outcome.terms) or len(state.tallies[0].done)
-
-
-def _average(
-    request: Request, state: State, outcome: rounds.Outcome, conditions: dict[str, Any]
-) -> Average:
-    plan = state.plan
-    # The earlier terms' localization cancels.
-    distance = max(record.distance for record in state.tallies[-1].done.values())
-    info = {
-        **request.recipe(),
-        "samples": _samples(state, outcome),
-        "terms": outcome.terms,
-        "weighted_means": any(plan.averaging),
-        "adapted_means": plan.cross.is_adapted,
-        "localization": None if distance == UNMEASURED else distance,
-        **conditions,
-        "lodfenics": __version__,
-        "dolfinx": dolfinx.__version__,
-    }
-    cross = plan.paper
-    mean, scatter = outcome.for_apply
-    solve_mean, solve_scatter = outcome.for_solve
-    problem = request.factory.problem
-    mean = problem.unpinned(cross, mean, Means(problem.space, cross.level))
-    tally = state.tallies[-1]
-    return Average(
-        cross=cross,
-        matrix=cross.matrix(mean),
-        response=cross.response(mean).copy(),
-        scatter=scatter,
-        solve_cross=plan.cross,
-        solve_scatter=solve_scatter,
-        solve_errors=outcome.solve_errors,
-        errors=outcome.errors,
-        kept=keeping.kept_of(request.team.comm, request.draws, tally, solve_mean),
-        merged=plan.merged,
-        info=json.loads(json.dumps(info)),  # As it will be after saving and loading.
-    )
-
-
 def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
     """Save from one group. Hours of sampling must not be lost to a full disk."""
     try:
@@ -263,37 +233,3 @@ def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
         error.operator = operator  # type: ignore[attr-defined]
         error.add_note("The result is not lost: it is this error's attribute `operator`.")
         raise
-
-
-def _warn_of_shortfalls(request: Request, state: State, outcome: rounds.Outcome) -> None:
-    request.factory.settings.petsc_options.warn_of_unused(request.team.comm, reference=False)
-    if request.team.comm.rank > 0:
-        return
-    # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
-    loose = state.plan.loose or any(state.plan.averaging)
-    bound = localization(state.plan.cross, request.draws.mesh.kind.dim, loose)
-    done = state.tallies[-1].done
-    if missed := sorted(index for index, record in done.items() if record.distance > bound):
-        worst = max(record.distance for record in done.values())
-        warn(
-            f"The localization did not converge for {len(missed)} samples, first for sample ",
-            f'{missed[0]}: the distance from "exact" is up to {worst:.2g}, ',
-            f"not {bound:.2g}. Use ",
-            Argument("method", "exact"),
-            ", or more accurate ",
-            Argument("petsc_options"),
-            ".",
-        )
-    for tolerance, errors in (
-        (Argument("tolerance", request.tolerance), outcome.errors),
-        (Argument("solve_tolerance", request.solve_tolerance), outcome.solve_errors),
-    ):
-        if errors is None or tolerance.value is None or errors.total <= tolerance.value:
-            continue
-        remedy = "Allow more samples; a checkpoint lets the run go on from here."
-        is_quiet = errors.interval < planning.QUIET * tolerance.value
-        if is_quiet and errors.compression > tolerance.value:
-            remedy = (
-                "More samples would not help: it takes a higher level and cut, or a finer mesh."
-            )
-        warn(tolerance, f" is not met with {_samples(state, outcome)} samples: {errors}. {remedy}")

@@ -13,12 +13,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lodfenics.accuracy.errors import Errors
-from lodfenics.accuracy.plain_mean import plain_mean
-from lodfenics.accuracy.verification import Verification, compare
-from lodfenics.answers import caveats, linear_maps
+from lodfenics.answers import caveats, linear_maps, verification
 from lodfenics.answers.distribution import Distribution
 from lodfenics.answers.questions import Questions
 from lodfenics.answers.reconstruction import Reconstruction
+from lodfenics.answers.verification import Verification
 from lodfenics.correction.fine_solver import BATCH, FineSolver
 from lodfenics.diffusion.equation import DiffusionEquation
 from lodfenics.equation.boundary import Name
@@ -26,13 +25,7 @@ from lodfenics.equation.load_cases import Data
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import haar
 from lodfenics.hierarchy.public import Hierarchy, origin_of
-from lodfenics.multilevel.ladder import Ladder
-from lodfenics.multilevel.plain_sum import plain_sum
-from lodfenics.samplers.factory import SamplerFactory
-from lodfenics.samplers.memory_budget import MemoryBudget
-from lodfenics.samplers.settings import Settings
 from lodfenics.sampling.contrast import contrast
-from lodfenics.sampling.draws import Draws, as_field, sample_count
 from lodfenics.sampling.team import form_team
 from lodfenics.space.means import Means
 from lodfenics.space.sources import cell_integrals, nodal_load
@@ -258,31 +251,17 @@ class ExpectedOperator:
             f: A source.
             comm: Ranks among which to deal the samples, as for `compress`.
         """
-        info = self._average.info
-        field = as_field(coefficient, self._hierarchy)
         team = form_team(self._mesh, comm)
         with together(team.comm):
-            if repr(field) != info["field"]:
-                raise ValueError(f"The operator was made from {info['field']}, not from {field}.")
-            terms = info.get("terms")
-            count = 0 if terms else sample_count(field, info["samples"], 0)
-            anchors = self._problem.boundary.anchors()
-            draws = Draws.on(self._hierarchy, field, info["seed"], info["scramblings"], anchors)
+            draws = verification.draws_of(self._hierarchy, self._problem, self.info, coefficient)
             means = self._cell_means([f])[:, 0]
             data = self._problem.data
             loads = self._loads([f], data)
-            fine_solver = self._fine_solver
-            solution = fine_solver.solve(loads, data)[:, 0] if fine_solver else None
-        if terms:
-            settings = Settings.checked("exact", "vertex", None, None)
-            factory = SamplerFactory(
-                self._problem, settings, MemoryBudget.of(self._mesh, team.comm, 1)
-            )
-            ladder = Ladder(team, factory, draws, by_mesh=terms[0]["by_mesh"])
-            reference = plain_sum(ladder, self._average.solve_cross, info, loads[:, 0])
-        else:
-            reference = plain_mean(team, self._problem, draws, loads[:, 0], count)
-        return compare(self._problem, self.level, reference, means, solution)
+            solution = None
+            if self._fine_solver:
+                solution = self._fine_solver.solve(loads, data)[:, 0]
+        reference = verification.plain_loop(team, self._problem, self._average, draws, loads[:, 0])
+        return verification.compare(self._problem, self.level, reference, means, solution)
 
     def linear_operator(self, *, of: str = "apply") -> LinearOperator:
         """The map from f to E[u] for SciPy, without the response to the boundary data.
@@ -332,9 +311,9 @@ class ExpectedOperator:
     @cached_property
     def _contrast(self) -> float:
         """Of the reference inside the cells of level L. Collective on first use."""
-        return (
-            contrast(self._mesh, self.level, self._fine_solver.logs) if self._fine_solver else 1.0
-        )
+        if self._fine_solver is None:
+            return 1.0
+        return contrast(self._mesh, self.level, self._fine_solver.logs)
 
     @property
     def _has_high_contrast(self) -> bool:

@@ -174,10 +174,16 @@ def _reaction(hierarchy: Hierarchy, space: Space, zone: Any, conductance: Any, h
         _require_finite(f"The head of {label}", heads, places[cells])
     masses = space.integrate(elements.mass, cells)
     matrices = masses * conductances[cells, None, None]
-    # A zone's tag may also be that of some facets.
-    name = "leakage" if zone is None else zone if isinstance(zone, str) else f"zone {zone}"
     at_corners = np.broadcast_to(heads[:, None], masses.shape[:2])
-    return _exchange(mesh, name, Kind.REACTION, cells, matrices, at_corners, heads)
+    return _exchange(mesh, _zone_name(zone), Kind.REACTION, cells, matrices, at_corners, heads)
+
+
+def _zone_name(zone: Any) -> str:
+    if zone is None:
+        return "leakage"
+    if isinstance(zone, str):
+        return zone
+    return f"zone {zone}"  # Its tag may also be that of some facets.
 
 
 def _exchange(

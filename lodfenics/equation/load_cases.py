@@ -53,10 +53,10 @@ class LoadCases:
     points: slice
 
     @classmethod
-    def of(cls, boundary: Boundary, *, wanted: bool = True) -> "LoadCases":
-        """All that the groups need, or none."""
+    def of(cls, boundary: Boundary) -> "LoadCases":
+        """All that the groups need."""
         columns = []
-        for index, group in enumerate(boundary.groups if wanted else []):
+        for index, group in enumerate(boundary.groups):
             is_merged_flux = group.kind == Kind.FLUX and group.name is None
             if index != boundary.implied and not is_merged_flux:
                 columns.append(LoadCase(index, True, group.cells, group.unit))
@@ -86,12 +86,14 @@ class LoadCases:
         datum = 0.0
         if self.boundary.implied is not None:
             datum = bases[self.boundary.implied]
-        amounts = [
-            bases[case.group] - datum * self.group_of(case).has_head
-            if case.is_unit
-            else float(case.group not in replaced)
-            for case in self.columns
-        ]
+        amounts = []
+        for case in self.columns:
+            if not case.is_unit:
+                amounts.append(0.0 if case.group in replaced else 1.0)
+            elif self.group_of(case).has_head:
+                amounts.append(bases[case.group] - datum)
+            else:
+                amounts.append(bases[case.group])
         return Data(datum, np.array(amounts))
 
     def data_for(self, values: Any) -> Data:

@@ -131,7 +131,9 @@ class Problem:
     @cached_property
     def cases(self) -> LoadCases:
         """The columns of the data."""
-        return LoadCases.of(self.boundary, wanted=self.has_cases)
+        if not self.has_cases:
+            return LoadCases(self.boundary, [], lifts=0, points=slice(0, 0))
+        return LoadCases.of(self.boundary)
 
     @cached_property
     def data(self) -> Data:

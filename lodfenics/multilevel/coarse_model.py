@@ -68,7 +68,9 @@ class CoarseModel:
         mesh = self._rung.mesh
         labels = self.pieces.labels[mesh.start : mesh.end]
         bounds = np.arange(team.copies + 1) * count // team.copies
-        scaling = [np.zeros((packing.length // STRIP, size, STRIP)) for size in np.diff(bounds)]
+        # `full` touches the memory now, on all ranks at once, and not as each block arrives.
+        shapes = [(packing.length // STRIP, size, STRIP) for size in np.diff(bounds)]
+        scaling = [np.full(shape, 0.0) for shape in shapes]
         first, last = bounds[team.index : team.index + 2]
         cells = np.flatnonzero((first <= labels) & (labels < last))
         own = splitter.matrices[cells], self._rung.space.dofs[cells], labels[cells] - first

@@ -98,13 +98,17 @@ class Forecast:
         """The finest of the dense levels that the split mesh resolves."""
         if cross.is_adapted:
             return cross.half
-        return min(cross.half, self._splitter.rung.mesh.levels.depth) if self.may_split else 0
+        if not self.may_split:
+            return 0
+        return min(cross.half, self._splitter.rung.mesh.levels.depth)
 
     def _measure_missed(self, level: int, is_adapted: bool) -> float:
-        return self._splitter.missed(*self._cells(level, is_adapted)) if self.may_split else 1.0
+        if not self.may_split:
+            return 1.0
+        return self._splitter.missed(*self._cells(level, is_adapted))
 
     def missed(self, cross: Cross) -> float:
-        """As in `Measurements`."""
+        """The relative norm of the reference's operator beyond the dense levels."""
         shown = self._shown(cross)
         found = self._missed(shown, cross.is_adapted) / _PER_LEVEL ** (cross.half - shown)
         if any(self.averaging(cross)):
@@ -112,13 +116,13 @@ class Forecast:
         return max(found, np.finfo(float).eps) / _PER_ODD_CUT ** (cross.cut % 2)
 
     def variance(self, cross: Cross) -> float:
-        """As in `Measurements`."""
+        """That of the coefficient's logarithm in the cells of those levels."""
         if not self.may_split:
             return 0.0
         return self._splitter.variance(*self._cells(self._shown(cross), cross.is_adapted))
 
     def cost(self, cross: Cross) -> float:
-        """As in `Measurements`: that of a sample on the user's mesh, with surcharges."""
+        """Of a run with it: that of a sample on the user's mesh, with surcharges."""
         ladder = self._ladder
         cost = ladder.fine.cost(Stage(ladder.finest, cross, self.averaging(cross)))
         has_models = self._pilots is None and len(ladder.refinements) == 1

@@ -51,11 +51,12 @@ class Ladder:
         *,
         loose: bool = False,
         by_mesh: bool = False,
+        splits: Splits | None = None,
     ) -> None:
-        """`loose` and `by_mesh` are those of a `Plan`."""
+        """The last three are those of a `Plan`."""
         self.team = team
         self.survey = survey
-        self.splits: Splits | None = None
+        self.splits = splits
         self.known: dict[tuple[Stage, int | None, Samples], Sample] = {}
         self._loose = loose
         self._mesh = draws.mesh
@@ -204,7 +205,9 @@ class Ladder:
 
     def team_of(self, stage: Stage, stream: int | None) -> Team:
         """Which deals a stage's samples."""
-        return self._pieces_of(stage).team if stage.model else self.rung(stage, stream).team
+        if stage.model:
+            return self._pieces_of(stage).team
+        return self.rung(stage, stream).team
 
     def draws(self, stage: Stage, stream: int | None) -> Draws | Factors:
         """What a stage's sampler takes."""

@@ -26,7 +26,9 @@ def plain_sum(ladder: Ladder, cross: Cross, info: dict[str, Any], load: np.ndarr
             continue  # A plain solve has all blocks.
         batches = range(term["samples"] // (2 * term["batch"]))
         samples = [sample for index in batches for sample in samples_of(index, term["batch"])]
-        for sign, side in [(1, term), (-1, before)] if before else [(1, term)]:
+        for sign, side in ((1, term), (-1, before)):
+            if side is None:
+                continue
             refinements, model, trained = _place(side)
             rung = ladder[refinements]
             transfer = Transfer(fine, rung.space)

@@ -99,8 +99,8 @@ class Rung:
             return cross.level
         levels = self.mesh.levels
         # On a coarse mesh, cells without a vertex inside would cost much and tell little.
-        sizes = enumerate(cross.sizes if self._is_fine else cross.sizes[: levels.ungrouped + 1])
-        return max(level for level, size in sizes if levels.size(level) == size)
+        sizes = cross.sizes if self._is_fine else cross.sizes[: levels.ungrouped + 1]
+        return max(level for level, size in enumerate(sizes) if levels.size(level) == size)
 
     @cached_property
     def highest_cut(self) -> float:

@@ -64,8 +64,10 @@ class Telescope:
         if cross.is_adapted:
             self._weights = _by_coefficient(trial, both[0])
         level = widest_narrow_level(cross)
+        if level < 0:
+            return
         reference = logarithms.exponential(trial.logs)
-        for means in both if level >= 0 else []:
+        for means in both:
             columns = cross.part(cross.level, cross.level + level)
             with together(trial.team.comm):
                 sample = trial.factory.exact_vector(columns, means, reference)

@@ -80,7 +80,7 @@ def pilots_of(rung: Rung, stream: int | None, count: int) -> Samples:
 
 
 class Trials:
-    """The `Measurements` of a run. Each is made once."""
+    """The measurements of a run. Each is made once."""
 
     def __init__(
         self,
@@ -111,9 +111,6 @@ class Trials:
         self._for_solve: list[Stage] = []  # The last that was tried
         own = self.pilots(ladder.fine) if stream is None else None
         self.forecast = Forecast(ladder, own, averaging)
-        self.missed = self.forecast.missed
-        self.variance = self.forecast.variance
-        self.cost = self.forecast.cost
         self.stage = cache(self._stage)
         self.apply_error = cache(self._measure_apply)
         self._solve_errors: dict[Cross, float] = {}
@@ -124,7 +121,9 @@ class Trials:
         averaging = self.forecast.averaging(cross)
         if self._stream is None:
             return Stage(ladder.finest, cross, averaging)
-        coarsest = max(self._coarsest, ladder.split_refinements if self.forecast.may_split else 0)
+        coarsest = self._coarsest
+        if self.forecast.may_split:
+            coarsest = max(coarsest, ladder.split_refinements)
         cells = max(_CELLS_PER_CELL * cross.sizes[-1], _FEWEST_CELLS[ladder.fine.mesh.kind.dim])
         for refinements in ladder.refinements:
             is_fine_enough = refinements >= coarsest and ladder.cells(refinements) >= cells
@@ -133,14 +132,14 @@ class Trials:
         return Stage(refinements, cross, averaging)
 
     def seconds(self, cross: Cross) -> float:
-        """As in `Measurements`."""
+        """About, of a sample in `solve_error`."""
         stage = self.stage(cross)
         return costs.SECONDS * (
             self._ladder.rung(stage, self._stream).cost(stage) + costs.of_fit(cross)
         )
 
     def require_samples(self, cross: Cross) -> None:
-        """As in `Measurements`. The matrix's first entry stands for it."""
+        """Raise if no run could take enough samples, to judge by the matrix's first entry."""
         assert self._tolerance is not None
         if self._stream is None:
             return
@@ -174,7 +173,7 @@ class Trials:
         return self._open[1]
 
     def projection_error(self, level: int) -> float:
-        """As in `Measurements`."""
+        """As `Pilots.projection_error`."""
         ladder = self._ladder
         rung = ladder.fine
         if self._stream is not None:
@@ -230,14 +229,14 @@ class Trials:
         return control
 
     def solve_error(self, cross: Cross) -> float:
-        """As in `Measurements`."""
+        """That of a cross, on the pilots."""
         assert self._tolerance is not None
         if cross not in self._solve_errors:
             self._solve_errors[cross] = self._measure_solve(cross, _SHARP * self._tolerance)
         return self._solve_errors[cross]
 
     def sharpest_error(self, cross: Cross) -> float:
-        """As in `Measurements`. It takes the place of the former."""
+        """The same on all the pilots that may be taken. It takes the place of the former."""
         if self._stream is not None:
             self._solve_errors[cross] = self._measure_solve(cross, None)
         return self.solve_error(cross)

@@ -27,15 +27,6 @@ _SAME_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
-class State:
-    """How far a run has come: its plan, and a tally for each of its terms."""
-
-    identity: Identity
-    plan: Plan
-    tallies: list[Tally]
-
-
-@dataclass(frozen=True)
 class Checkpoint:
     """A user's request for one.
 
@@ -112,8 +103,10 @@ class Checkpoint:
     def compare_term(self, team: Team, tally: Tally, signature: Callable[[int], float]) -> None:
         """Refuse a multilevel term whose finished samples are drawn otherwise now. Collective."""
         indices = sorted(tally.done)
+        if self.trusted:
+            indices = indices[:1] + indices[-1:]
         with together(team.comm):
-            for index in team.share_of(indices[:1] + indices[-1:] if self.trusted else indices):
+            for index in team.share_of(indices):
                 signals.check(team.mesh_comm)
                 if abs(signature(index) - tally.done[index].signature) > _SAME_SIGNATURE:
                     raise self._foreign("the field's values differ")
@@ -196,19 +189,26 @@ def _as_asked(stored: Identity, asked: Identity) -> Identity:
 
 
 class Saver:
-    """Writes a running state to its checkpoint."""
+    """Writes a run's tallies to its checkpoint."""
 
-    def __init__(self, team: Team, draws: Draws, checkpoint: Checkpoint, state: State) -> None:
+    def __init__(
+        self,
+        team: Team,
+        draws: Draws,
+        checkpoint: Checkpoint,
+        identity: Identity,
+        plan: Plan,
+        tallies: list[Tally],
+    ) -> None:
         """Collective."""
         self._mesh = draws.mesh
         self.interval = checkpoint.interval
         self._team = team
         self._path = checkpoint.path
-        self._state = state
-        self._tallies = state.tallies
-        ahead = sorted(
-            {*range(state.plan.averaging.survey), *state.plan.pilots} - state.tallies[0].done.keys()
-        )
+        self._identity = identity
+        self._plan = plan
+        self._tallies = tallies
+        ahead = sorted({*range(plan.averaging.survey), *plan.pilots} - tallies[0].done.keys())
         with together(team.comm):
             self._consulted = {index: draws.signature(draws.values(index)) for index in ahead}
         self._writing = False
@@ -239,19 +239,18 @@ class Saver:
         """Write the collected sums, if they have grown. Collective."""
         if self._finished > self._saved:
             logs = None
-            if not self._state.plan.is_paired:  # Else its reference does not come from the samples.
+            if not self._plan.is_paired:  # Else its reference does not come from the samples.
                 logs = self._tallies[0].all_logs(self._team, self._mesh)
             on_root(self._team.comm, lambda: self._write(logs))
         self._mark()
 
     def _write(self, logs: np.ndarray | None) -> None:
-        state = self._state
         with self._locked():
             self._writing = True
             try:
                 held = [replace(tally, done=tally.held()) for tally in self._tallies]
                 consulted = {i: x for i, x in self._consulted.items() if i not in held[0].done}
-                contents = Contents(state.identity, state.plan, held, logs, consulted)
+                contents = Contents(self._identity, self._plan, held, logs, consulted)
                 checkpoint_file.write(self._path, contents)
                 self._written = sum(len(tally.done) for tally in held)
             finally:

@@ -5,26 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import islice
-from typing import Protocol
 
+from lodfenics.multilevel.term import Term
 from lodfenics.run.checkpoint import Saver
-from lodfenics.sampling.tally import Tally
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
 from lodfenics.support.parallel import anywhere, largest, together
 
 _ROUND = 4.0  # Seconds between the groups' meetings, where errors and signals become known.
-
-
-class Term(Protocol):
-    """What the loop needs."""
-
-    @property
-    def tally(self) -> Tally:
-        """Its sums."""
-
-    def take(self, team: Team, index: int, *, signed: bool) -> None:
-        """Compute and count one sample, with its signature if `signed`. Collective on the group."""
 
 
 @dataclass(frozen=True)

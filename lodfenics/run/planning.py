@@ -5,9 +5,9 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cache
 
-from lodfenics.accuracy.solve_tolerance import choose_for_solve, haar_crosses, share_for
 from lodfenics.accuracy.tolerance import SHARES, Search
 from lodfenics.multilevel import allocation, design
+from lodfenics.multilevel.cross_search import choose_for_solve, haar_crosses, share_for
 from lodfenics.multilevel.estimate import QUANTILE
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.rung import FIRST_STREAM
@@ -30,8 +30,9 @@ def settle(request: Request, ladder: Ladder, earlier: Plan | None) -> tuple[Plan
     if not request.is_multilevel:
         plan = _measured(request, ladder, None, 0, earlier)
         return _with_splits(ladder, plan), Telescope(ladder, plan)
-    stream = max(step.stream or 0 for step in earlier.steps) + 1 if earlier else FIRST_STREAM
-    coarsest = earlier.trial if earlier else 0
+    stream, coarsest = FIRST_STREAM, 0
+    if earlier:
+        stream, coarsest = max(step.stream or 0 for step in earlier.steps) + 1, earlier.trial
     while True:
         plan = _measured(request, ladder, stream, coarsest, earlier)
         telescope = Telescope(ladder, plan)
@@ -52,7 +53,9 @@ def allowed(request: Request, plan: Plan) -> float:
     def left(asked: float | None, error: float | None) -> float:
         if asked is None or error is None:
             return math.inf
-        return math.sqrt(asked**2 - error**2) if error < SHARES[-1] * asked else QUIET * asked
+        if error >= SHARES[-1] * asked:
+            return QUIET * asked
+        return math.sqrt(asked**2 - error**2)
 
     for_solve = left(request.solve_tolerance, plan.solve_compression)
     return min(left(request.tolerance, plan.compression), for_solve)

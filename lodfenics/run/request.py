@@ -34,6 +34,7 @@ class Request:
         solve_tolerance: Likewise for `solve`.
         survey: Of the coefficient's contrast.
         keep: The number of samples to keep whole.
+        conditions: The equation and the named points, as JSON values.
     """
 
     team: Team
@@ -46,6 +47,7 @@ class Request:
     solve_tolerance: float | None
     survey: Survey
     keep: int
+    conditions: dict[str, Any]
 
     @property
     def estimates(self) -> bool:

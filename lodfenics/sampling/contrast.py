@@ -53,7 +53,9 @@ class Weighting(NamedTuple):
     @classmethod
     def if_needed(cls, mesh: FineMesh, cross: Cross, logs: np.ndarray) -> "Weighting | None":
         """The same, or None if plain means will do."""
-        return None if contrast(mesh, cross.half, logs) < _HIGH else cls.of(mesh, cross, logs)
+        if contrast(mesh, cross.half, logs) < _HIGH:
+            return None
+        return cls.of(mesh, cross, logs)
 
     def density(self, logs: np.ndarray) -> np.ndarray:
         """On any mesh, from the coefficient's logarithm there."""

@@ -1,7 +1,7 @@
 """What a run settles before it samples."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.sampling.contrast import Weighting
@@ -65,6 +65,19 @@ class Step(NamedTuple):
     stage: Stage
     stream: int | None = None
     batch: int = 1
+
+    def describe(self) -> dict[str, Any]:
+        """As JSON values."""
+        stage = self.stage
+        return {
+            "refinements": stage.refinements,
+            "model": stage.model,
+            "trained": stage.trained,
+            "level": stage.cross.level,
+            "cut": stage.cross.cut,
+            "stream": self.stream,
+            "batch": self.batch,
+        }
 
     def samples(self, index: int) -> tuple[int, ...]:
         """Those that are counted under an index."""

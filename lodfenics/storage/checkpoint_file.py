@@ -60,17 +60,7 @@ def write(path: Path, contents: Contents) -> None:
         "components": plan.cross.components,
         "consulted": list(contents.consulted.items()),
         "steps": [
-            {
-                "refinements": step.stage.refinements,
-                "model": step.stage.model,
-                "trained": step.stage.trained,
-                "level": step.stage.cross.level,
-                "cut": step.stage.cross.cut,
-                "stream": step.stream,
-                "batch": step.batch,
-                "goal": tally.goal,
-                "seconds": tally.seconds,
-            }
+            step.describe() | {"goal": tally.goal, "seconds": tally.seconds}
             for step, tally in zip(plan.steps, contents.tallies, strict=False)
         ],
         "trial": plan.trial,

@@ -133,9 +133,9 @@ def _csr_arrays(name: str, matrix: sparse.csr_array) -> dict[str, np.ndarray]:
 def read(path: Path) -> Stored:
     """Read and check a file, without building its mesh. Local."""
     with archive.reading(path, "operator", VERSION, "Copy or build it again.") as file:
-        metadata = file.metadata
+        metadata = _upgraded(file.metadata, file.version)
         mesh = metadata["mesh"]
-        cases = int(metadata["drives"]) if file.version > 1 else 0
+        cases = int(metadata["drives"])
         cross = Cross(tuple(metadata["sizes"]), int(metadata["cut"]), cases)
         coarse = _read_mesh(file, mesh)
         kind = cell_type(mesh["cell"])
@@ -157,20 +157,18 @@ def read(path: Path) -> Stored:
         matrix.check_format(full_check=True)
         boundary = boundary_file.read(file, levels.cells, coarse.cells.shape[1])
         solve_cross = cross
-        if file.version > 2 and metadata["adapted"] is not None:
+        if metadata["adapted"] is not None:
             solve_cross = cluster_file.adapted_cross(metadata["adapted"], cases)
         correction = None
         if "reference" in file:
-            pattern = (
-                solve_cross.matrix(np.zeros(solve_cross.length))
-                if solve_cross.is_adapted
-                else matrix
-            )
+            pattern = matrix
+            if solve_cross.is_adapted:
+                pattern = solve_cross.matrix(np.zeros(solve_cross.length))
             correction = _read_correction(file, solve_cross, pattern, levels, coarse)
         scatter = solve_scatter = file.array("deviations", "f", None, cross.length)
         if correction and (correction.density is not None or solve_cross.is_adapted):
             solve_scatter = file.array("weighted_deviations", "f", len(scatter), solve_cross.length)
-        solve_errors = metadata["solve_errors"] if file.version > 1 else None
+        solve_errors = metadata["solve_errors"]
         average = Average(
             cross=cross,
             matrix=matrix,
@@ -181,19 +179,25 @@ def read(path: Path) -> Stored:
             solve_scatter=solve_scatter,
             solve_errors=solve_errors and Errors(**solve_errors),
             kept=_read_kept(file, solve_cross),
-            merged=file.version > 2 and bool(metadata["merged"]),
-            info=_upgraded(dict(metadata["info"]), file.version),
+            merged=bool(metadata["merged"]),
+            info=dict(metadata["info"]),
         )
         mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
     return Stored(average, mesh, coarse, boundary, correction)
 
 
-def _upgraded(info: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 2 had no adapted means or coarse models, and ordered a field's modes otherwise."""
-    if version != 2 or "terms" not in info:  # Version 1 has none, also where it was saved again.
-        return info
-    terms = [term | {"model": 0, "trained": False, "by_mesh": True} for term in info["terms"]]
-    return info | {"terms": terms, "adapted_means": False}
+def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
+    """As the newest version has it."""
+    if version < 2:
+        metadata |= {"drives": 0, "solve_errors": None}
+    if version < 3:
+        metadata |= {"adapted": None, "merged": False}
+        info = metadata["info"]
+        if "terms" in info:  # Version 1 has none, also where it was saved again.
+            # Version 2 had no coarse models, and ordered a field's modes otherwise.
+            news = {"model": 0, "trained": False, "by_mesh": True}
+            info |= {"terms": [term | news for term in info["terms"]], "adapted_means": False}
+    return metadata
 
 
 def _read_correction(

@@ -1,9 +1,9 @@
 """Choose the means, the level and the cut for a tolerance on `solve`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Protocol
 
 from lodfenics.accuracy.tolerance import ADVISED_SHARE, SHARES, Choices, halvings
+from lodfenics.multilevel.trials import Trials
 from lodfenics.space.cross import Cross
 from lodfenics.support.messages import Argument
 
@@ -31,31 +31,6 @@ _LONG = 2.0
 _TIGHT = 1e-3  # Only a tolerance below it may need more samples than any run can take.
 
 
-class Measurements(Protocol):
-    """What is known of a cross. Each should be measured once."""
-
-    def missed(self, cross: Cross) -> float:
-        """The relative norm of the reference's operator beyond the dense levels."""
-
-    def variance(self, cross: Cross) -> float:
-        """That of the coefficient's logarithm in the cells of those levels."""
-
-    def cost(self, cross: Cross) -> float:
-        """Of a run with it, in any unit."""
-
-    def seconds(self, cross: Cross) -> float:
-        """About, of a sample in `solve_error`."""
-
-    def solve_error(self, cross: Cross) -> float:
-        """On the pilots."""
-
-    def sharpest_error(self, cross: Cross) -> float:
-        """The same on all the pilots that may be taken, whatever it costs."""
-
-    def require_samples(self, cross: Cross) -> None:
-        """Raise if this cross's pilots show that no run could take enough samples."""
-
-
 def share_for(cross: Cross) -> float:
     """Of a tolerance, what the compression may take before the next cross is the better choice."""
     is_cheap = cross.half == cross.level or cross.sizes[cross.half + 1] <= _CHEAP_COLUMNS
@@ -70,7 +45,7 @@ def haar_crosses(choices: Choices, least: Cross | None) -> list[Cross]:
 def choose_for_solve(
     choices: Choices,
     tolerance: float,
-    measured: Measurements,
+    trials: Trials,
     candidates: Sequence[Cross],
     *,
     is_noisy: bool,
@@ -82,39 +57,48 @@ def choose_for_solve(
     Args:
         choices: What may be chosen.
         tolerance: For the total error.
-        measured: The errors of a cross.
+        trials: The errors of a cross.
         candidates: The crosses.
         is_noisy: Whether the measured error holds noise that further samples will lower.
     """
     choices.budget.require(candidates[0])
-    left = sorted(filter(choices.budget.fits, candidates), key=measured.cost)
+    left = sorted(filter(choices.budget.fits, candidates), key=trials.forecast.cost)
     tried: Cross | None = None
 
     def expected(cross: Cross) -> float:
         if tried is None:
-            return _PER_MISSED * measured.variance(cross) * measured.missed(cross)
-        return _HOPE * measured.solve_error(tried) * measured.missed(cross) / measured.missed(tried)
+            return _PER_MISSED * trials.forecast.variance(cross) * trials.forecast.missed(cross)
+        return (
+            _HOPE
+            * trials.solve_error(tried)
+            * trials.forecast.missed(cross)
+            / trials.forecast.missed(tried)
+        )
 
     while left:
         hopeful = (cross for cross in left if expected(cross) <= share_for(cross) * tolerance)
         chosen = next(hopeful, None)
-        cross = chosen or min(reversed(left), key=measured.missed)
-        if measured.seconds(cross) > _QUICK and tolerance < _TIGHT:
-            measured.require_samples(left[0])
-        if measured.seconds(cross) > (_LONG if chosen else _QUICK):
+        cross = chosen or min(reversed(left), key=trials.forecast.missed)
+        if trials.seconds(cross) > _QUICK and tolerance < _TIGHT:
+            trials.require_samples(left[0])
+        patience = _LONG if chosen else _QUICK
+        if trials.seconds(cross) > patience:
             if tried is None:  # A quick try may show that the long one is in vain.
-                cross = [left[0], *(each for each in left if measured.seconds(each) < _QUICK)][-1]
+                cross = [left[0], *(each for each in left if trials.seconds(each) < _QUICK)][-1]
             elif expected(cross) > _SURELY_ABOVE * tolerance:
                 raise _refusal(choices, tolerance, candidates, expected(cross))
-        if measured.solve_error(cross) <= share_for(cross) * tolerance:
+        if trials.solve_error(cross) <= share_for(cross) * tolerance:
             return cross
         tried = cross
-        left = [each for each in left if measured.missed(each) < measured.missed(cross)]
+        left = [
+            each for each in left if trials.forecast.missed(each) < trials.forecast.missed(cross)
+        ]
     assert tried is not None
-    error = measured.solve_error(tried)
-    if error < _MOSTLY_NOISE * tolerance and measured.seconds(tried) < _LONG:
-        error = measured.sharpest_error(tried)
-    if error > (_PILOTS_NOISE if is_noisy else 1) * tolerance:
+    error = trials.solve_error(tried)
+    if error < _MOSTLY_NOISE * tolerance and trials.seconds(tried) < _LONG:
+        error = trials.sharpest_error(tried)
+    allowed = _PILOTS_NOISE * tolerance if is_noisy else tolerance
+    if error > allowed:
         raise _refusal(choices, tolerance, candidates, error)
     return tried
 
@@ -132,8 +116,10 @@ def _refusal(
 
 def _candidates(choices: Choices, least: Cross | None) -> Iterator[Cross]:
     """The cut matters most, so the level only keeps just ahead of its half."""
-    lowest_level = least.level if least else choices.level or 0
-    lowest_cut = max(least.cut if least else _LOWEST_CUT, lowest_level)
+    lowest_level, lowest_cut = choices.level or 0, _LOWEST_CUT
+    if least:
+        lowest_level, lowest_cut = least.level, least.cut
+    lowest_cut = max(lowest_cut, lowest_level)
     for cut in range(lowest_cut, max(2 * choices.finest, lowest_cut) + 1):
         if cut == lowest_cut or cut % choices.cut_step == 0:
             yield choices.cross(min(max(cut // 2 + 1, lowest_level), choices.finest), cut)
