@@ -16,7 +16,7 @@ import numpy as np
 from lodfenics.accuracy import lanczos
 from lodfenics.accuracy.bias import Bias, PilotSets
 from lodfenics.accuracy.pilots import Pilots, noise
-from lodfenics.correction.fitting import Reference, SampleMeans, fit, solver_of
+from lodfenics.correction.fitting import Reference, SampleMeans, fit
 from lodfenics.correction.solver import CorrectedSolver, Correction
 from lodfenics.samplers.factory import SamplerFactory
 from lodfenics.space.cross import Cross
@@ -45,7 +45,7 @@ def estimate(
                 correction = reference.correction(sample_means.mean)
             else:
                 correction = fit(factory, cross, sample_means)
-            solver = stack.enter_context(closing(solver_of(factory, cross, correction)))
+            solver = stack.enter_context(closing(CorrectedSolver(factory, cross, correction)))
         squares = 0.0
         vector = correction.vector
         if needs_bias:

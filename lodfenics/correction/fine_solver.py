@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lodfenics.correction.fitting import Reference, SampleMeans, fit, inverses_of, solver_of
+from lodfenics.correction.fitting import Reference, SampleMeans, fit, inverses_of
 from lodfenics.correction.inverses import Inverses
 from lodfenics.correction.rebasing import Rebasing
 from lodfenics.correction.solver import CorrectedSolver, Correction
@@ -95,7 +95,7 @@ class FineSolver:
         if self._solver is None:
             correction = self.correction
             with self._working():
-                self._solver = solver_of(self._factory, self._cross, correction)
+                self._solver = CorrectedSolver(self._factory, self._cross, correction)
             self._factory.settings.petsc_options.warn_of_unused(self._comm, reference=True)
         return self._solver
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lodfenics.correction.inverses import Inverses
 from lodfenics.correction.point_basis import PointBasis
-from lodfenics.correction.solver import CorrectedSolver, Correction
+from lodfenics.correction.solver import Correction
 from lodfenics.equation import logarithms
 from lodfenics.equation.problem import Problem
 from lodfenics.samplers.factory import SamplerFactory
@@ -118,13 +118,6 @@ def fit(factory: SamplerFactory, cross: Cross, sample_means: SampleMeans) -> Cor
         PointBasis.idle(cross.sizes[-1], points.stop - points.start),
         misfit=1.0,
     )
-
-
-def solver_of(factory: SamplerFactory, cross: Cross, correction: Correction) -> CorrectedSolver:
-    """With the factory's options and memory. The caller closes it."""
-    options = factory.settings.petsc_options
-    fits = factory.factors_fit(cross)
-    return CorrectedSolver(factory.problem, cross, correction, options, fits)
 
 
 def inverses_of(factory: SamplerFactory, cross: Cross, correction: Correction) -> Inverses:

@@ -9,9 +9,9 @@ from lodfenics.correction.point_basis import PointBasis
 from lodfenics.equation.factorization import Factorization
 from lodfenics.equation.load_cases import Data
 from lodfenics.equation.plain import PlainSolver
-from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy.clusters import Clusters
 from lodfenics.hierarchy.fine_mesh import FineMesh
+from lodfenics.samplers.factory import SamplerFactory
 from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 from lodfenics.space.space import Space
@@ -62,29 +62,23 @@ class CorrectedSolver:
         means: The map P.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        cross: Cross,
-        correction: Correction,
-        options: solvers.Options,
-        factors_fit: bool,
-    ) -> None:
+    def __init__(self, factory: SamplerFactory, cross: Cross, correction: Correction) -> None:
         """With the condensation's factors, unless they do not fit or the user sets up a KSP."""
-        self._problem = problem
+        self._problem = problem = factory.problem
         self._cross = cross
         self._vector = correction.vector
         self._points = correction.points
         self.means = correction.means(problem.space, cross.level)
         self._case_loads = problem.case_loads(correction.reference)
+        options = factory.settings.petsc_options
+        factors_fit = factory.factors_fit(cross)
         self._solver: Factorization
         if factors_fit and not options.keys_for("reference"):
             self._solver = TreeCholesky(problem)
             self._solver.factor(correction.reference)
             return
-        family = solvers.Family(
-            "reference", solvers.MUMPS if factors_fit else solvers.GAMG, options
-        )
+        defaults = solvers.MUMPS if factors_fit else solvers.GAMG
+        family = solvers.Family("reference", defaults, options)
         self._solver = PlainSolver(problem, family)
         self._solver.factor(correction.reference)
         if family.given:  # PETSc reads some options only in a first solve.

@@ -73,12 +73,11 @@ class Term:
         """Compute and count a batch, with its signature if `signed`. Collective on the group."""
         step = self.step
         samples = step.samples(index)
-        own = self._draws[step.stage]
-        values = [own.values(each) for each in samples]
+        values = self.values(index)
         sample = self._result(step.stage, samples, values)
         record = Record(
-            weight=own.weight(index),
-            signature=self._signed(values) if signed else 0.0,
+            weight=self._draws[step.stage].weight(index),
+            signature=self.signature(values) if signed else 0.0,
             distance=UNMEASURED if np.isnan(sample.distance) else sample.distance,
         )
         kept = None
@@ -107,11 +106,12 @@ class Term:
             return narrowed(own.vectors, self.step.stage.cross, before.cross)
         return self._result(before, samples, map(self._draws[before].values, samples)).vectors
 
-    def signature(self, index: int) -> float:
-        """Of a batch's coefficients. Collective on the group."""
-        return self._signed(map(self._draws[self.step.stage].values, self.step.samples(index)))
+    def values(self, index: int) -> list[np.ndarray]:
+        """A batch's coefficients. Collective on the group."""
+        return [self._draws[self.step.stage].values(each) for each in self.step.samples(index)]
 
-    def _signed(self, values: Iterable[np.ndarray]) -> float:
+    def signature(self, values: list[np.ndarray]) -> float:
+        """A number that tells these from others. Collective on the group."""
         signatures = np.array([*map(self._draws[self.step.stage].signature, values)])
         if self.step.stream is None:
             return float(signatures[0])

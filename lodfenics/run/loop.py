@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from lodfenics.multilevel.term import Term
-from lodfenics.run.checkpoint import Saver
+from lodfenics.run.saver import Saver
 from lodfenics.sampling.team import Team
 from lodfenics.support import signals
 from lodfenics.support.parallel import anywhere, largest, together

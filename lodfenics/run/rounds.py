@@ -13,11 +13,12 @@ from lodfenics.multilevel.estimate import Estimator, Spread
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.term import Term, terms_of
 from lodfenics.run import keeping, planning
-from lodfenics.run.checkpoint import Checkpoint, Saver
+from lodfenics.run.checkpoint import Checkpoint
 from lodfenics.run.loop import Loop
 from lodfenics.run.progress import Show, progress_bar
 from lodfenics.run.request import Request
 from lodfenics.run.result import Result, result_of
+from lodfenics.run.saver import Saver
 from lodfenics.sampling.identity import require_agreement
 from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.tally import Tally
@@ -40,7 +41,7 @@ def sample(request: Request, checkpoint: Checkpoint | None, progress: bool) -> R
     shown = progress and team.comm.rank == 0
     with closing(_ladder(request, earlier)) as ladder:
         if earlier and checkpoint:
-            earlier = _compared(request, ladder, checkpoint, earlier)
+            earlier = checkpoint.compared(ladder, earlier, request.count)
         _look_ahead(request, earlier, may_run_code=checkpoint is None)
         plan, telescope = planning.settle(request, ladder, earlier.plan if earlier else None)
         keeping.require_room(request.factory.budget, plan.cross, plan.keep)
@@ -76,17 +77,6 @@ def _ladder(request: Request, earlier: Contents | None) -> Ladder:
         return Ladder(*basics)
     plan = earlier.plan
     return Ladder(*basics, loose=plan.loose, by_mesh=plan.by_mesh, splits=plan.splits)
-
-
-def _compared(
-    request: Request, ladder: Ladder, checkpoint: Checkpoint, earlier: Contents
-) -> Contents:
-    """A checkpoint's contents, if its finished samples are those that are drawn now."""
-    if not earlier.plan.is_paired:
-        return checkpoint.compare_samples(request.team, request.draws, earlier, request.count)
-    for term in terms_of(ladder, earlier.plan, earlier.tallies):
-        checkpoint.compare_term(term.team, term.tally, term.signature)
-    return earlier
 
 
 def _look_ahead(request: Request, earlier: Contents | None, may_run_code: bool) -> None:

@@ -15,6 +15,8 @@ from lodfenics.support.parallel import gather_all, gather_on_root, total, total_
 
 UNMEASURED = -1.0  # A distance. Files hold no NaN.
 
+LOCK = RLock()  # Held while a tally changes, and by another thread that reads tallies.
+
 
 class Record(NamedTuple):
     """Of a finished sample: its weight, its signature, and its distance from `"exact"`."""
@@ -39,7 +41,6 @@ class Tally:
         fresh: This group's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other groups' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
-        lock: Held during a change, and by another thread that reads the tally.
     """
 
     sums: np.ndarray
@@ -51,11 +52,10 @@ class Tally:
     fresh: dict[int, Record] = field(default_factory=dict)
     elsewhere: set[int] = field(default_factory=set)
     changing: bool = False
-    lock: RLock = field(default_factory=RLock)
 
     @contextmanager
     def _change(self) -> Iterator[None]:
-        with self.lock:
+        with LOCK:
             self.changing = True
             yield
             self.changing = False  # Not after an error, which leaves the sums in doubt.
