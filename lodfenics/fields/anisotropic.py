@@ -39,17 +39,8 @@ class Anisotropic(Field):
             )
         store(self, tensor=tuple(map(tuple, ((matrix + matrix.T) / 2).tolist())))
 
-    @property
-    def count(self) -> int | None:
-        return self.field.count
-
-    @property
-    def probabilities(self) -> np.ndarray | None:
-        return self.field.probabilities
-
-    @property
-    def is_fixed(self) -> bool:
-        return self.field.is_fixed
+    def _parts(self) -> list[Any]:
+        return [self.field]
 
     def on(self, sites: Sites) -> Field:
         return replace(self, field=self.field.on(sites))

@@ -1,7 +1,6 @@
 """Checks and stable descriptions of the arguments of fields."""
 
 import hashlib
-from collections.abc import Sequence
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -12,8 +11,6 @@ from lodfenics.fields.base import Field
 from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.support.arguments import positive
 from lodfenics.support.messages import Message, message_of
-
-type Lengths = float | Sequence[float] | np.ndarray
 
 LOGARITHMS = "If the values are logarithms, give 10**value or exp(value) instead."
 

@@ -1,11 +1,15 @@
 """What a random field is, and what it may know of the mesh."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+type Lengths = float | Sequence[float] | np.ndarray
+type FieldSampler = Callable[[int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -25,13 +29,12 @@ class Sites:
             gdim x gdim matrix or its diagonal, a callable of `x`, a DOLFINx `Function`, or an
             array with one entry per cell of the mesh file or grid. Masked values become NaN.
             Collective for a `Function`, else local.
-        file_cells: The number of cells of the mesh file or grid, or 0 if there is none.
-        fine_cells: The number of fine cells on all ranks, likewise.
+        array_shape: Of such an array. Only for a grid has it several axes.
+        fine_cells: The number of fine cells on all ranks.
         extents: In a multilevel run, a Gaussian field draws its modes in the order of their
             frequency in cells of this shape. None stands for the shape of its correlation lengths.
         coarsening: There, the sites may stand for cells that are so many times wider. All else
             still describes the fine mesh, so that a field has one law on all meshes.
-        grid_shape: The shape of a grid's arrays, or () for any other mesh.
         probe: For points of shape (3, m), the values of a fixed coefficient in the fine cells
             that hold them, or else in the nearest. Collective, and the same on all ranks.
     """
@@ -45,12 +48,54 @@ class Sites:
     zones: Mapping[str | int, int]
     zone: Callable[[int], np.ndarray]
     evaluate: Callable[[Any], np.ndarray]
-    file_cells: int = 0
+    array_shape: tuple[int, ...] = (0,)
     fine_cells: int = 0
     extents: np.ndarray | None = None
     coarsening: float = 1
-    grid_shape: tuple[int, ...] = ()
     probe: Callable[[Any, np.ndarray], np.ndarray] | None = None
+
+    @cached_property
+    def rounding(self) -> float:
+        """A length by which rounding may have moved a coordinate."""
+        magnitude = max(np.abs(self.lower).max(), np.abs(self.upper).max())
+        return float(16 * np.finfo(float).eps * magnitude + 1e-10 * (self.upper - self.lower).max())
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The d coordinate axes in which the mesh is not flat."""
+        return np.flatnonzero(self.upper - self.lower > self.rounding)
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The bounding box's lengths along these, shape (d,)."""
+        return (self.upper - self.lower)[self.axes]
+
+    def offsets(self, x: np.ndarray) -> np.ndarray:
+        """Points of shape (3, n) as seen from the lower corner, shape (d, n)."""
+        return x[self.axes] - self.lower[self.axes, None]
+
+    def cover(self, width: np.ndarray) -> np.ndarray:
+        """The number of cells of these widths that cover each side. Floats, which cannot wrap."""
+        return np.maximum(np.ceil((self.sides - self.rounding) / width), 1)
+
+    def given_axes(self, name: str, entries: int) -> np.ndarray:
+        """The coordinate axes to which an argument with one entry per axis refers."""
+        if entries == len(self.axes):
+            return self.axes
+        if entries in (self.gdim, 3):
+            return np.arange(entries)
+        raise ValueError(
+            f"{name} is given for {entries} of the axes, but the mesh extends along "
+            f"{', '.join('xyz'[axis] for axis in self.axes)}. Give one entry for each of these."
+        )
+
+    def per_axis(self, name: str, value: Lengths) -> np.ndarray:
+        """An argument's length along each of the `axes`, shape (d,)."""
+        if np.ndim(value) == 0:
+            return np.full(len(self.axes), value)
+        full = np.empty(3)
+        full[self.given_axes(name, np.size(value))] = value
+        return full[self.axes]
 
 
 @dataclass(frozen=True)
@@ -86,9 +131,6 @@ class Stream:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
 
-type FieldSampler = Callable[[int], np.ndarray]
-
-
 def constant(sites: Sites, value: float) -> FieldSampler:
     """The sampler that has one value everywhere."""
     values = np.full(sites.x.shape[1], value)
@@ -103,6 +145,10 @@ class Field(ABC):
         """Prepare sampling and return the map from a sample's index to its values at the sites.
 
         The values have shape (n,) or (n, gdim, gdim), and the caller does not change them.
+
+        Args:
+            sites: The cells at whose midpoints the values are wanted.
+            stream: The source of the random numbers.
         """
 
     def on(self, sites: Sites) -> "Field":
@@ -112,19 +158,29 @@ class Field(ABC):
         """
         return self
 
+    def _parts(self) -> list[Any]:
+        """The fields and fixed coefficients that this one is made of."""
+        return []
+
+    def _ensembles(self) -> list["Field"]:
+        """The finite ones among them. They agree in their lengths and weights."""
+        return [part for part in self._parts() if isinstance(part, Field) and part.count]
+
     @property
     def count(self) -> int | None:
         """The number of realisations of a finite ensemble, else None."""
-        return None
+        return next((part.count for part in self._ensembles()), None)
 
     @property
     def probabilities(self) -> np.ndarray | None:
         """The weights of a finite ensemble's realisations, or None if they are equal."""
-        return None
+        return next((part.probabilities for part in self._ensembles()), None)
 
     @property
     def is_fixed(self) -> bool:
         """Whether nothing in it is random. It may then stand wherever a realisation can."""
+        if parts := self._parts():
+            return all(part.is_fixed for part in parts if isinstance(part, Field))
         return self.count == 1
 
 

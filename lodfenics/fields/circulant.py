@@ -4,17 +4,16 @@ The field is drawn by FFT on a periodic grid that is larger than the bounding bo
 interpolated to the sites. Lengths in this module are in units of the correlation length.
 """
 
-import warnings
 from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft, sparse
 
-from lodfenics.fields.arguments import Lengths
-from lodfenics.fields.base import Sites
+from lodfenics.fields.base import Lengths, Sites
 from lodfenics.fields.correlation import Correlation
-from lodfenics.fields.grid import Box, interpolation
+from lodfenics.fields.grid import interpolation
 from lodfenics.support.memory import require
+from lodfenics.support.messages import warn
 
 _NEGLIGIBLE = 1e-4  # Share of the variance that clipping or wrapping around may change.
 _AFFORDABLE = 1.5e6  # Nodes above which the default grid gives up resolution.
@@ -27,13 +26,14 @@ class Periodic:
     """A field of mean 0 and variance 1 on the grid's *nodes* in the box, and one beyond each side.
 
     Attributes:
-        box: That of the sites.
+        sites: Their bounding box is the box.
         correlation: The field's.
         lengths: Its correlation length per axis, in the mesh's units.
         step: Of the grid, per axis.
         width: The same in the mesh's units.
         amplitude: The factor of each mode's complex noise, laid out as the real FFT's input.
         shape: The number of nodes per axis.
+        periods: The same of the whole periodic grid.
     """
 
     def __init__(
@@ -43,22 +43,22 @@ class Periodic:
         correlation_length: Lengths,
         cell_size: Lengths | None,
     ) -> None:
-        self.box = box = Box.around(sites)
+        self.sites = sites
         self.correlation = correlation
-        self.lengths = length = box.per_axis("correlation_length", correlation_length)
-        extent = box.extent / length
-        given = None if cell_size is None else box.per_axis("cell_size", cell_size) / length
+        self.lengths = length = sites.per_axis("correlation_length", correlation_length)
+        extent = sites.sides / length
+        given = None if cell_size is None else sites.per_axis("cell_size", cell_size) / length
         self.step, spectrum = _embed(correlation, extent, sites.spacing / length, given)
         self.width = length * self.step
         self.amplitude = _amplitude(spectrum)
         self.shape = tuple(int(count) for count in _nodes(extent, self.step))
         *whole, half = self.amplitude.shape
-        self._periods = (*whole, 2 * (half - 1))
+        self.periods = (*whole, 2 * (half - 1))
 
-    def at(self, offsets: np.ndarray) -> sparse.csr_array:
-        """The map from the nodes to points, which are given as `Box.offsets` gives the sites."""
+    def at(self, x: np.ndarray) -> sparse.csr_array:
+        """The map from the nodes to points of shape (3, n)."""
         # The nodes are the grid cells' midpoints, which on a matching mesh are the sites.
-        matrix = interpolation(offsets / self.width[:, None] + 0.5, self.shape)
+        matrix = interpolation(self.sites.offsets(x) / self.width[:, None] + 0.5, self.shape)
         _restore_variance(matrix, self.correlation, self.step)
         return matrix
 
@@ -71,7 +71,7 @@ class Periodic:
         for axis, count in enumerate(self.shape[:-1]):
             values = fft.ifft(values, axis=axis, norm="forward", overwrite_x=True)
             values = values[(slice(None),) * axis + (slice(count),)]
-        return fft.irfft(values, self._periods[-1], norm="forward")[..., : self.shape[-1]].ravel()
+        return fft.irfft(values, self.periods[-1], norm="forward")[..., : self.shape[-1]].ravel()
 
     @cached_property
     def _eigenvalues(self) -> np.ndarray:
@@ -81,9 +81,9 @@ class Periodic:
 
     def covariance(self, values: np.ndarray) -> np.ndarray:
         """The covariance matrix of the nodes times one value for each."""
-        modes = fft.rfft(values.reshape(self.shape), self._periods[-1])
+        modes = fft.rfft(values.reshape(self.shape), self.periods[-1])
         for axis in reversed(range(len(self.shape) - 1)):
-            modes = fft.fft(modes, self._periods[axis], axis, overwrite_x=True)
+            modes = fft.fft(modes, self.periods[axis], axis, overwrite_x=True)
         modes *= self._eigenvalues
         return self._on_nodes(modes)
 
@@ -110,7 +110,7 @@ def _embed(
         spectrum = fft.dctn(correlation.on_grid(lags), type=1)
         if _mean(np.maximum(-spectrum, 0)) <= _NEGLIGIBLE:
             if total > _SLOW:
-                warnings.warn(f"{what} is slow to sample. {_REMEDY}", stacklevel=5)
+                warn(f"{what} is slow to sample. {_REMEDY}")
             return step, spectrum
     raise ValueError(f"This covariance has no non-negative circulant embedding. {_REMEDY}")
 

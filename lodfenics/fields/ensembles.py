@@ -1,7 +1,10 @@
 """Finite sets of given realisations."""
 
+import math
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,15 @@ import numpy as np
 from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
 from lodfenics.fields.arguments import numbers, store
 from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
-from lodfenics.fields.layout import lacks_leading_axis, with_leading_axis
 from lodfenics.fields.masks import nan_where_masked
-from lodfenics.fields.samples import is_path, log_text, normalised, samples_of
+from lodfenics.fields.samples import is_path, log_text, normalised, samples_of, with_leading_axis
+from lodfenics.fields.shapes import Shape, fits, is_per_cell
 from lodfenics.fields.stored import StoredArray
+from lodfenics.support.messages import warn
+
+_FEW = 16  # So many constants are plausible in a file, however small the mesh is.
+_FULL = "Give a value for each, after an axis for any samples. numpy.broadcast_to repeats values."
+_WEIGHTS = "Give Ensemble weights to say that they are constants."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +51,7 @@ class Ensemble(Field):
 
     def __post_init__(self) -> None:
         store(self, log=checked_base(self.log), nodata=checked_nodata(self.nodata))
-        store(
-            self, _in_file=is_path(self.realisations) or isinstance(self.realisations, StoredArray)
-        )
+        store(self, _in_file=isinstance(self.realisations, str | PathLike | StoredArray))
         samples, _ = samples_of("realisations", self.realisations, self.name, self.shape)
         if isinstance(self.name, list | tuple) and is_path(self.realisations):
             samples = [samples]  # The names are those of a diagonal's parts.
@@ -69,21 +75,113 @@ class Ensemble(Field):
     def on(self, sites: Sites) -> Field:
         # Weights have already said how many realisations there are.
         samples = self.realisations
-        if self.weights is not None or not lacks_leading_axis(
-            samples, sites, in_file=self._in_file
-        ):
+        if self.weights is not None or not _is_one_realisation(samples, sites, self._in_file):
             return self
         single = copy(self)
         store(single, realisations=with_leading_axis(samples))
         return single
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
-        if self.log is None and self.nodata is None:
-            return lambda index: sites.evaluate(self.realisations[index])
         return lambda index: sites.evaluate(self._decoded(self.realisations[index]))
 
-    def _decoded(self, item: Any) -> np.ndarray:
+    def _decoded(self, item: Any) -> Any:
+        if self.log is None and self.nodata is None:
+            return item
         stored = nan_where_masked(item)
         if stored.dtype.kind not in "biuf":
             raise TypeError(f"log and nodata need arrays of numbers, not {type(item).__name__}.")
         return meant(stored, self.log, self.nodata)
+
+
+def _is_one_realisation(source: Any, sites: Sites, in_file: bool) -> bool:
+    """Whether `source` is itself a realisation on this mesh, and no sequence of them.
+
+    As many numbers, or matrices, as the mesh has cells can be either. A file or an array is then
+    a realisation, and a list is a list of constants. What is in doubt gets a warning.
+    """
+    shapes = _shapes(source)
+    if len(shapes) != 1:
+        return False
+    (shape,) = shapes
+    cells = math.prod(sites.array_shape)
+    gdim = sites.gdim
+    matrix = (gdim, gdim)
+    if len(grid := sites.array_shape) > 1:
+        if is_per_cell(shape[1:], grid, gdim):
+            if isinstance(source, tuple) and shape[0] == gdim and fits(shape[1:], grid):
+                warn(
+                    f"The coefficient's {gdim} arrays are read as {gdim} samples. For one diagonal "
+                    "tensor, put the tuple in a list. For samples, give a list in its place."
+                )
+            return False
+        if len(shape) > 1 and is_per_cell(shape, grid, gdim):
+            return True
+        misfit = f"The coefficient has shape {shape}, but the grid's cells have shape {grid}."
+        if len(shape) > 1 and fits(shape[::-1], grid):
+            raise ValueError(f"{misfit} Transpose it, so that x comes last.")
+        if shape[1:] not in ((), (gdim,), matrix):
+            raise ValueError(f"{misfit} {_FULL}")
+    if shape[1:] in ((), matrix):
+        return _belong_to_cells(source, shape, sites, in_file)
+    if shape == matrix and cells != gdim:
+        return True
+    if len(shape) == 2 and 1 < shape[0] == cells != shape[1]:
+        hint = " For one diagonal tensor per cell, write [values]." if shape[1] == gdim else ""
+        raise ValueError(
+            f"The realisations have shape {shape}, and the mesh has {cells} cells. The first axis "
+            f"must count the samples and the second the cells, so transpose the array.{hint}"
+        )
+    return False
+
+
+def _shapes(source: Any) -> set[Shape]:
+    """The shape of an array, of the arrays in a file, or of a list of numbers or of rows."""
+    if isinstance(source, StoredArray):
+        return set(source.saved_shapes)
+    if hasattr(source, "shape"):
+        return {tuple(source.shape)}
+    # Other sequences may compute their items, and must not be run through.
+    if isinstance(source, list | tuple):
+        inner = {_plain_shape(item) for item in source}
+        if None not in inner:
+            return {(len(source), *shape) for shape in inner if shape is not None}
+    return set()
+
+
+def _plain_shape(item: Any) -> Shape | None:
+    """The shape of a number, an array or nested lists, judged by their first entries."""
+    if isinstance(item, list | tuple) and item:
+        inner = _plain_shape(item[0])
+        return None if inner is None else (len(item), *inner)
+    if isinstance(item, np.ndarray):
+        return item.shape
+    return () if isinstance(item, Real) else None
+
+
+def _belong_to_cells(source: Any, shape: Shape, sites: Sites, in_file: bool) -> bool:
+    """Whether numbers or matrices belong to the cells, one each."""
+    count = shape[0]
+    cells = math.prod(sites.array_shape)
+    what = f"The coefficient's {count} {'matrices' if shape[1:] else 'numbers'}"
+    as_constants = f"{what} are read as {count} samples, each constant in space"
+    if count == 1:
+        return False  # Both readings agree.
+    if count != cells:
+        if count == sites.fine_cells or (in_file and count > max(_FEW, cells / 2)):
+            warn(
+                f"{as_constants}. A realisation has one for each of the {cells} cells of the mesh "
+                f"before refinement. {_WEIGHTS}"
+            )
+        return False
+    if isinstance(source, list | tuple):
+        warn(
+            f"{as_constants}, although the mesh has as many cells. Write [values] for one "
+            f"realisation. {_WEIGHTS}"
+        )
+        return False
+    if not in_file and len(sites.array_shape) < 2:
+        warn(
+            f"{what} are read as one realisation, since the mesh has as many cells. Write "
+            f"[values] to say so. {_WEIGHTS}"
+        )
+    return True

@@ -69,7 +69,7 @@ def expand(correlation: Correlation, lengths: tuple[float, ...], terms: int) -> 
     # Symmetry makes eigenvalues of different blocks equal. The blocks' order decides then.
     eigenvalues = np.concatenate(values)
     order = np.argsort(-eigenvalues, kind="stable")
-    kept = np.concatenate([np.sort(order[group]) for group in _clusters(eigenvalues[order])])
+    kept = np.concatenate([np.sort(order[run]) for run in _clusters(eigenvalues[order])])
     kept = kept[:terms]
     modes = sparse.block_diag(vectors, format="csr")[np.argsort(np.concatenate(rows))][:, kept]
     return Expansion(eigenvalues[kept], shape, modes)
@@ -128,17 +128,17 @@ def _eigenpairs(matrix: np.ndarray, terms: int) -> tuple[np.ndarray, np.ndarray]
     vectors = vectors[:, ::-1]
     values = np.where(values > 1e-13, values, 0.0)
     modes = np.zeros((len(values), min(terms, len(values))))
-    for group in _clusters(values):
-        if group[0] >= terms or values[group[0]] == 0:
+    for run in _clusters(values):
+        if run[0] >= terms or values[run[0]] == 0:
             break
-        fixed = np.random.default_rng(group[0]).standard_normal((len(values), len(group)))
-        rotation, _ = linalg.polar(vectors[:, group].T @ fixed)
-        oriented = (vectors[:, group] * np.sqrt(values[group])) @ rotation
-        modes[:, group[group < terms]] = oriented[:, group < terms]
+        fixed = np.random.default_rng(run[0]).standard_normal((len(values), len(run)))
+        rotation, _ = linalg.polar(vectors[:, run].T @ fixed)
+        oriented = (vectors[:, run] * np.sqrt(values[run])) @ rotation
+        modes[:, run[run < terms]] = oriented[:, run < terms]
     return values[: modes.shape[1]], modes
 
 
 def _clusters(values: np.ndarray) -> list[np.ndarray]:
-    """Index groups of descending eigenvalues that are too close to tell their vectors apart."""
+    """Runs of indices of descending eigenvalues that are too close to tell their vectors apart."""
     apart = -np.diff(values) > 1e-7 * np.sqrt(values[0] * values[:-1])
     return np.split(np.arange(len(values)), np.flatnonzero(apart) + 1)

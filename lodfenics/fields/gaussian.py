@@ -1,4 +1,4 @@
-"""Draws that are functions of a Gaussian random field."""
+"""Coefficients that are functions of a Gaussian random field."""
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import partial
@@ -8,23 +8,65 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lodfenics.fields.arguments import Lengths, conductivity, describe, lengths, store
-from lodfenics.fields.base import Field, FieldSampler, Sites, Stream, constant, run_all
+from lodfenics.fields.arguments import conductivity, describe, lengths, store
+from lodfenics.fields.base import Field, FieldSampler, Lengths, Sites, Stream, constant, run_all
 from lodfenics.fields.circulant import Periodic
 from lodfenics.fields.correlation import Correlation
 from lodfenics.fields.expansion import Expansion, expand
-from lodfenics.fields.grid import Box, interpolation
+from lodfenics.fields.grid import interpolation
 from lodfenics.fields.kriging import Kriging
-from lodfenics.fields.measurements import Measurements, around, read_table
+from lodfenics.fields.measurements import Measurements, around
 from lodfenics.fields.moments import Moments, checked_moments
 from lodfenics.fields.normal import fluctuations, turned, turning
 from lodfenics.fields.points import SAMPLINGS, mirrored, unit_points
 from lodfenics.fields.samples import is_path
 from lodfenics.support.arguments import choice, positive
+from lodfenics.support.tables import read_points
 
 
-@dataclass(frozen=True)
-class LogNormal(Field):
+class _Gaussian(Field):
+    """What the fields below share. Each declares these arguments, in its own order."""
+
+    correlation_length: Lengths
+    covariance: str
+    smoothness: float
+    angle: float
+
+    def __post_init__(self) -> None:
+        self._correlation()
+        if isinstance(self.angle, bool) or not isinstance(self.angle, Real):
+            raise TypeError(f"angle must be a number of degrees, not {self.angle!r}.")
+        if not np.isfinite(self.angle):
+            raise ValueError(f"angle must be finite, not {self.angle}.")
+        store(
+            self,
+            angle=float(self.angle),
+            correlation_length=lengths("correlation_length", self.correlation_length),
+            smoothness=float(self.smoothness),
+        )
+        if (cell_size := getattr(self, "cell_size", None)) is not None:
+            store(self, cell_size=lengths("cell_size", cell_size))
+
+    def __repr__(self: Any) -> str:
+        """Checkpoints hold this text, so an argument that 0.1.0 lacked shows only if it is used."""
+        words = []
+        for name in (each.name for each in fields(self)):
+            value = getattr(self, name)
+            if name in ("median", "sigma"):
+                words.append(f"{name}={describe(value)}")
+            elif name != "measurement_error" and (value or name not in ("angle", "measurements")):
+                words.append(f"{name}={value!r}")
+        return f"{type(self).__qualname__}({', '.join(words)})"
+
+    def _correlation(self) -> Correlation:
+        return Correlation.named(self.covariance, self.smoothness)
+
+    def _periodic(self, sites: Sites, cell_size: Lengths | None) -> Periodic:
+        return Periodic(sites, self._correlation(), self.correlation_length, cell_size)
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(_Gaussian):
     """A = median exp(sigma Z), with a stationary Gaussian field Z of mean 0 and variance 1.
 
     Attributes:
@@ -57,60 +99,54 @@ class LogNormal(Field):
 
     def __post_init__(self) -> None:
         store(self, **checked_moments(self.median, self.sigma))
-        _check_correlation(self)
-        _check_grid(self)
+        super().__post_init__()
         if self.measurements is None and np.any(self.measurement_error):
             raise ValueError("measurement_error needs measurements.")
         given = self.measurements
         if isinstance(given, Measurements):  # As `dataclasses.replace` passes them on
             given = given.points, given.values
         if given is not None and not is_path(given):
-            store(self, measurements=Measurements.checked(given, self.measurement_error))
-
-    def __repr__(self) -> str:
-        return _described(self)
+            store(self, measurements=Measurements(given, self.measurement_error))
 
     def on(self, sites: Sites) -> "LogNormal":
         if is_path(self.measurements):
-            return replace(self, measurements=read_table(self.measurements, sites.gdim))
+            table = read_points(self.measurements, sites.gdim, ("value",))
+            return replace(self, measurements=(table.points, table.values["value"]))
         return self
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if self.measurements is not None:
             return self.on(sites)._conditioned(sites, stream)
-        moments = Moments.at_sites(sites, self.median, self.sigma)
+        moments = Moments(sites, self.median, self.sigma)
         if stream.centred:
-            return _fixed(moments, np.zeros(sites.x.shape[1]))
-        normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
+            return lambda _: moments.coefficient(np.zeros(sites.x.shape[1]))
+        normal = fluctuations(self._periodic(turned(sites, self.angle), self.cell_size), stream)
         return lambda index: moments.coefficient(normal(index))
 
     def _conditioned(self, sites: Sites, stream: Stream) -> FieldSampler:
         # Both are collective, and either may fail on some ranks alone.
-        own = partial(Moments.at_sites, sites, self.median, self.sigma)
+        own = partial(Moments, sites, self.median, self.sigma)
         (periodic, kriging), moments = run_all([partial(self._kriging, sites), own])
-        mean = periodic.at(periodic.box.offsets()) @ kriging.mean
+        mean = periodic.at(periodic.sites.x) @ kriging.mean
         if stream.centred:
-            return _fixed(moments, mean)
+            return lambda _: moments.coefficient(mean)
         normal = fluctuations(periodic, stream, kriging)
         return lambda index: moments.coefficient(mean + normal(index))
 
     def _kriging(self, sites: Sites) -> tuple[Periodic, Kriging]:
         """Collective."""
-        data: Measurements = self.measurements
-        places = data.places(sites.gdim)
+        places = self.measurements.places(sites.gdim)
         points = turning(sites, self.angle)(places)
-        box = Box.around(turned(sites, self.angle))
-        length = np.zeros(3)
-        length[box.axes] = box.per_axis("correlation_length", self.correlation_length)
-        reach = Correlation.named(self.covariance, self.smoothness).reach
-        wider, kept = around(box.sites, points, length, reach)
-        moments = Moments.at_points(sites, places[:, kept], self.median, self.sigma)
-        periodic = _periodic(self, wider)
-        return periodic, data.kriging(periodic, data.observed(kept, points[:, kept], moments), kept)
+        own = turned(sites, self.angle)
+        length = own.per_axis("correlation_length", self.correlation_length)
+        wider, kept = around(own, points, self._correlation(), length)
+        moments = Moments(sites, self.median, self.sigma, places[:, kept])
+        periodic = self._periodic(wider, self.cell_size)
+        return periodic, self.measurements.kriging(periodic, kept, points[:, kept], moments)
 
 
-@dataclass(frozen=True)
-class TwoPhase(Field):
+@dataclass(frozen=True, repr=False)
+class TwoPhase(_Gaussian):
     """Two materials: the first where a Gaussian field is below a threshold, else the second.
 
     Attributes:
@@ -134,9 +170,6 @@ class TwoPhase(Field):
     cell_size: Lengths | None = None
     angle: float = 0
 
-    def __repr__(self) -> str:
-        return _described(self)
-
     def __post_init__(self) -> None:
         store(
             self,
@@ -146,19 +179,18 @@ class TwoPhase(Field):
         )
         if self.fraction > 1:
             raise ValueError(f"fraction must be between 0 and 1, not {self.fraction}.")
-        _check_correlation(self)
-        _check_grid(self)
+        super().__post_init__()
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if stream.centred:
             return constant(sites, self.first**self.fraction * self.second ** (1 - self.fraction))
-        normal = fluctuations(_periodic(self, turned(sites, self.angle)), stream)
+        normal = fluctuations(self._periodic(turned(sites, self.angle), self.cell_size), stream)
         threshold = special.ndtri(self.fraction)
         return lambda index: np.where(normal(index) < threshold, self.first, self.second)
 
 
-@dataclass(frozen=True)
-class KarhunenLoeve(Field):
+@dataclass(frozen=True, repr=False)
+class KarhunenLoeve(_Gaussian):
     """A = median exp(sigma sum_k sqrt(lambda_k) psi_k xi_k), with standard normal xi_k.
 
     The (lambda_k, psi_k) are the leading eigenpairs of the covariance on the bounding box.
@@ -184,12 +216,9 @@ class KarhunenLoeve(Field):
     sampling: str = "sobol"
     angle: float = 0
 
-    def __repr__(self) -> str:
-        return _described(self)
-
     def __post_init__(self) -> None:
         store(self, **checked_moments(self.median, self.sigma))
-        _check_correlation(self)
+        super().__post_init__()
         if not isinstance(self.terms, Integral):
             raise TypeError(f"terms must be an integer, not {type(self.terms).__name__}.")
         store(self, terms=int(positive("terms", self.terms)))
@@ -204,16 +233,15 @@ class KarhunenLoeve(Field):
         sites = getattr(where, "sites", where)
         if not isinstance(sites, Sites):
             raise TypeError(f"kept_variance needs a Hierarchy, not {type(where).__name__}.")
-        box = Box.around(turned(sites, self.angle))
-        return min(1.0, float(self._expansion(box).eigenvalues.sum()))
+        return min(1.0, float(self._expansion(turned(sites, self.angle)).eigenvalues.sum()))
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
-        moments = Moments.at_sites(sites, self.median, self.sigma)
+        moments = Moments(sites, self.median, self.sigma)
         if stream.centred:
-            return _fixed(moments, np.zeros(sites.x.shape[1]))
-        box = Box.around(turned(sites, self.angle))
-        expansion = self._expansion(box)
-        position = box.offsets() * (expansion.cells / box.extent)[:, None] + 0.5
+            return lambda _: moments.coefficient(np.zeros(sites.x.shape[1]))
+        sites = turned(sites, self.angle)
+        expansion = self._expansion(sites)
+        position = sites.offsets(sites.x) * (expansion.cells / sites.sides)[:, None] + 0.5
         to_sites = interpolation(position, tuple(expansion.cells + 2))
         point = unit_points(self.terms, stream, self.sampling)
 
@@ -223,49 +251,8 @@ class KarhunenLoeve(Field):
         normal = mirrored(draw, stream)
         return lambda index: moments.coefficient(normal(index))
 
-    def _expansion(self, box: Box) -> Expansion:
-        shares = box.per_axis("correlation_length", self.correlation_length) / box.extent
+    def _expansion(self, sites: Sites) -> Expansion:
+        shares = sites.per_axis("correlation_length", self.correlation_length) / sites.sides
         # Single precision gives a scaled or shifted domain the very same eigenproblem.
         rounded = tuple(shares.astype(np.float32).tolist())
-        return expand(Correlation.named(self.covariance, self.smoothness), rounded, self.terms)
-
-
-def _fixed(moments: Moments, normal: np.ndarray) -> FieldSampler:
-    values = moments.coefficient(normal)
-    return lambda _: values
-
-
-def _periodic(field: LogNormal | TwoPhase, sites: Sites) -> Periodic:
-    correlation = Correlation.named(field.covariance, field.smoothness)
-    return Periodic(sites, correlation, field.correlation_length, field.cell_size)
-
-
-def _described(field: LogNormal | TwoPhase | KarhunenLoeve) -> str:
-    """Checkpoints hold this text, so an argument that 0.1.0 lacked shows only where it is used."""
-    words = []
-    for name in (each.name for each in fields(field)):
-        value = getattr(field, name)
-        if name in ("median", "sigma"):
-            words.append(f"{name}={describe(value)}")
-        elif name != "measurement_error" and (value or name not in ("angle", "measurements")):
-            words.append(f"{name}={value!r}")
-    return f"{type(field).__qualname__}({', '.join(words)})"
-
-
-def _check_correlation(field: LogNormal | TwoPhase | KarhunenLoeve) -> None:
-    Correlation.named(field.covariance, field.smoothness)
-    if isinstance(field.angle, bool) or not isinstance(field.angle, Real):
-        raise TypeError(f"angle must be a number of degrees, not {field.angle!r}.")
-    if not np.isfinite(field.angle):
-        raise ValueError(f"angle must be finite, not {field.angle}.")
-    store(
-        field,
-        angle=float(field.angle),
-        correlation_length=lengths("correlation_length", field.correlation_length),
-        smoothness=float(field.smoothness),
-    )
-
-
-def _check_grid(field: LogNormal | TwoPhase) -> None:
-    if field.cell_size is not None:
-        store(field, cell_size=lengths("cell_size", field.cell_size))
+        return expand(self._correlation(), rounded, self.terms)

@@ -5,7 +5,6 @@ misfit at the points, has exactly the conditional law. Spreading the weights tak
 inverse, however many points there are.
 """
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -17,39 +16,25 @@ from lodfenics.fields.circulant import Periodic
 _JITTER = 1e-8  # A variance that keeps the matrix definite, and moves a value by 1e-4 sigma.
 
 
-@dataclass(frozen=True)
-class Observations:
-    """Of a field with mean 0 and variance 1.
-
-    Attributes:
-        points: Shape (3, m).
-        values: Shape (m,).
-        errors: The standard deviation of each.
-    """
-
-    points: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray
-
-
 class Kriging:
-    """The system of some observations in a grid's box.
+    """The system for observed values of a field with mean 0 and variance 1, in its grid's box.
 
     Attributes:
-        offsets: The points, as `Box.offsets` gives the sites.
-        errors: Those of the observations, and what the grid cannot resolve.
+        points: Of the observations, shape (3, m).
+        errors: Their standard deviations, with what the grid cannot resolve.
         mean: The conditional mean at the nodes.
         fitted: The same at the points.
     """
 
-    def __init__(self, periodic: Periodic, observed: Observations) -> None:
-        box = periodic.box
-        self.offsets = observed.points[box.axes] - box.sites.lower[box.axes, None]
-        to_points = periodic.at(self.offsets)
-        self.errors = np.sqrt(observed.errors**2 + _unresolved(periodic, self.offsets) + _JITTER)
+    def __init__(
+        self, periodic: Periodic, points: np.ndarray, values: np.ndarray, errors: np.ndarray
+    ) -> None:
+        self.points = points
+        to_points = periodic.at(points)
+        self.errors = np.sqrt(errors**2 + _unresolved(periodic, points) + _JITTER)
         matrix = _covariances(periodic, to_points) + np.diag(self.errors**2)
         self._factor = linalg.cho_factor(matrix, overwrite_a=True)
-        self.mean = periodic.covariance(to_points.T @ self.weights(observed.values))
+        self.mean = periodic.covariance(to_points.T @ self.weights(values))
         self.fitted = to_points @ self.mean
 
     def weights(self, values: np.ndarray) -> np.ndarray:
@@ -57,12 +42,12 @@ class Kriging:
         return linalg.cho_solve(self._factor, values, check_finite=False)
 
 
-def _unresolved(periodic: Periodic, offsets: np.ndarray) -> np.ndarray:
+def _unresolved(periodic: Periodic, points: np.ndarray) -> np.ndarray:
     """The variance below the grid's step, for points within a step of another, and else 0.
 
     The field is multilinear there. To meet two such values exactly, it would swing far out.
     """
-    places = offsets.T / periodic.width
+    places = periodic.sites.offsets(points).T / periodic.width
     gaps = KDTree(places).query(places, k=[2], p=np.inf)[0][:, 0]
     variance = 1 - periodic.correlation(np.linalg.norm(periodic.step) / 2)
     return np.where(gaps < 1 - 1e-6, variance, 0.0)

@@ -1,6 +1,6 @@
 """Measured values of a log-normal field, from the user's arguments to a kriging system."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,10 @@ import numpy as np
 from lodfenics.fields.arguments import LOGARITHMS, describe, numbers
 from lodfenics.fields.base import Sites
 from lodfenics.fields.circulant import Periodic
-from lodfenics.fields.kriging import Kriging, Observations
+from lodfenics.fields.correlation import Correlation
+from lodfenics.fields.kriging import Kriging
 from lodfenics.fields.moments import Moments
 from lodfenics.support.messages import warn
-from lodfenics.support.tables import read_points
 
 MOST = 5000  # Their dense system then takes 0.2 GB, and five times that while it is built.
 
@@ -20,7 +20,6 @@ _SWING = 3.0  # Sigmas by which the mean may pass the measurements before that g
 _MISS = 0.1  # Sigmas by which it may miss one, beyond `_SWING` times its error.
 
 
-@dataclass(frozen=True, eq=False)
 class Measurements:
     """Checked data.
 
@@ -30,13 +29,7 @@ class Measurements:
         errors: The standard deviation of each one's natural logarithm.
     """
 
-    points: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray
-    _systems: dict[tuple[bytes, ...], Kriging] = field(default_factory=dict, init=False)
-
-    @classmethod
-    def checked(cls, given: Any, error: Any) -> "Measurements":
+    def __init__(self, given: Any, error: Any) -> None:
         """From a user's pair (points, values), and the `measurement_error`."""
         if not isinstance(given, list | tuple) or len(given) != 2:
             raise TypeError(
@@ -68,9 +61,11 @@ class Measurements:
                 "measurement_error must be a standard deviation of ln A that is not negative, or "
                 f"one for each of the {len(values)} measurements."
             )
-        measurements = cls(points, values, np.broadcast_to(errors, values.shape))
-        measurements._refuse_contradictions()
-        return measurements
+        self.points = points
+        self.values = values
+        self.errors = np.broadcast_to(errors, values.shape)
+        self._systems: dict[tuple[bytes, ...], Kriging] = {}
+        self._refuse_contradictions()
 
     def _refuse_contradictions(self) -> None:
         exact = np.column_stack([self.points, self.values])[self.errors == 0]
@@ -94,8 +89,10 @@ class Measurements:
             )
         return np.pad(self.points.T, ((0, 3 - given), (0, 0)))
 
-    def observed(self, kept: np.ndarray, points: np.ndarray, moments: Moments) -> Observations:
-        """Of Z, for the kept measurements, with these points and the moments there."""
+    def kriging(
+        self, periodic: Periodic, kept: np.ndarray, points: np.ndarray, moments: Moments
+    ) -> Kriging:
+        """The system for Z of the kept measurements, with these points and the moments there."""
         median = moments.median[:, 0, 0] if np.ndim(moments.median) > 1 else moments.median
         if (is_fixed := np.equal(moments.sigma, 0)).any():
             raise ValueError(
@@ -103,60 +100,48 @@ class Measurements:
                 "so the field cannot take its value. Leave it out, or raise sigma."
             )
         values = np.log(self.values[kept] / median) / moments.sigma
-        return Observations(points, values, self.errors[kept] / moments.sigma)
-
-    def kriging(self, periodic: Periodic, observed: Observations, kept: np.ndarray) -> Kriging:
-        """The last system is kept, since a multilevel run asks for it on each mesh and stream."""
-        box = periodic.box
-        arrays = (
-            periodic.step,
-            periodic.width,
-            box.sites.lower,
-            box.extent,
-            *vars(observed).values(),
-        )
-        key = (repr(periodic.correlation).encode(), *(array.tobytes() for array in arrays))
+        errors = self.errors[kept] / moments.sigma
+        # The last system is kept, since a multilevel run asks for it on each mesh and stream.
+        grid = periodic.step, periodic.width, periodic.sites.lower, periodic.sites.sides
+        arrays = (array.tobytes() for array in (*grid, points, values, errors))
+        key = (repr(periodic.correlation).encode(), *arrays)
         if key not in self._systems:
             self._systems.clear()
-            self._systems[key] = kriging = Kriging(periodic, observed)
-            _warn_of_misfit(kriging, observed, self.points[kept])
+            self._systems[key] = kriging = Kriging(periodic, points, values, errors)
+            _warn_of_misfit(kriging, self.points[kept], values, errors)
         return self._systems[key]
 
 
-def read_table(path: Any, gdim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pair (points, values). Local."""
-    table = read_points(path, gdim, ("value",))
-    return table.points, table.values["value"]
-
-
 def around(
-    sites: Sites, points: np.ndarray, lengths: np.ndarray, reach: Any
+    sites: Sites, points: np.ndarray, correlation: Correlation, lengths: np.ndarray
 ) -> tuple[Sites, np.ndarray]:
     """The sites in a box that also holds the points that it feels, and the mask of those.
 
     Args:
         sites: With their own box.
         points: Shape (3, m).
-        lengths: The correlation length along each of the three axes; 0 where the box is flat.
-        reach: `Correlation.reach`.
+        correlation: The field's.
+        lengths: Its correlation length along each of the sites' `axes`.
     """
-    spanned = lengths > 0
     gaps = np.maximum(sites.lower - points.T, points.T - sites.upper).clip(min=0)
-    kept = np.linalg.norm(gaps[:, spanned] / lengths[spanned], axis=1) <= reach(_FELT)
+    kept = np.linalg.norm(gaps[:, sites.axes] / lengths, axis=1) <= correlation.reach(_FELT)
     if not kept.any():
         raise ValueError(
             "All measurements lie far outside the mesh. Give their points in the mesh's "
             "coordinates and units."
         )
+    spanned = np.isin(range(3), sites.axes)
     lower = np.where(spanned, np.minimum(sites.lower, points[:, kept].min(axis=1)), sites.lower)
     upper = np.where(spanned, np.maximum(sites.upper, points[:, kept].max(axis=1)), sites.upper)
     return replace(sites, lower=lower, upper=upper), kept
 
 
-def _warn_of_misfit(kriging: Kriging, observed: Observations, points: np.ndarray) -> None:
+def _warn_of_misfit(
+    kriging: Kriging, points: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> None:
     remedy = "Give a measurement_error, a rougher covariance, or a shorter correlation_length."
-    misses = np.abs(kriging.fitted - observed.values)
-    excess = misses - _SWING * observed.errors
+    misses = np.abs(kriging.fitted - values)
+    excess = misses - _SWING * errors
     if excess.max() > _MISS:
         worst = excess.argmax()
         warn(
@@ -164,7 +149,7 @@ def _warn_of_misfit(kriging: Kriging, observed: Observations, points: np.ndarray
             f"sigma, since it is too close to others that differ. {remedy} A smaller cell_size "
             "may also help."
         )
-    elif (swing := np.abs(kriging.mean).max()) > np.abs(observed.values).max() + _SWING:
+    elif (swing := np.abs(kriging.mean).max()) > np.abs(values).max() + _SWING:
         warn(
             f"To meet the measurements, the field swings {swing:.2g} sigma from its median. They "
             f"vary more over short distances than the covariance allows. {remedy}"

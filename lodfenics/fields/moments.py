@@ -1,6 +1,5 @@
 """The median and the sigma of a log-normal field, which may vary in space."""
 
-from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -21,35 +20,22 @@ def checked_moments(median: Any, sigma: Any) -> dict[str, Any]:
     return {"median": fixed_coefficient("median", median), "sigma": sigma}
 
 
-@dataclass(frozen=True)
 class Moments:
     """At some points. The median may be a matrix at each, and a constant may be one number."""
 
-    median: Any
-    sigma: Any
+    def __init__(
+        self, sites: Sites, median: Any, sigma: Any, points: np.ndarray | None = None
+    ) -> None:
+        """At the sites, or in the fine cells that hold points of shape (3, m). Collective."""
 
-    @classmethod
-    def at_sites(cls, sites: Sites, median: Any, sigma: Any) -> "Moments":
-        """Collective as `Sites.evaluate` is."""
-        return cls._checked(sites, sites.x, partial(fixed_values, sites), median, sigma)
-
-    @classmethod
-    def at_points(cls, sites: Sites, points: np.ndarray, median: Any, sigma: Any) -> "Moments":
-        """Those of the fine cells that hold the points, shape (3, m). Collective."""
-
-        def values(given: Any) -> np.ndarray:
-            assert sites.probe is not None
-            return sites.probe(given, points)
-
-        return cls._checked(sites, points, values, median, sigma)
-
-    @classmethod
-    def _checked(
-        cls, sites: Sites, x: np.ndarray, values: Any, median: Any, sigma: Any
-    ) -> "Moments":
         def read(name: str, given: Any) -> Any:
+            if isinstance(given, float):
+                return given
             try:
-                return given if isinstance(given, float) else values(given)
+                if points is None:
+                    return fixed_values(sites, given)
+                assert sites.probe is not None
+                return sites.probe(given, points)
             except (ValueError, TypeError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
                 raise kind(f"The {name} cannot be read: {error}") from error
@@ -58,10 +44,11 @@ class Moments:
         if np.ndim(sigma) > 1:
             raise ValueError("sigma must be a scalar, but gives a matrix on each cell.")
         least = np.diagonal(median, axis1=1, axis2=2).min(axis=1) if np.ndim(median) > 1 else median
-        places = x[: sites.gdim]
+        places = (sites.x if points is None else points)[: sites.gdim]
         _require("The median", least, least > 0, "positive", places)
         _require("sigma", sigma, sigma >= 0, "zero or positive", places)
-        return cls(median, sigma)
+        self.median = median
+        self.sigma = sigma
 
     def coefficient(self, normal: np.ndarray) -> np.ndarray:
         """median exp(sigma Z)."""
@@ -73,9 +60,8 @@ def _require(name: str, values: Any, holds: Any, quality: str, places: np.ndarra
     good = holds & np.isfinite(values)
     if not good.all():
         value = values[good.argmin()]
+        hint = f" {LOGARITHMS}" if value < 0 and name != "sigma" else ""
         raise ValueError(
             f"{name} must be finite and {quality}, but is {value:g} at x = "
-            f"{places[:, good.argmin()].tolist()}."
-            + f" {LOGARITHMS}"
-            * bool(value < 0 and name != "sigma")
+            f"{places[:, good.argmin()].tolist()}.{hint}"
         )

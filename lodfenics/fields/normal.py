@@ -8,17 +8,16 @@ import numpy as np
 
 from lodfenics.fields.base import FieldSampler, Sites, Stream
 from lodfenics.fields.circulant import Periodic
-from lodfenics.fields.grid import spanned_axes
 from lodfenics.fields.kriging import Kriging
-from lodfenics.fields.modes import Modes, Synthesis
-from lodfenics.fields.points import leading_normals, mirrored
+from lodfenics.fields.modes import LowModes, by_frequency
+from lodfenics.fields.points import mirrored
 
 
 def turning(sites: Sites, angle: float) -> Callable[[np.ndarray], np.ndarray]:
     """The map of points, shape (3, n), to axes that are turned anticlockwise by so many degrees."""
     if angle == 0:
         return lambda x: x
-    axes = spanned_axes(sites)[:2]
+    axes = sites.axes[:2]
     if len(axes) < 2:
         raise ValueError("angle needs a mesh that extends along two axes. Leave it out.")
     cosine, sine = np.cos(np.radians(angle)), np.sin(np.radians(angle))
@@ -45,33 +44,27 @@ def fluctuations(
     periodic: Periodic, stream: Stream, kriging: Kriging | None = None
 ) -> FieldSampler:
     """The sampler of the field at the sites, less its conditional mean if it has one."""
-    if stream.term is None:
-        count = periodic.amplitude.size
-        synthesis = Synthesis(count, periodic.at, periodic.from_noise, periodic.covariance)
 
-        def noise(index: int) -> np.ndarray:
-            normals = stream.generator(index).standard_normal((*periodic.amplitude.shape, 2))
-            return normals.view(complex)[..., 0]
+    def white_noise(index: int) -> np.ndarray:
+        normals = stream.generator(index).standard_normal((*periodic.amplitude.shape, 2))
+        return normals.view(complex)[..., 0]
 
-    else:
-        synthesis = Modes(periodic).synthesis()
-        leading = leading_normals(2 * synthesis.count, 2 * periodic.amplitude.size, stream)
-
-        def noise(index: int) -> np.ndarray:
-            return leading(index).view(complex)
-
-    to_sites = synthesis.at(periodic.box.offsets())
+    modes: Periodic | LowModes = periodic
+    noise: FieldSampler = white_noise
+    if stream.term is not None:
+        modes, noise = by_frequency(periodic, stream)
+    to_sites = modes.at(periodic.sites.x)
     if kriging is None:
-        return mirrored(lambda index: to_sites @ synthesis.from_noise(noise(index)), stream)
-    to_points = synthesis.at(kriging.offsets)
+        return mirrored(lambda index: to_sites @ modes.from_noise(noise(index)), stream)
+    to_points = modes.at(kriging.points)
     to_nodes = to_points.T.tocsc()
     of_errors = stream.child(0)
 
     def conditioned(index: int) -> np.ndarray:
         # With only the first modes, this is the expectation of the whole field's low modes.
-        field = synthesis.from_noise(noise(index))
+        field = modes.from_noise(noise(index))
         errors = kriging.errors * of_errors.generator(index).standard_normal(len(kriging.errors))
         weights = kriging.weights(to_points @ field + errors)
-        return to_sites @ (field - synthesis.covariance(to_nodes @ weights))
+        return to_sites @ (field - modes.covariance(to_nodes @ weights))
 
     return mirrored(conditioned, stream)

@@ -1,5 +1,6 @@
 """Given realisations on a Cartesian grid of their own."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
 from lodfenics.fields.arguments import numbers, store
 from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
-from lodfenics.fields.grid import cell_index, given_axes, rounding, spanned_axes
-from lodfenics.fields.layout import warn_if_transposed, with_leading_axis
+from lodfenics.fields.grid import cell_index
 from lodfenics.fields.masks import nan_where_masked
-from lodfenics.fields.samples import log_text, normalised, samples_of
+from lodfenics.fields.samples import log_text, normalised, samples_of, with_leading_axis
+from lodfenics.support.messages import warn
+
+_SQUARE = 1e-3  # The sides of a square pixel may differ by this share, for a rounded extent.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ class Raster(Field):
                 f"({axes}) for a single raster."
             )
         if stored_extent is None:
-            warn_if_transposed(shape, np.abs(extent[:, 1] - extent[:, 0]))
+            _warn_if_transposed(shape, np.abs(extent[:, 1] - extent[:, 0]))
         store(
             self,
             values=samples,
@@ -94,9 +97,11 @@ class Raster(Field):
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         start, end = np.array(self.extent).T
         size = np.abs(end - start)
-        slack = rounding(sites)
-        is_map = len(start) == 2 and len(spanned_axes(sites)) == 3
-        x = sites.x[:2] if is_map else sites.x[given_axes(sites, len(start), "extent")]
+        slack = sites.rounding
+        if len(start) == 2 and len(sites.axes) == 3:  # A map, which holds for all heights
+            x = sites.x[:2]
+        else:
+            x = sites.x[sites.given_axes("extent", len(start))]
         offsets = (x - start[:, None]) * np.sign(end - start)[:, None]
         outside = ((offsets < -slack) | (offsets > size[:, None] + slack)).any(axis=0)
         if outside.any():
@@ -128,3 +133,26 @@ class Raster(Field):
             return values
 
         return sample
+
+
+def _warn_if_transposed(shape: Sequence[int], sides: np.ndarray) -> None:
+    """Warn of a raster whose pixels are square in x and y only if it is indexed by x first.
+
+    Args:
+        shape: Of one raster, ([nz,] [ny,] nx).
+        sides: The lengths of its extent along x, y and z.
+    """
+
+    def is_square(nx: int, ny: int) -> bool:
+        return bool(np.isclose(sides[0] / nx, sides[1] / ny, rtol=_SQUARE, atol=0))
+
+    if len(shape) < 2 or is_square(shape[-1], shape[-2]):
+        return
+    # The user's axes may be ([nz,] nx, ny) or (nx, ny, [nz]). One row is a profile, of any width.
+    if any(min(nx, ny) > 1 and is_square(nx, ny) for nx, ny in (shape[-2:], shape[:2])):
+        axes = ", ".join(["nz", "ny", "nx"][-len(shape) :])
+        warn(
+            f"A raster of shape {tuple(shape)} is read as ({axes}), which gives pixels of "
+            f"{sides[0] / shape[-1]:g} by {sides[1] / shape[-2]:g}. Transposed, it would have "
+            "square pixels. If it is indexed by x first, transpose it."
+        )

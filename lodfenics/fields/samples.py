@@ -50,6 +50,11 @@ def samples_of(what: str, source: Any, name: Any, shape: Any) -> tuple[Any, Exte
     return source, None
 
 
+def with_leading_axis(source: Any) -> Any:
+    """The sequence whose one sample is `source`. A file has one for each array saved to it."""
+    return source.with_leading_axis() if isinstance(source, StoredArray) else [source]
+
+
 class _Files:
     """One sample in each file. It is read when its turn comes."""
 

@@ -4,9 +4,9 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from lodfenics.fields.arguments import Lengths, conductivity, lengths, store
-from lodfenics.fields.base import Field, FieldSampler, Sites, Stream, constant
-from lodfenics.fields.grid import Box, cell_index, rounding
+from lodfenics.fields.arguments import conductivity, lengths, store
+from lodfenics.fields.base import Field, FieldSampler, Lengths, Sites, Stream, constant
+from lodfenics.fields.grid import cell_index
 from lodfenics.fields.points import SAMPLINGS, paired_points, unit_points
 from lodfenics.support.arguments import choice
 from lodfenics.support.memory import require
@@ -47,15 +47,14 @@ class Uniform(Field):
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         if stream.centred:
             return constant(sites, self._geometric_mean())
-        box = Box.around(sites)
-        width = box.per_axis("cell_size", self.cell_size)
-        shape = box.cover(width)
+        width = sites.per_axis("cell_size", self.cell_size)
+        shape = sites.cover(width)
         require(
             24 * shape.prod(),
             f"A Uniform field with {shape.prod():.3g} grid cells",
             "Use a larger cell_size; it is in the units of the mesh.",
         )
-        cells = cell_index(box.offsets() + rounding(sites), width, shape)
+        cells = cell_index(sites.offsets(sites.x) + sites.rounding, width, shape)
         points = unit_points if stream.term is None else paired_points
         point = points(int(shape.prod()), stream, self.sampling)
         return lambda index: (self.low + (self.high - self.low) * point(index))[cells]

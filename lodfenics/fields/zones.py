@@ -1,7 +1,6 @@
 """A coefficient that is put together from the mesh's cell groups."""
 
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -51,28 +50,15 @@ class Zones(Field):
         parts = ", ".join(f"{key!r}: {describe(part)}" for key, part in self.zones.items())
         return f"Zones({{{parts}}}, default={describe(self.default)})"
 
-    @property
-    def count(self) -> int | None:
-        return next((part.count for part in self._ensembles()), None)
-
-    @property
-    def probabilities(self) -> np.ndarray | None:
-        return next((part.probabilities for part in self._ensembles()), None)
-
-    @property
-    def is_fixed(self) -> bool:
-        parts = (*self.zones.values(), self.default)
-        return all(part.is_fixed for part in parts if isinstance(part, Field))
+    def _parts(self) -> list[Any]:
+        return [*self.zones.values(), self.default]
 
     def on(self, sites: Sites) -> Field:
         def settled(part: Any) -> Any:
             return part.on(sites) if isinstance(part, Field) else part
 
-        other = copy(self)
         zones = {key: settled(part) for key, part in self.zones.items()}
-        store(other, zones=MappingProxyType(zones), default=settled(self.default))
-        other._check_ensembles()
-        return other
+        return replace(self, zones=zones, default=settled(self.default))
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         tags = self._tags(sites)
@@ -94,21 +80,18 @@ class Zones(Field):
 
         def sample(index: int) -> np.ndarray:
             pieces = run_all(partial(sampler, index) for sampler in samplers)
-            tensor = any(piece.ndim == 3 for piece in pieces)
-            values = np.empty(sites.x.shape[1:] + (sites.gdim,) * 2 * tensor)
+            each = max(piece.shape[1:] for piece in pieces)
+            values = np.empty((sites.x.shape[1], *each))
             for where, piece in zip(cells, pieces, strict=True):
-                widen = tensor and piece.ndim == 1
-                values[where] = piece[:, None, None] * np.eye(sites.gdim) if widen else piece
+                if each and piece.ndim == 1:
+                    piece = piece[:, None, None] * np.eye(sites.gdim)
+                values[where] = piece
             return values
 
         return sample
 
-    def _ensembles(self) -> list[Field]:
-        parts = (*self.zones.values(), self.default)
-        return [part for part in parts if isinstance(part, Field) and part.count is not None]
-
     def _check_ensembles(self) -> None:
-        ensembles = self._ensembles()
+        ensembles = [part for part in self._parts() if isinstance(part, Field) and part.count]
         counts = [part.count or 0 for part in ensembles]
         if len(set(counts)) > 1:
             raise ValueError(

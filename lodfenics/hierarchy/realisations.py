@@ -1,6 +1,5 @@
 """Turn what a user gives as a coefficient or source into one value per fine cell."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -32,7 +31,7 @@ class Origin:
 
 
 def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
-    """The grid as random fields see it."""
+    """The fine mesh as random fields see it."""
 
     def zone(tag: int) -> np.ndarray:
         mask = np.zeros(len(mesh.file_cells), bool)
@@ -67,9 +66,8 @@ def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
         zones=zones,
         zone=zone,
         evaluate=lambda realisation: evaluate(mesh, origin, realisation, real_or_nan),
-        file_cells=math.prod(mesh.array_shape),
+        array_shape=mesh.array_shape,
         fine_cells=mesh.levels.cells,
-        grid_shape=mesh.array_shape if len(mesh.array_shape) > 1 else (),
         probe=probe,
     )
 
