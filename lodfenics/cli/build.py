@@ -2,8 +2,7 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,13 +15,13 @@ from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.groups import by_group, places_of
 from lodfenics.cli.info import mesh_report, operator_report
-from lodfenics.cli.points import probes_of
+from lodfenics.cli.points import points_of
 from lodfenics.equation.named_points import NamedPoints
 from lodfenics.hierarchy.public import checked_level, fine_mesh_of
 from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.storage import operator_file
 from lodfenics.support.arguments import integer
-from lodfenics.support.parallel import WORLD, Comm, on_root, together
+from lodfenics.support.parallel import WORLD, on_root, together
 
 _PASSED_ON = (
     *("method", "truncation", "patches", "steps", "seed", "tolerance", "solve_tolerance"),
@@ -33,7 +32,6 @@ _PASSED_ON = (
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Compress and save. Returns what `info` reports of the file, and the defaults chosen."""
-    world = WORLD
     began = time.monotonic()
     _check_files(options, [])
     data = lod.read_mesh(options.mesh)
@@ -41,7 +39,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     dim = mesh["dimension"]
     longest = max(high - low for low, high in mesh["extent"])
     reader = FieldReader(defaults.lengths(dim, longest))
-    with together(world):
+    with together(WORLD):
         field = _field(options, data, reader)
         places = places_of(options.group)
         equation = equation_of(options, [*data.physical_groups, *places])
@@ -53,60 +51,67 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     size = options.ranks_per_sample
     if size is None:
         fine = mesh["cells"] * 2 ** (dim * min(refinements, 64))
-        expected = _samples(options, field) or field.count or world.size
-        size = defaults.ranks_per_sample(world.size, fine, expected)
+        expected = _samples(options, field) or field.count or WORLD.size
+        size = defaults.ranks_per_sample(WORLD.size, fine, expected)
 
-    with _group(world, size) as group:
-        with together(world):
-            data = data if size == world.size else lod.read_mesh(options.mesh, group)
-            hierarchy = _hierarchy(options, data, refinements, places)
-            field = field.on(hierarchy.sites)
-            points = probes_of(hierarchy.mesh, options.point, options.points)
-            if options.plot_terms and (options.solve_tolerance is None or field.count):
-                raise ValueError("--plot-terms needs --solve-tolerance and a random field.")
-        samples = _samples(options, field)
-        level = options.level
-        levels = fine_mesh_of(hierarchy).levels
-        if level is not None:
-            checked_level(hierarchy, level)
-        elif not _has_tolerance(options):
-            level = defaults.level(hierarchy, equation, options)
-        chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
-        chosen |= {"ranks_per_sample": size} if world.size > 1 else {}
-        chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
-
-        say(f"Mesh: {mesh['cells']:,} {mesh['cell']} cells, {levels.cells:,} after refinement")
-        say(f"Field{'' if options.field or options.zone else ' (default)'}: {field}")
-        if not (options.dirichlet or options.robin or options.closed):
-            say("Boundary (default): u = 0 on all of it")
-        if chosen:
-            say("Defaults: " + " ".join(f"--{k.replace('_', '-')} {v}" for k, v in chosen.items()))
-        with together(world):
-            if world.rank < size:
-                _draw_inputs(options, hierarchy, field, level)
-        operator = lod.compress(
-            hierarchy,
-            field,
-            level=level,
-            samples=samples,
-            comm=world,
-            petsc_options=dict(options.petsc),
-            estimate_errors=not options.no_estimates,
-            equation=equation,
-            points=NamedPoints(points.places, points.labels),
-            **{name: getattr(options, name) for name in _PASSED_ON},
+    if WORLD.size % integer("--ranks-per-sample", size, 1):
+        raise ValueError(
+            f"--ranks-per-sample {size} must divide the number of ranks, {WORLD.size}."
         )
-        with together(world):
-            if options.plot_matrix and world.rank < size:
-                lod.plot.matrix(operator, options.plot_matrix)
-            if options.plot_terms and world.rank < size:
-                lod.plot.terms(operator, options.plot_terms)
+    sharing = WORLD.Split(WORLD.rank // size)  # The ranks that share this rank's samples
+    with together(WORLD):
+        if size < WORLD.size:
+            data = lod.read_mesh(options.mesh, sharing)
+        hierarchy = _hierarchy(options, data, refinements, places)
+        field = field.on(hierarchy.sites)
+        points = points_of(hierarchy.mesh, options.point, [options.points])
+        if options.plot_terms and (options.solve_tolerance is None or field.count):
+            raise ValueError("--plot-terms needs --solve-tolerance and a random field.")
+    samples = _samples(options, field)
+    level = options.level
+    levels = fine_mesh_of(hierarchy).levels
+    if level is not None:
+        checked_level(hierarchy, level)
+    elif not _has_tolerance(options):
+        level = defaults.level(hierarchy, equation, options)
+    chosen = {"refinements": levels.refinements, "level": level, "samples": samples}
+    if WORLD.size > 1:
+        chosen["ranks_per_sample"] = size
+    chosen = {k: v for k, v in chosen.items() if v is not None and getattr(options, k) is None}
+
+    say(f"Mesh: {mesh['cells']:,} {mesh['cell']} cells, {levels.cells:,} after refinement")
+    say(f"Field{'' if options.field or options.zone else ' (default)'}: {field}")
+    if not (options.dirichlet or options.robin or options.closed):
+        say("Boundary (default): u = 0 on all of it")
+    if chosen:
+        say("Defaults: " + " ".join(f"--{k.replace('_', '-')} {v}" for k, v in chosen.items()))
+    with together(WORLD):
+        if WORLD.rank < size:
+            _draw_inputs(options, hierarchy, field, level)
+    operator = lod.compress(
+        hierarchy,
+        field,
+        level=level,
+        samples=samples,
+        comm=WORLD,
+        petsc_options=dict(options.petsc),
+        estimate_errors=not options.no_estimates,
+        equation=equation,
+        points=NamedPoints(points.places, points.labels),
+        **{name: getattr(options, name) for name in _PASSED_ON},
+    )
+    with together(WORLD):
+        if options.plot_matrix and WORLD.rank < size:
+            lod.plot.matrix(operator, options.plot_matrix)
+        if options.plot_terms and WORLD.rank < size:
+            lod.plot.terms(operator, options.plot_terms)
+    sharing.Free()
 
     seconds = time.monotonic() - began
     say(f"\n{operator}\n\nWrote {options.output} after {seconds:.1f} s.")
     if not options.json:
         return {}
-    report = on_root(world, lambda: operator_report(operator_file.read(options.output)))
+    report = on_root(WORLD, lambda: operator_report(operator_file.read(options.output)))
     return {**report, "defaults": chosen, "output": str(options.output), "seconds": seconds}
 
 
@@ -142,18 +147,6 @@ def _samples(options: Namespace, field: Any) -> int | None:
     if options.samples is None and not _has_tolerance(options):
         return field.count or max(defaults.SAMPLES, options.keep)
     return options.samples
-
-
-@contextmanager
-def _group(world: Comm, size: int) -> Iterator[Comm]:
-    """The ranks that share this rank's samples."""
-    if world.size % integer("--ranks-per-sample", size, 1):
-        raise ValueError(
-            f"--ranks-per-sample {size} must divide the number of ranks, {world.size}."
-        )
-    group = world.Split(world.rank // size)
-    yield group
-    group.Free()
 
 
 def _hierarchy(

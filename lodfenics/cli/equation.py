@@ -50,7 +50,7 @@ def _exchange(flag: str, text: str, *, needs_head: bool) -> tuple[Any, Any]:
     parts = [""]
     depth = 0
     for letter in text:
-        depth += (letter == "(") - (letter == ")")
+        depth += {"(": 1, ")": -1}.get(letter, 0)
         if letter == "," and depth == 0:
             parts.append("")
         else:

@@ -3,7 +3,6 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -16,8 +15,6 @@ _LONGEST = 2000  # Characters.
 _DEEPEST = 100  # Operations within each other.
 _GREATEST_EXPONENT = 400  # Beyond the range of a double even for the base 10.
 
-type _Term = Callable[[np.ndarray], Any]
-
 _AXES = ("x", "y", "z")
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _OPERATORS: dict[type, Any] = {
@@ -27,7 +24,6 @@ _OPERATORS: dict[type, Any] = {
     ast.Div: np.divide,
     ast.FloorDiv: np.floor_divide,
     ast.Mod: np.mod,
-    ast.Pow: np.power,
     ast.UAdd: np.positive,
     ast.USub: np.negative,
     ast.Not: np.logical_not,
@@ -56,21 +52,21 @@ class Formula:
 
     def __init__(self, text: str) -> None:
         self.__qualname__ = text.strip()  # The name under which a field records a callable.
-        tree = syntax_tree(text)
+        self.tree = syntax_tree(text)
         try:
-            self._term = _term(tree)
+            self(np.zeros((3, 1)))  # All parts are evaluated, so this meets any mistake.
         except ValueError as error:
             raise ValueError(f"In the formula {quoted(text)}: {error}.") from None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # The caller names the place of a value that is not finite.
-            return np.broadcast_to(self._term(x), x.shape[1:]).astype(float)
+            return np.broadcast_to(_value(self.tree, x), x.shape[1:]).astype(float)
 
 
 def number_or_formula(text: str) -> float | Formula:
     """The value of a formula that has no x, y or z, and else the formula."""
     formula = Formula(text)
-    if _varies(syntax_tree(text)):
+    if _varies(formula.tree):
         return formula
     if not np.isfinite(value := float(formula(np.zeros((3, 1)))[0])):
         raise ValueError(f"The formula {quoted(text)} has no finite value.")
@@ -111,67 +107,52 @@ def _varies(tree: ast.expr) -> bool:
     return any(isinstance(node, ast.Name) and node.id in _AXES for node in ast.walk(tree))
 
 
-def _term(node: ast.expr) -> _Term:
+def _value(node: ast.expr, x: np.ndarray) -> Any:
+    def of(part: ast.expr) -> np.ndarray:
+        return np.asarray(_value(part, x), dtype=float)
+
     match node:
         case ast.Constant(int() | float() as value) if not isinstance(value, bool):
             if abs(value) > 1e308:
                 raise ValueError("a number is too large")
-            return lambda _: float(value)
+            return float(value)
         case ast.Name(name) if name in _AXES:
-            return lambda x: x[_AXES.index(name)]
+            return x[_AXES.index(name)]
         case ast.Name(name) if name in _CONSTANTS:
-            return lambda _: _CONSTANTS[name]
+            return _CONSTANTS[name]
         case ast.Name(name):
             raise ValueError(f"{name} is unknown. The names are x, y, z, pi and e")
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return _apply(_OPERATORS[type(op)], _term(operand))
+            return _OPERATORS[type(op)](of(operand))
         case ast.BinOp(left, ast.Pow(), right):
-            return _apply(np.power, _term(left), _exponent(right))
+            base, exponent = of(left), of(right)
+            if not _varies(right) and not abs(exponent) <= _GREATEST_EXPONENT:
+                raise ValueError(f"an exponent may be at most {_GREATEST_EXPONENT} in size")
+            return np.power(base, exponent)
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return _apply(_OPERATORS[type(op)], _term(left), _term(right))
+            return _OPERATORS[type(op)](of(left), of(right))
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
             raise ValueError("write `and` for &, and `or` for |")
         case ast.BoolOp(op, values):
-            return _fold(_OPERATORS[type(op)], values)
+            return reduce(_OPERATORS[type(op)], map(of, values))
         case ast.Compare(left, ops, rights) if all(type(op) in _OPERATORS for op in ops):
-            return _chain([_OPERATORS[type(op)] for op in ops], [left, *rights])
+            links = zip(ops, pairwise(map(of, [left, *rights])), strict=True)
+            return reduce(np.logical_and, (_OPERATORS[type(op)](*pair) for op, pair in links))
         case ast.IfExp(test, body, otherwise):
-            return _apply(np.where, *map(_term, (test, body, otherwise)))
+            return np.where(of(test), of(body), of(otherwise))
+        case ast.Call(ast.Name("min" | "max" as name), arguments, []) if len(arguments) > 2:
+            return reduce(_FUNCTIONS[name], map(of, arguments))
         case ast.Call(ast.Name(name), arguments, []):
-            return _call(name, arguments)
+            return _function(name, len(arguments))(*map(of, arguments))
     raise ValueError(f"{quoted(ast.unparse(node))} is not allowed")
 
 
-def _apply(function: Any, *terms: _Term) -> _Term:
-    return lambda x: np.asarray(function(*(term(x) for term in terms)), dtype=float)
-
-
-def _fold(function: Any, nodes: list[ast.expr]) -> _Term:
-    return _apply(lambda *values: reduce(function, values), *map(_term, nodes))
-
-
-def _chain(tests: list[Any], nodes: list[ast.expr]) -> _Term:
-    def holds(*values: Any) -> Any:
-        links = (test(*pair) for test, pair in zip(tests, pairwise(values), strict=True))
-        return reduce(np.logical_and, links)
-
-    return _apply(holds, *map(_term, nodes))
-
-
-def _exponent(node: ast.expr) -> _Term:
-    term = _term(node)
-    with np.errstate(all="ignore"):
-        if not _varies(node) and not abs(term(np.zeros(3))) <= _GREATEST_EXPONENT:
-            raise ValueError(f"an exponent may be at most {_GREATEST_EXPONENT} in size")
-    return term
-
-
-def _call(name: str, arguments: list[ast.expr]) -> _Term:
+def _function(name: str, given: int) -> Any:
+    """That of this name, if it takes so many arguments."""
     if name not in _FUNCTIONS:
         raise ValueError(f"{name} is not one of the functions {', '.join(sorted(_FUNCTIONS))}")
-    function = _FUNCTIONS[name]
-    if name in ("min", "max") and len(arguments) > 2:
-        return _fold(function, arguments)
-    if len(arguments) != (count := 3 if name == "where" else function.nin):
-        raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(arguments)}")
-    return _apply(function, *map(_term, arguments))
+    count = 3 if name == "where" else _FUNCTIONS[name].nin
+    if given != count:
+        noun = "argument" if count == 1 else "arguments"
+        raise ValueError(f"{name} takes {count} {noun}, not {given}")
+    return _FUNCTIONS[name]

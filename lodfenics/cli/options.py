@@ -50,6 +50,8 @@ examples:
   lodfenics info aquifer.msh
   lodfenics info op.npz --json"""
 
+_SEVERAL: dict[str, Any] = {"action": "append", "default": []}  # For a flag that may be repeated
+
 
 class UsageError(ValueError):
     """The command line does not follow the syntax."""
@@ -91,15 +93,16 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="lodfenics", description=about, epilog=_EXAMPLES)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the versions in use")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary, epilog, add_flags in (
-        ("build", "compress an operator on a mesh", _BUILD, _build_flags),
-        ("solve", "compute mean solutions on the fine mesh", _APPLY, _solve_flags),
-        ("apply", "compute the paper's piecewise constant means", _APPLY, _apply_flags),
-        ("info", "describe an operator or a mesh", _INFO, _info_flags),
+    for name, module, summary, epilog, add_flags in (
+        ("build", "build", "compress an operator on a mesh", _BUILD, _build_flags),
+        ("solve", "answers", "compute mean solutions on the fine mesh", _APPLY, _solve_flags),
+        ("apply", "answers", "compute the paper's piecewise constant means", _APPLY, _apply_flags),
+        ("info", "info", "describe an operator or a mesh", _INFO, _info_flags),
     ):
         about = f"{summary.capitalize()}."
         examples = epilog.replace("{command}", name)
         command = commands.add_parser(name, help=summary, description=about, epilog=examples)
+        command.set_defaults(module=module)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object only")
     return parser
@@ -124,7 +127,7 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("problem").add_argument
     add("--field", help="the coefficient A; with --zone, in the remaining cells")
-    pairs: dict[str, Any] = {"action": "append", "default": [], "type": _pair}
+    pairs: dict[str, Any] = {**_SEVERAL, "type": _pair}
     add("--zone", **pairs, metavar="NAME=FIELD", help="A in a cell group; repeatable")
     add(
         "--group",
@@ -140,12 +143,11 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--flux", **pairs, metavar="NAME=FORMULA", help="inflow on a facet group; repeatable")
     add("--robin", **pairs, metavar="NAME=C,HEAD", help="the inflow C (HEAD - u); repeatable")
-    several: dict[str, Any] = {"action": "append", "default": []}
-    add("--reaction", **several, metavar="[ZONE=]C[,HEAD]", help="the source C (HEAD - u)")
+    add("--reaction", **_SEVERAL, metavar="[ZONE=]C[,HEAD]", help="the source C (HEAD - u)")
     add("--closed", action="store_true", help="no flow through the boundary but for --flux")
 
     add = parser.add_argument_group("for later questions").add_argument
-    add("--point", **several, type=_numbers, metavar="X,Y", help="solve is exact here; repeatable")
+    add("--point", **_SEVERAL, type=_numbers, metavar="X,Y", help="solve is exact here; repeatable")
     add("--points", type=_path, metavar="FILE", help="a CSV file of such wells and piezometers")
     add("--keep", type=int, default=0, metavar="N", help="samples to keep for spread and risk")
 
@@ -196,27 +198,28 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _apply_flags(parser: argparse.ArgumentParser) -> None:
-    parser.set_defaults(budget=False, budget_csv=None, histogram=None)  # Only solve has these.
+    # Only solve has these flags.
+    parser.set_defaults(value=[], budget=False, budget_csv=None, capture=[], petsc=[])
+    parser.set_defaults(std=False, quantile=[], exceedance=[], histogram=None)
     parser.add_argument("operator", type=_path, metavar="OPERATOR", help="a file from build")
-    several: dict[str, Any] = {"action": "append", "default": []}
 
     add = parser.add_argument_group("right-hand side").add_argument
     add(
         "--source",
-        **several,
+        **_SEVERAL,
         metavar="FORMULA",
         help="f; repeat for several solutions (default: 0 with wells or boundary data, else 1)",
     )
     add(
         "--well",
-        **several,
+        **_SEVERAL,
         type=_numbers,
         metavar="X,Y,RATE",
         help="a point source, added to each f; pumping is negative; repeatable",
     )
     add(
         "--wells",
-        **several,
+        **_SEVERAL,
         type=_path,
         metavar="FILE",
         help="a CSV file of wells, with the columns x, y and rate; repeatable",
@@ -225,34 +228,32 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--smooth", action="store_true", help="for apply: a reconstruction, not cell means")
     add("--standard-error", action="store_true", help="add the sampling error")
-    add("-o", "--output", **several, type=_path, metavar="FILE", help=".xdmf or .vtu; repeatable")
+    add("-o", "--output", **_SEVERAL, type=_path, metavar="FILE", help=".xdmf or .vtu; repeatable")
     add("--plot", type=_path, metavar="FILE", help="a picture; numbered for several sources")
     add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
-    add("--probe", **several, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
+    add("--probe", **_SEVERAL, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
     add("--probes", type=_path, metavar="FILE", help="a CSV file of such points, with any names")
     add("--csv", type=_path, metavar="FILE", help="for the probes' values (default: print them)")
 
 
 def _solve_flags(parser: argparse.ArgumentParser) -> None:
     _apply_flags(parser)
-    several: dict[str, Any] = {"action": "append", "default": []}
 
     add = parser.add_argument_group("water budget").add_argument
-    add("--value", **several, type=_pair, metavar="NAME=NUMBER", help="another head or flux")
+    add("--value", **_SEVERAL, type=_pair, metavar="NAME=NUMBER", help="another head or flux")
     add("--budget", action="store_true", help="print the mean inflow through each group")
     add("--budget-csv", type=_path, metavar="FILE", help="write that table")
-    add("--capture", **several, metavar="NAME", help="add a map of the group's share in a well")
+    add("--capture", **_SEVERAL, metavar="NAME", help="add a map of the group's share in a well")
 
     add = parser.add_argument_group("spread and risk (after build --keep)").add_argument
     add("--std", action="store_true", help="add a map of the standard deviation")
-    add("--quantile", **several, type=_probability, metavar="Q", help="add a map of this quantile")
-    add("--exceedance", **several, metavar="FORMULA", help="add a map of P(u > FORMULA)")
+    add("--quantile", **_SEVERAL, type=_probability, metavar="Q", help="add a map of this quantile")
+    add("--exceedance", **_SEVERAL, metavar="FORMULA", help="add a map of P(u > FORMULA)")
     add("--histogram", type=_path, metavar="FILE", help="at the probes, or at build's points")
 
     parser.add_argument_group("running").add_argument(
         "--petsc",
-        action="append",
-        default=[],
+        **_SEVERAL,
         type=_pair,
         metavar="KEY=VALUE",
         help="an option of the solver, as in reference_pc_type=gamg; repeatable",

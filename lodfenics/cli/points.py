@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lodfenics.hierarchy.points import read_in_mesh
-from lodfenics.support.tables import PointTable
 
 
 @dataclass(frozen=True)
@@ -28,40 +27,27 @@ class Points:
         return len(self.places)
 
 
-def probes_of(mesh: Any, typed: list[list[float]], path: Path | None) -> Points:
-    """The points of `--probe` and `--probes`. Collective."""
-    places = _padded(typed, mesh.geometry.dim, "A probe needs {} coordinates")
-    return _joined(places, [], [read_in_mesh(mesh, path, ())] if path else [])
-
-
-def wells_of(mesh: Any, typed: list[list[float]], paths: list[Path]) -> Points:
-    """The points and rates of `--well` and `--wells`. Collective."""
-    need = "A well needs {} coordinates and a rate"
-    places = _padded([well[:-1] for well in typed], mesh.geometry.dim, need)
-    tables = [read_in_mesh(mesh, path, ("rate",)) for path in paths]
-    rates = [well[-1] for well in typed]
-    rates += [rate for table in tables for rate in table.values["rate"]]
-    return _joined(places, rates, tables)
-
-
-def _padded(rows: list[list[float]], gdim: int, need: str) -> np.ndarray:
-    """Shape (n, 3). Coordinates beyond the mesh's may be given as zeros."""
-    points = np.zeros((len(rows), 3))
-    for point, row in zip(points, rows, strict=True):
-        if not gdim <= len(row) <= 3:
-            raise ValueError(f"{need.format(gdim)} on this mesh, but has the coordinates {row}.")
-        point[: len(row)] = row
-    return points
-
-
-def _in_space(points: np.ndarray) -> np.ndarray:
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-
-
-def _joined(typed: np.ndarray, rates: list[float], tables: list[PointTable]) -> Points:
+def points_of(
+    mesh: Any, typed: list[list[float]], paths: list[Path | None], *, are_wells: bool = False
+) -> Points:
+    """From rows of coordinates, each with a rate if they are wells, and from tables. Collective."""
+    gdim = mesh.geometry.dim
+    need = f"A probe needs {gdim} coordinates"
+    rates = []
+    if are_wells:
+        need = f"A well needs {gdim} coordinates and a rate"
+        rates = [row[-1] for row in typed]
+        typed = [row[:-1] for row in typed]
+    for row in typed:
+        if not gdim <= len(row) <= 3:  # Coordinates beyond the mesh's may be given as zeros.
+            raise ValueError(f"{need} on this mesh, but has the coordinates {row}.")
+    tables = [read_in_mesh(mesh, path, ("rate",) if are_wells else ()) for path in paths if path]
     labels = {heading: [""] * len(typed) for table in tables for heading in table.labels}
+    rows = list(typed)
     for table in tables:
+        rows += table.points.tolist()
+        rates.extend(table.values.get("rate", []))
         for heading, texts in labels.items():
             texts += table.labels.get(heading, [""] * len(table.points))
-    places = np.vstack([typed, *(_in_space(table.points) for table in tables)])
+    places = np.reshape([[*row, 0.0, 0.0][:3] for row in rows], (-1, 3))
     return Points(places, np.array(rates), labels)

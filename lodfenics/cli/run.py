@@ -9,7 +9,8 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -28,7 +29,11 @@ _FLAGS = {"default": "--field", "petsc_options": "--petsc"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, by default the process's, and return the exit status. Collective."""
+    """Run a command line, and return the exit status. Collective.
+
+    Args:
+        arguments: The words after the program's name. By default the process's.
+    """
     _print_any_name()
     with ending.handled_by(ending.leave):  # The sampling defers signals, and saves first.
         status = _status_of(WORLD, sys.argv[1:] if arguments is None else arguments)
@@ -67,12 +72,13 @@ def _run(arguments: Sequence[str]) -> None:
     options = parse(arguments)
     with _decoded_arguments():
         start_petsc()
-        command = import_module(f"lodfenics.cli.{options.command}")
-    with _output_to_stderr() if options.json else nullcontext():
-        say = (lambda _: None) if options.json else (lambda text: print(text, flush=True))
-        report = command.run(options, say)
-    if options.json:
-        print(json.dumps(report, indent=2, allow_nan=False), flush=True)
+        command = import_module(f"lodfenics.cli.{options.module}")
+    if not options.json:
+        command.run(options, partial(print, flush=True))
+        return
+    with _output_to_stderr():
+        report = command.run(options, lambda _: None)
+    print(json.dumps(report, indent=2, allow_nan=False), flush=True)
 
 
 def _print_any_name() -> None:
