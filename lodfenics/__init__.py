@@ -37,45 +37,26 @@ except ImportError as _error:
 if "petsc4py.PETSc" in sys.modules:  # Else it is checked as it loads, at the first use of a name.
     import_module("lodfenics.support.petsc_start").start_petsc()
 
-if TYPE_CHECKING:
-    from lodfenics import fields, plot
-    from lodfenics.accuracy.errors import Errors
-    from lodfenics.answers.distribution import Distribution
-    from lodfenics.arrayfile import read_array
-    from lodfenics.calls.basis import AdaptedBasis
-    from lodfenics.calls.compression import compress
-    from lodfenics.calls.loading import load
-    from lodfenics.calls.monte_carlo import monte_carlo
-    from lodfenics.calls.operator import ExpectedOperator
-    from lodfenics.calls.realisation import realisation
-    from lodfenics.diffusion.statement import Diffusion
-    from lodfenics.hierarchy.public import Hierarchy
-    from lodfenics.meshfile import grid_mesh, read_mesh
-    from lodfenics.output import probe, write
-    from lodfenics.space.sources import Wells
-    from lodfenics.support.messages import LodWarning
-
-__all__ = [
-    "AdaptedBasis",
-    "Diffusion",
-    "Distribution",
-    "Errors",
-    "ExpectedOperator",
-    "Hierarchy",
-    "LodWarning",
-    "Wells",
-    "compress",
-    "fields",
-    "grid_mesh",
-    "load",
-    "monte_carlo",
-    "plot",
-    "probe",
-    "read_array",
-    "read_mesh",
-    "realisation",
-    "write",
-]
+if TYPE_CHECKING:  # "as" tells a type checker that the package offers the name.
+    from lodfenics import fields as fields
+    from lodfenics import plot as plot
+    from lodfenics.accuracy.errors import Errors as Errors
+    from lodfenics.answers.distribution import Distribution as Distribution
+    from lodfenics.arrayfile import read_array as read_array
+    from lodfenics.calls.basis import AdaptedBasis as AdaptedBasis
+    from lodfenics.calls.compression import compress as compress
+    from lodfenics.calls.loading import load as load
+    from lodfenics.calls.monte_carlo import monte_carlo as monte_carlo
+    from lodfenics.calls.operator import ExpectedOperator as ExpectedOperator
+    from lodfenics.calls.realisation import realisation as realisation
+    from lodfenics.diffusion.statement import Diffusion as Diffusion
+    from lodfenics.hierarchy.public import Hierarchy as Hierarchy
+    from lodfenics.meshfile import grid_mesh as grid_mesh
+    from lodfenics.meshfile import read_mesh as read_mesh
+    from lodfenics.output import probe as probe
+    from lodfenics.output import write as write
+    from lodfenics.space.sources import Wells as Wells
+    from lodfenics.support.messages import LodWarning as LodWarning
 
 # Loaded on first use, so that the command's --help does not wait for DOLFINx and numba.
 _HOMES = {
@@ -97,6 +78,7 @@ _HOMES = {
     "realisation": "calls.realisation",
     "write": "output",
 }
+__all__ = sorted([*_HOMES, "fields", "plot"])
 
 
 def __getattr__(name: str) -> Any:

@@ -36,7 +36,7 @@ def bisect(
         end, row of the parent or -1), each after its parent.
     """
     count = len(weights)
-    whole = np.array([[0, 0, count, -1]] * (count > 1), np.int64).reshape(-1, 4)
+    whole = np.array([[0, 0, count, -1]], np.int64)[: count - 1]  # A single cell has no cut.
     return _go_on(_join_parts(graph, midpoints), midpoints, weights, np.arange(count), whole, 0)
 
 

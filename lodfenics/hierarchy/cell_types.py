@@ -1,4 +1,4 @@
-"""The five reference cells, and how each splits in a uniform refinement."""
+"""The five cell types, and how each splits in a uniform refinement."""
 
 from dataclasses import dataclass
 from functools import cache

@@ -1,6 +1,5 @@
 """Collect a distributed DOLFINx mesh and its tags on rank 0."""
 
-import warnings
 from dataclasses import dataclass
 
 import dolfinx
@@ -10,7 +9,7 @@ from dolfinx.io.gmsh import MeshData
 from lodfenics.hierarchy.cell_types import CELLS, cell_type
 from lodfenics.meshfile import file_cells
 from lodfenics.meshfile.distribute import listing_of
-from lodfenics.support.messages import LodWarning
+from lodfenics.support.messages import warn
 from lodfenics.support.parallel import gather_all, gather_on_root
 
 
@@ -42,7 +41,6 @@ class Gathered:
 def gather(data: MeshData) -> Gathered | None:
     """The mesh on rank 0, and None on the others. Collective."""
     mesh = data.mesh
-    comm = data.mesh.comm
     cell = mesh.topology.cell_name()
     if cell not in CELLS:
         raise ValueError(f"The mesh has {cell} cells. Supported are: {', '.join(CELLS)}.")
@@ -52,8 +50,8 @@ def gather(data: MeshData) -> Gathered | None:
         raise ValueError("The mesh has no cells.")
     corners = kind.children.shape[1]
     nodes = mesh.geometry.dofmaps[0]
-    if nodes.shape[1] > corners and comm.rank == 0:
-        warnings.warn("Curved cells are taken as straight, by their corners.", LodWarning, 3)
+    if nodes.shape[1] > corners and mesh.comm.rank == 0:
+        warn("Curved cells are taken as straight, by their corners.")
     node_map = mesh.geometry.index_map()
     node_index = np.append(np.arange(*node_map.local_range), node_map.ghosts)
 
@@ -70,7 +68,7 @@ def gather(data: MeshData) -> Gathered | None:
             facet_tags = np.column_stack([vertices, tags.values])
 
     parts = gather_on_root(
-        comm,
+        mesh.comm,
         (
             mesh.geometry.x[: node_map.size_local, : mesh.geometry.dim].astype(float),
             node_index[nodes[: cell_map.size_local, :corners]],

@@ -1,4 +1,4 @@
-"""Group the cells of the input mesh into levels, each of whose cells has a vertex inside."""
+"""Join the cells of the input mesh into levels, each of whose cells has a vertex inside."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -9,7 +9,7 @@ from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.bisection import bisect, bisect_again
 from lodfenics.hierarchy.canonical import label_rows, lattice
 from lodfenics.hierarchy.coarse import UNTAGGED_BOUNDARY, Coarse, Numbered
-from lodfenics.hierarchy.levels import NEVER, all_opened, group
+from lodfenics.hierarchy.levels import NEVER, all_opened, tree_of
 
 _WORTH_IT = 2  # Deeper levels are kept if the finest then has so many times the cells.
 _SURFACE_RIDGE = 0.01  # Of a cell's squared size. It stands for the thickness of a surface.
@@ -59,7 +59,7 @@ def _is_grid_or_split(mesh: Numbered) -> bool:
 
 
 def arrange(mesh: Numbered, refinements: int, coarsen: bool) -> Arranged:
-    """Order the cells and group them into levels."""
+    """Order the cells and join them into levels."""
     kind = mesh.kind
     # Any other mesh may have a checkpoint of version 0.1.0, which goes on only with the same cuts.
     order, cuts = halvings(mesh, portable=_is_grid_or_split(mesh))
@@ -67,9 +67,12 @@ def arrange(mesh: Numbered, refinements: int, coarsen: bool) -> Arranged:
     has_bubbles = refinements >= kind.bubble
     if not has_bubbles and not coarsen:
         raise _too_coarse(mesh, refinements, f"input {mesh.cell}", ", or coarsen=True.")
-    candidates = None if has_bubbles else _Candidates(mesh, refinements)
-    reach = candidates.reach(order, candidates.inner) if candidates else np.arange(count)
-    tree = group(cuts, reach, kind.dim).T.copy()
+    candidates = None
+    reach = np.arange(count)
+    if not has_bubbles:
+        candidates = _Candidates(mesh, refinements)
+        reach = candidates.reach(order, candidates.inner)
+    tree = tree_of(cuts, reach, kind.dim).T.copy()
     if not coarsen:
         tree[:, 1:] = 0
     arranged = Arranged(mesh.coarse.reordered(order, tree), mesh.former[order])
@@ -150,7 +153,7 @@ def _deepened(
     part = np.empty(len(order), np.int64)
     part[order] = np.cumsum(is_open) - 1
     order, cuts = bisect_again(mesh.graph, _in_cell_units(mesh, part), order, cuts, is_open)
-    breaks, possible, _ = group(cuts, candidates.reach(order, candidates.usable), dim)
+    breaks, possible, _ = tree_of(cuts, candidates.reach(order, candidates.usable), dim)
     opens = np.where(possible < NEVER, all_opened(breaks, tree[:, 1], dim), NEVER)
     alone = np.maximum(opens, np.append(opens[1:], 0))
     return order, np.column_stack([breaks, opens, alone]).astype(np.int32)
@@ -165,7 +168,9 @@ def _in_cell_units(mesh: Numbered, part: np.ndarray) -> np.ndarray:
     shapes = np.zeros((part.max() + 1, gdim, gdim))
     np.add.at(shapes, part, corners.transpose(0, 2, 1) @ corners)
     # The lattice's own step keeps the matrices definite.
-    ridge = 1 + (gdim > mesh.kind.dim) * _SURFACE_RIDGE * np.trace(shapes, axis1=1, axis2=2)
+    ridge = np.ones(len(shapes))
+    if gdim > mesh.kind.dim:
+        ridge += _SURFACE_RIDGE * np.trace(shapes, axis1=1, axis2=2)
     # Cholesky's factor keeps the x axis, and takes the dip out of z.
     maps = np.linalg.inv(np.linalg.cholesky(shapes + ridge[:, None, None] * np.eye(gdim)))
     origins = midpoints[np.unique(part, return_index=True)[1]]

@@ -141,7 +141,7 @@ def all_opened(breaks: np.ndarray, opens: np.ndarray, dim: int) -> np.ndarray:
 
 
 @compiled
-def group(cuts: np.ndarray, reach: np.ndarray, dim: int) -> np.ndarray:
+def tree_of(cuts: np.ndarray, reach: np.ndarray, dim: int) -> np.ndarray:
     """Turn `dim` bisections at a time into a level; a part stays whole if a half has no bubble.
 
     Args:

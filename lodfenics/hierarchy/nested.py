@@ -1,7 +1,7 @@
 """Levels from meshes that the user has refined with DOLFINx, and their `parent_cell` arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -15,26 +15,18 @@ from lodfenics.hierarchy.cell_types import cell_type
 from lodfenics.hierarchy.coarse import Numbered, numbered
 from lodfenics.hierarchy.gather import Gathered, gather
 from lodfenics.hierarchy.grouping import Arranged, halvings
-from lodfenics.hierarchy.levels import group
+from lodfenics.hierarchy.levels import tree_of
 from lodfenics.hierarchy.points import nodal_functions
 from lodfenics.support.parallel import gather_on_root, ranks_within, together
 
 _TOLERANCE = 1e-6  # Of a parent's size, beyond what the precision of the coordinates explains.
 
 
-@dataclass(frozen=True)
-class Nest:
-    """Meshes from the coarsest on, and for all but that one the parent of each cell.
+def gather_nest(given: Sequence[MeshData], parents: Any) -> tuple[list[Gathered], list[np.ndarray]]:
+    """The checked meshes, and for all but the first each cell's parent, on rank 0. Collective.
 
-    The last has the tags of those before it, and the `file_cells` of the first.
+    The last mesh has the tags of those before it, and the `file_cells` of the first.
     """
-
-    meshes: list[Gathered]
-    parents: list[np.ndarray]
-
-
-def gather_nest(given: Sequence[MeshData], parents: Any) -> Nest | None:
-    """The checked meshes on rank 0, and None on the others. Collective."""
     comm = given[0].mesh.comm
     with together(comm):
         parents = _checked(given, parents)
@@ -51,7 +43,7 @@ def gather_nest(given: Sequence[MeshData], parents: Any) -> Nest | None:
                 found, weights = _nesting(coarse, before, after, listed, index)
                 meshes[index + 1] = _inherit(before, after, found, weights)
                 maps.append(found)
-    return Nest(meshes, maps) if comm.rank == 0 else None
+    return meshes, maps
 
 
 def _checked(given: Sequence[MeshData], parents: Any) -> Sequence[Any]:
@@ -116,17 +108,17 @@ def _nesting(
                 f"Mesh {index + 1} is no uniform refinement of mesh {index}, so parents must have "
                 "its parent_cell. In dolfinx.mesh.refine, ask for RefinementOption.parent_cell."
             )
-        readings = [made // brood]
+        candidates = [made // brood]
     elif len(listed) != count:
         raise ValueError(
             f"parents[{index}] has {len(listed)} entries on all ranks together, but mesh "
             f"{index + 1} has {count} cells."
         )
     else:
-        readings = [listed[made], listed] if made.max() < count else [listed]
+        candidates = [listed[made], listed] if made.max() < count else [listed]
     rounding = 8 * np.finfo(mesh.geometry.x.dtype).eps * np.abs(coarse.points).max()
     faults = []
-    for parents in readings:
+    for parents in candidates:
         weights, bad = _embedding(mesh, coarse, fine, parents, rounding)
         if not bad.any():
             return parents, weights
@@ -207,18 +199,21 @@ def _matches(wanted: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndar
     return rows[wanted].nonzero()
 
 
-def arrange_nest(nest: Nest, finest: Numbered, coarsen: bool) -> Arranged:
-    """Each mesh is a level. With `coarsen`, groups of the first one's cells come before."""
-    first = numbered(replace(nest.meshes[0], is_checked=True))  # The last has shown any slits.
+def arrange_nest(
+    meshes: list[Gathered], parents: list[np.ndarray], finest: Numbered, coarsen: bool
+) -> Arranged:
+    """Each mesh is a level. With `coarsen`, unions of the first one's cells come before."""
+    first = numbered(replace(meshes[0], is_checked=True))  # The last has shown any slits.
     order, cuts = halvings(first)
-    breaks, opens, alone = group(cuts, np.arange(len(order)), first.kind.dim).astype(np.int64)
-    opens *= coarsen
-    level = int(alone.max()) * coarsen
+    breaks, opens, alone = tree_of(cuts, np.arange(len(order)), first.kind.dim).astype(np.int64)
+    level = int(alone.max())
+    if not coarsen:
+        opens[:] = level = 0
     cells = first.former[order]
-    for mesh, parents in zip(nest.meshes[1:], nest.parents, strict=True):
+    for mesh, parent in zip(meshes[1:], parents, strict=True):
         level += 1
         canonical = renumber(first.kind, mesh.points, mesh.cells)[1]
-        places = np.argsort(cells)[parents[canonical]]
+        places = np.argsort(cells)[parent[canonical]]
         by_parent = np.argsort(places, kind="stable")
         cells = canonical[by_parent]
         places = places[by_parent]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,14 +48,14 @@ def with_places(
     tables = [mesh.facet_tags]
     names = dict(names)
     for tag, (name, function) in enumerate(places.items(), int(highest) + 1):
-        marker = _Marker(name, function)
-        near = np.flatnonzero(is_outer | marker.holds(mesh.points)[sides].any(axis=1))
-        centres, corners = marker.on_facets(mesh.points[sides[near]])
+        holds = partial(_holds, name, function)
+        near = np.flatnonzero(is_outer | holds(mesh.points)[sides].any(axis=1))
+        centres, corners = _on_facets(holds, mesh.points[sides[near]])
         # A curved boundary has only its vertices on the curve, so there the corners decide.
         marked = near[corners & (centres | is_outer[near])]
         if is_outer[marked].any():
             # A region at the boundary means that boundary. A line may go on inside the domain.
-            in_region = marker.holds(mesh.points[mesh.cells[marked // len(kind.facets)]].mean(1))
+            in_region = holds(mesh.points[mesh.cells[marked // len(kind.facets)]].mean(1))
             marked = marked[is_outer[marked] | ~np.isin(labels[marked], labels[marked[in_region]])]
         if not len(marked):
             extent = np.column_stack([mesh.points.min(axis=0), mesh.points.max(axis=0)]).tolist()
@@ -62,10 +63,10 @@ def with_places(
                 f"The group {name!r} is empty: its function holds on no whole facet of the input "
                 f"mesh, whose extent is {extent}. Allow for rounding, as in abs(x - 1) < 1e-9."
             )
-        if is_refined and len(partial := near[centres & ~corners & is_outer[near]]):
+        if is_refined and len(cut := near[centres & ~corners & is_outer[near]]):
             warn(
-                f"The group {name!r} ends inside facets of the input mesh ({len(partial):,}, one "
-                f"near {mesh.points[sides[partial[0]]].mean(axis=0).tolist()}), which are left "
+                f"The group {name!r} ends inside facets of the input mesh ({len(cut):,}, one "
+                f"near {mesh.points[sides[cut[0]]].mean(axis=0).tolist()}), which are left "
                 "out whole. For a sharper end, give the input mesh a vertex there."
             )
         tables.append(np.column_stack([sides[marked], np.full(len(marked), tag)]))
@@ -73,27 +74,21 @@ def with_places(
     return replace(mesh, facet_tags=np.concatenate(tables)), names
 
 
-class _Marker:
-    """A user's function."""
+def _holds(name: str, function: Any, points: np.ndarray) -> np.ndarray:
+    """A user's function at points whose coordinates are along the last axis."""
+    x = points.reshape(-1, points.shape[-1]).T
+    values = call(function, np.pad(x, ((0, 3 - len(x)), (0, 0))))
+    if (odd := (values != 0) & (values != 1)).any():
+        raise ValueError(
+            f"The function of the group {name!r} must be true or false, but gives "
+            f"{values[odd][0]:g}. Write a comparison."
+        )
+    return values.reshape(points.shape[:-1]) == 1
 
-    def __init__(self, name: str, function: Any) -> None:
-        self._name = name
-        self._function = function
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
-        """At points whose coordinates are along the last axis."""
-        x = points.reshape(-1, points.shape[-1]).T
-        values = call(self._function, np.pad(x, ((0, 3 - len(x)), (0, 0))))
-        if (odd := (values != 0) & (values != 1)).any():
-            raise ValueError(
-                f"The function of the group {self._name!r} must be true or false, but gives "
-                f"{values[odd][0]:g}. Write a comparison."
-            )
-        return values.reshape(points.shape[:-1]) == 1
-
-    def on_facets(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whether it holds at each facet's centre, and whether at or just inside all corners."""
-        # A coordinate that all corners share must stay exact, for tests such as x == 0.1.
-        centres = corners[:, :1] + (corners - corners[:, :1]).mean(axis=1, keepdims=True)
-        nudged = corners + _NUDGE * (centres - corners)
-        return self.holds(centres[:, 0]), (self.holds(corners) | self.holds(nudged)).all(axis=1)
+def _on_facets(holds: Any, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether it holds at each facet's centre, and whether at or just inside all corners."""
+    # A coordinate that all corners share must stay exact, for tests such as x == 0.1.
+    centres = corners[:, :1] + (corners - corners[:, :1]).mean(axis=1, keepdims=True)
+    nudged = corners + _NUDGE * (centres - corners)
+    return holds(centres[:, 0]), (holds(corners) | holds(nudged)).all(axis=1)

@@ -4,8 +4,10 @@ import basix
 import dolfinx
 import numpy as np
 from dolfinx import fem, geometry
+from scipy.spatial import KDTree
 
 from lodfenics.fields.masks import nan_where_masked
+from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.precision import single_precision_steps
 from lodfenics.support.files import PathLike
 from lodfenics.support.parallel import Comm, on_root, smallest, total
@@ -23,13 +25,6 @@ def locate(
     precision has moved the boundary counts as the nearest point of the mesh. `among` may list
     some owned cells that include all those with a point, which saves time.
     """
-    return _locate(mesh, points, among)[:3]
-
-
-def _locate(
-    mesh: dolfinx.mesh.Mesh, points: np.ndarray, among: np.ndarray | None = None
-) -> tuple[np.ndarray, ...]:
-    """The triples of `locate`, and the place in the mesh that each stands for."""
     point, cell = _candidates(mesh, points, 0.0, among)
     origins, corners = _corners(mesh, cell)
     targets = points[point] - origins
@@ -37,7 +32,7 @@ def _locate(
     distance = np.abs(targets - _combined(weights, corners)).max(axis=1)
     inside = weights.min(axis=1) >= -_TOLERANCE
     inside &= distance <= _TOLERANCE * np.abs(corners).max(axis=(1, 2))
-    found = point[inside], cell[inside], weights[inside], points[point[inside]]
+    found = point[inside], cell[inside], weights[inside]
 
     lost = np.flatnonzero(total(mesh.comm, np.bincount(found[0], minlength=len(points))) == 0)
     if len(lost) == 0:
@@ -47,7 +42,7 @@ def _locate(
 
 
 def _nearest(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """As `_locate`, for points that at most single precision parts from the mesh. Collective."""
+    """As `locate`, for points that at most single precision parts from the mesh. Collective."""
     steps = single_precision_steps(mesh)
     # Along each axis, the boundary and the point may each have been rounded by half a step.
     reach = np.sqrt(mesh.geometry.dim)
@@ -61,12 +56,11 @@ def _nearest(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, .
     # That is the nearest point of the convex hull, which a warped cell does not fill.
     weights = nodal_functions(mesh, corners, moved).clip(min=0)
     weights /= weights.sum(axis=1, keepdims=True)
-    places = _combined(weights, corners)
-    distance = np.linalg.norm((places - targets) / units, axis=1)
+    distance = np.linalg.norm((_combined(weights, corners) - targets) / units, axis=1)
     least = np.full(len(points), reach)
     np.minimum.at(least, point, distance)
     best = distance <= smallest(mesh.comm, least)[point] + _TOLERANCE
-    return point[best], cell[best], weights[best], (origins + places)[best]
+    return point[best], cell[best], weights[best]
 
 
 def _candidates(
@@ -120,6 +114,27 @@ def count_hits(comm: Comm, points: np.ndarray, found: np.ndarray, what: str) -> 
     return hits
 
 
+def holding_cells(mesh: FineMesh, points: np.ndarray) -> np.ndarray:
+    """For points of shape (n, 3), the position of the cell that holds each. Collective.
+
+    Among several it is the first, and for a point outside the one with the nearest midpoint.
+    """
+    none = mesh.levels.cells
+    point, cell, _ = locate(mesh.domain, points, mesh.cells_near(points))
+    found = np.full(len(points), none)
+    np.minimum.at(found, point, mesh.domain.topology.original_cell_index[cell])
+    found = smallest(mesh.comm, found)
+    outside = np.flatnonzero(found == none)
+    if len(outside) == 0:
+        return found
+    tree = KDTree(mesh.midpoints.T, balanced_tree=False)
+    least = smallest(mesh.comm, tree.query(points[outside])[0])
+    # All ties, so that the choice among them does not depend on the ranks.
+    ties = tree.query_ball_point(points[outside], least * (1 + 1e-9))
+    found[outside] = [min(cells, default=none) + mesh.start for cells in ties]
+    return smallest(mesh.comm, found)
+
+
 def read_in_mesh(
     mesh: dolfinx.mesh.Mesh, path: PathLike, quantities: tuple[str, ...]
 ) -> PointTable:
@@ -144,7 +159,9 @@ def values_at(function: fem.Function, points: np.ndarray, what: str = "The point
     Where cells meet, the value is the mean of theirs.
     """
     mesh = function.function_space.mesh
-    point, cell, _, places = _locate(mesh, points)
+    point, cell, weights = locate(mesh, points)
+    origins, corners = _corners(mesh, cell)
+    places = origins + _combined(weights, corners)  # In the mesh, also for a point just outside.
     hits = count_hits(mesh.comm, points, point, what)
     values = np.zeros((len(points), function.function_space.value_size))
     np.add.at(values, point, values_in_cells(function, places, cell))

@@ -35,7 +35,7 @@ class Hierarchy:
             list of nested ones, from the coarsest on, which become levels. Tags and arrays per
             cell are then those of the first.
         refinements: How often `mesh` is refined uniformly to give the fine mesh.
-        coarsen: If true, level 0 is the whole domain, and groups of input cells form the levels
+        coarsen: If true, level 0 is the whole domain, and unions of input cells form the levels
             down to the input mesh. If false, level 0 is the input mesh, as in the paper.
         groups: Names for the facets of the input mesh on which a function of `x` is true.
         parents: For each mesh of a list but the first, the `parent_cell` that
@@ -51,8 +51,9 @@ class Hierarchy:
         groups: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
         parents: Sequence[np.ndarray | None] | None = None,
     ) -> None:
-        is_list = isinstance(mesh, list | tuple) and not isinstance(mesh, MeshData) and len(mesh)
-        given = [_with_tags(each) for each in (mesh if is_list else [mesh])]
+        # A MeshData is a tuple too.
+        is_list = isinstance(mesh, list | tuple) and not isinstance(mesh, MeshData)
+        given = [_with_tags(each) for each in (mesh if is_list and mesh else [mesh])]
         refinements = integer("refinements", refinements, 0)
         if not isinstance(coarsen, bool | np.bool_):
             raise TypeError(f"coarsen must be True or False, not {coarsen!r}.")
@@ -65,16 +66,16 @@ class Hierarchy:
         }
         with together(comm):
             places = checked_places(groups, named)
-        nest: Any = gather_nest(given, parents)
+        meshes, parent_cells = gather_nest(given, parents)
         cell = last.topology.cell_name()
         require_room(
             comm, cell, last.topology.index_map(last.topology.dim).size_global, refinements
         )
 
         def arranged() -> tuple[Arranged, Names]:
-            whole, names = with_places(nest.meshes[-1], named, places, refinements > 0)
-            if nest.parents:
-                return arrange_nest(nest, numbered(whole), coarsen), names
+            whole, names = with_places(meshes[-1], named, places, refinements > 0)
+            if parent_cells:
+                return arrange_nest(meshes, parent_cells, numbered(whole), coarsen), names
             return arrange(numbered(whole), refinements, coarsen), names
 
         levels, names = on_root(comm, arranged)
@@ -97,23 +98,40 @@ class Hierarchy:
         return self._mesh.levels.depth
 
     def ancestors(self, level: int) -> np.ndarray:
-        """For each owned fine cell, the global index of its cell on a level."""
+        """For each owned fine cell, the global index of its cell on a level.
+
+        Args:
+            level: From 0 to that of the fine cells.
+        """
         result = np.empty(self._mesh.size, np.int64)
         result[self._mesh.cell_index] = self._mesh.ancestors(checked_level(self, level))
         return result
 
     def parents(self, level: int) -> np.ndarray:
-        """For each cell of a level from 1 on, the index of its parent."""
+        """For each cell of a level, the index of its parent.
+
+        Args:
+            level: From 1 to that of the fine cells.
+        """
         if checked_level(self, level) == 0:
             raise ValueError("The cells of level 0 have no parents.")
         return self._mesh.parents(level)
 
     def measures(self, level: int) -> np.ndarray:
-        """Length, area or volume of each cell of a level. Collective."""
+        """Length, area or volume of each cell of a level. Collective.
+
+        Args:
+            level: From 0 to that of the fine cells.
+        """
         return self._mesh.haar(checked_level(self, level))[-1].measures.copy()
 
     def haar_function(self, level: int, index: int) -> fem.Function:
-        """One of a level's L2-orthonormal Haar functions, in DG0. Collective."""
+        """One of a level's L2-orthonormal Haar functions, in DG0. Collective.
+
+        Args:
+            level: From 0 to that of the fine cells.
+            index: Its place among that level's functions, from 0 on.
+        """
         details = self._mesh.haar(checked_level(self, level))[-1].details
         values = details[[checked_index(index, details.shape[0], level)]].toarray()[0]
         return self._mesh.cell_function(values[self._mesh.ancestors(level)], "haar")
@@ -203,21 +221,20 @@ def checked_level(hierarchy: Hierarchy, level: Any, method: str = "exact") -> in
     wanted = integer("level", level, 0)
     if wanted <= (finest if method == "exact" else hierarchy.depth):
         return wanted
-    missing = wanted - hierarchy.depth
-    finer = Argument("refinements", mesh.levels.refinements + missing)
-    exact = Message(", or use ", Argument("method", "exact"), f", which goes to level {finest}")
-    raise ValueError(
-        Message(
-            Argument("level", level),
-            f" is beyond the hierarchy's depth, {hierarchy.depth}: finer cells would have no ",
-            "vertex inside for a bubble function",
-            f", and level {finest} has the fine cells themselves" if wanted > finest else "",
-            ". Lower the level",
-            Message(", or refine the mesh with about ", finer) if mesh.can_refine(missing) else "",
-            exact if wanted <= finest else "",
-            ".",
-        )
-    )
+    parts = [
+        f" is beyond the hierarchy's depth, {hierarchy.depth}: finer cells would have no vertex "
+        "inside for a bubble function"
+    ]
+    if wanted > finest:
+        parts.append(f", and level {finest} has the fine cells themselves")
+    parts.append(". Lower the level")
+    if mesh.can_refine(missing := wanted - hierarchy.depth):
+        finer = Argument("refinements", mesh.levels.refinements + missing)
+        parts.append(Message(", or refine the mesh with about ", finer))
+    if wanted <= finest:
+        exact = Argument("method", "exact")
+        parts.append(Message(", or use ", exact, f", which goes to level {finest}"))
+    raise ValueError(Message(Argument("level", level), *parts, "."))
 
 
 def checked_index(index: Any, count: int, level: int) -> int:

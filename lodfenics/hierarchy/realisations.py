@@ -14,8 +14,7 @@ from lodfenics.fields import shapes
 from lodfenics.fields.base import Field, Sites, fixed_values, run_all
 from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.fine_mesh import FineMesh
-from lodfenics.hierarchy.nearest import holding_cells
-from lodfenics.hierarchy.points import values_at, values_in_cells
+from lodfenics.hierarchy.points import holding_cells, values_at, values_in_cells
 from lodfenics.support import ending
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
 

@@ -58,8 +58,8 @@ def _is_nodal(function: fem.Function) -> bool:
     )
 
 
-def snapshot(functions: Sequence[fem.Function]) -> Snapshot | None:
-    """DG0 and P1 functions on rank 0 of their mesh, and None on the others. Collective."""
+def snapshot(functions: Sequence[fem.Function]) -> Snapshot:
+    """DG0 and P1 functions on rank 0 of their mesh. The others get no rows. Collective."""
     mesh = mesh_of(functions)
     comm = mesh.comm
     with together(comm):
@@ -73,33 +73,24 @@ def snapshot(functions: Sequence[fem.Function]) -> Snapshot | None:
     used = np.flatnonzero(np.bincount(corners.ravel()))
     vertices = input_index[corners]
 
-    points = _joined(comm, input_index[used], mesh.geometry.x[used].astype(float))
-    cells = _joined(comm, _input_cells(mesh, owned), vertices[:owned])
-    gathered = [
-        _joined(comm, *_at_vertices(function, vertices))
-        if at_vertices
-        else _joined(comm, _rows(function)[function.function_space.dofmap.list[:owned, 0]])
-        for function, at_vertices in zip(functions, nodal, strict=True)
-    ]
-    if comm.rank > 0:
-        return None
-
-    keys, coordinates = _by_key(*points)
-    numbers, vertices = cells
-    order = numbers.argsort() if len(numbers) == len(vertices) else np.lexsort(vertices.T)
-    values = [
-        _by_key(*arrays)[1] if at_vertices else arrays[0][order]
-        for arrays, at_vertices in zip(gathered, nodal, strict=True)
-    ]
-    return Snapshot(cell, coordinates, np.searchsorted(keys, vertices[order]), values, nodal)
-
-
-def _input_cells(mesh: Any, owned: int) -> np.ndarray:
-    """Each owned cell's index in the mesh's input. Empty for a submesh, which had no input."""
+    numbers, points = _by_key(comm, input_index[used], mesh.geometry.x[used].astype(float))
     try:
-        return np.asarray(mesh.topology.original_cell_index[:owned])
-    except RuntimeError:  # DOLFINx takes the lack of indices for a "mixed topology".
-        return np.zeros(0, np.int64)
+        cell_keys = np.asarray(mesh.topology.original_cell_index[:owned])
+    except RuntimeError:  # A submesh had no input, which DOLFINx takes for a "mixed topology".
+        cell_keys = vertices[:owned, ::-1]
+    cells = np.searchsorted(numbers, _by_key(comm, cell_keys, vertices[:owned])[1])
+    values = []
+    for function, at_vertices in zip(functions, nodal, strict=True):
+        dofmap = function.function_space.dofmap
+        rows = _rows(function)
+        if at_vertices:
+            keys = np.zeros(len(rows), np.int64)
+            keys[dofmap.list] = vertices
+            count = dofmap.index_map.size_local  # The ghosts' values may be out of date.
+            values.append(_by_key(comm, keys[:count], rows[:count])[1])
+        else:
+            values.append(_by_key(comm, cell_keys, rows[dofmap.list[:owned, 0]])[1])
+    return Snapshot(cell, points, cells, values, nodal)
 
 
 def _rows(function: fem.Function) -> np.ndarray:
@@ -110,23 +101,9 @@ def _rows(function: fem.Function) -> np.ndarray:
     return function.x.array.reshape(-1, *function.ufl_shape)
 
 
-def _at_vertices(function: fem.Function, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vertex and the value of each owned dof, given the vertices of each local cell."""
-    dofmap = function.function_space.dofmap
-    rows = _rows(function)
-    keys = np.zeros(len(rows), np.int64)
-    keys[dofmap.list] = vertices
-    owned = dofmap.index_map.size_local
-    return keys[:owned], rows[:owned]
-
-
-def _joined(comm: Comm, *arrays: np.ndarray) -> list[np.ndarray]:
-    """On rank 0, each array with the rows of all ranks."""
-    parts = gather_on_root(comm, arrays) or []
-    return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
-
-
-def _by_key(keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in ascending order, and a row for each."""
-    keys, first = np.unique(keys, return_index=True)
+def _by_key(comm: Comm, keys: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On rank 0, all ranks' distinct keys in ascending order, and a row for each. Else none."""
+    parts = gather_on_root(comm, (keys, rows)) or [(keys[:0], rows[:0])]
+    keys, rows = map(np.concatenate, zip(*parts, strict=True))
+    keys, first = np.unique(keys, return_index=True, axis=0 if keys.ndim > 1 else None)
     return keys, rows[first]

@@ -47,9 +47,10 @@ def write(path: PathLike, *functions: fem.Function) -> None:
     """
     comm = mesh_of(functions).comm
     with together(comm):
-        for file in files_of(path) if comm.rank == 0 else []:
-            require_writable(file)
-    whole: Any = snapshot(functions)
+        if comm.rank == 0:
+            for file in files_of(path):
+                require_writable(file)
+    whole = snapshot(functions)
     on_root(comm, lambda: _write(as_path(path), whole, [function.name for function in functions]))
 
 

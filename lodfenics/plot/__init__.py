@@ -8,7 +8,6 @@ default the plane halves the shortest side of the bounding box.
 
 from lodfenics.plot.functions import coefficient, draw, solution
 from lodfenics.plot.histograms import histogram
-from lodfenics.plot.sampling import terms
-from lodfenics.plot.structure import levels, matrix
+from lodfenics.plot.structure import levels, matrix, terms
 
 __all__ = ["coefficient", "draw", "histogram", "levels", "matrix", "solution", "terms"]

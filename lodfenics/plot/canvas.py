@@ -69,8 +69,15 @@ def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
     ratio = 1.6 if len(view.labels) == 1 else _ratio(view)
     if not _is_true(ratio):
         ratio = 4 if ratio > 1 else 1 / 3
-    widest = 1 if ratio > 3 else 2 if ratio > 1.5 or count == 4 else 3
-    columns = min(count, 6 if ratio < 0.4 else widest)
+    if ratio > 3:
+        per_row = 1
+    elif ratio < 0.4:
+        per_row = 6
+    elif ratio > 1.5 or count == 4:
+        per_row = 2
+    else:
+        per_row = 3
+    columns = min(count, per_row)
     rows = -(-count // columns)
     area = 22 if count == 1 else 11
     width = min(np.sqrt(area * ratio), 9, 7 * ratio)

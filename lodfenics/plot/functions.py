@@ -11,16 +11,16 @@ from matplotlib.figure import Figure
 
 from lodfenics.calls.realisation import realisation
 from lodfenics.hierarchy.public import Hierarchy
-from lodfenics.output.snapshot import mesh_of, snapshot
+from lodfenics.output.snapshot import Snapshot, mesh_of, snapshot
 from lodfenics.plot.canvas import heading, paint, panels, publish, show_as_typed
 from lodfenics.plot.view import Slice, View, view_of
 from lodfenics.support.files import PathLike
 from lodfenics.support.parallel import together
 
-_HIGH_CONTRAST = 30
+_HIGH_CONTRAST = 30  # Beyond it, a linear scale shows all low values in one colour.
 
 
-def _scalar(whole: Any, slice: Slice) -> tuple[View, np.ndarray]:
+def _scalar(whole: Snapshot, slice: Slice) -> tuple[View, np.ndarray]:
     (values,), (nodal,) = whole.values, whole.nodal
     if values.ndim > 1:
         raise ValueError(f"Only a scalar function can be drawn, not shape {values.shape[1:]}.")
@@ -44,8 +44,9 @@ def draw(
     """
     whole = snapshot([function])
     artist = None
-    with together(mesh_of([function]).comm):
-        if whole is not None:
+    comm = mesh_of([function]).comm
+    with together(comm):
+        if comm.rank == 0:
             if not isinstance(axes, Axes):
                 raise TypeError(f"Rank 0 must pass matplotlib axes, not {type(axes).__name__}.")
             artist = paint(axes, *_scalar(whole, slice), **style)
@@ -98,10 +99,17 @@ def coefficient(
 
     A tensor is shown by its least and greatest eigenvalue. The scale is logarithmic if the contrast
     is above 30.
+
+    Args:
+        hierarchy: On whose fine mesh it is drawn.
+        field: A field, or a sequence of realisations.
+        path: Where to save the picture, if anywhere.
+        index: Of the sample.
+        seed: As for `compress`.
+        scramblings: As for `realisation`.
+        slice: The plane, for a 3D mesh.
     """
-    whole: Any = snapshot(
-        [realisation(hierarchy, field, index, seed=seed, scramblings=scramblings)]
-    )
+    whole = snapshot([realisation(hierarchy, field, index, seed=seed, scramblings=scramblings)])
 
     def make() -> Figure:
         view = view_of(whole, slice)

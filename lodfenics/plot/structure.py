@@ -1,4 +1,4 @@
-"""Pictures of the hierarchy's levels and of the matrix's blocks."""
+"""Pictures of the hierarchy's levels, the matrix's blocks and a multilevel run's terms."""
 
 from collections.abc import Iterable
 from numbers import Integral
@@ -14,10 +14,12 @@ from lodfenics.output.snapshot import snapshot
 from lodfenics.plot.canvas import heading, new_figure, paint, panels, publish
 from lodfenics.plot.view import Slice, View, view_of
 from lodfenics.space.cross import Cross
+from lodfenics.storage.average import model_of
 from lodfenics.support.files import PathLike
+from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import together
 
-_PANELS = 6
+_PANELS = 6  # More would not be legible on one page.
 _PIXELS = 600  # Of the matrix, in each direction.
 _DECADES = 8  # Of its colour scale.
 
@@ -29,27 +31,35 @@ def levels(
     levels: Iterable[int] | None = None,
     slice: Slice = None,
 ) -> Figure | None:
-    """The cells of the given levels; by default of the first six with several cells. Collective."""
+    """The cells of the given levels. Collective.
+
+    Args:
+        hierarchy: Whose levels are drawn.
+        path: Where to save the picture, if anywhere.
+        levels: By default the first six with several cells.
+        slice: The plane, for a 3D mesh.
+    """
     fine = fine_mesh_of(hierarchy)
     with together(fine.comm):
         if levels is None:
-            first = int(fine.levels.size(0) == 1 and hierarchy.depth > 0)
+            first = 1 if fine.levels.size(0) == 1 and hierarchy.depth > 0 else 0
             levels = range(first, hierarchy.depth + 1)[:_PANELS]
         given: Any = [levels] if isinstance(levels, Integral) else levels
         if not (chosen := [checked_level(hierarchy, level) for level in given]):
             raise ValueError("levels is empty. List at least one level.")
-    whole: Any = snapshot([fine.cell_function(np.arange(fine.start, fine.end), "position")])
+    whole = snapshot([fine.cell_function(np.arange(fine.start, fine.end), "position")])
 
     def make() -> Figure:
         view = view_of(whole, slice)
         positions = whole.values[0][view.cells]
-        owners = {
-            f"Level {level}: {fine.levels.size(level):,} cells".replace(" 1 cells", " 1 cell"): (
-                np.searchsorted(fine.levels.offsets(level), positions, side="right") - 1
-            )
-            for level in chosen
-        }
-        return (_strips if len(view.labels) == 1 else _maps)(view, owners)
+        owners = {}
+        for level in chosen:
+            count = fine.levels.size(level)
+            title = f"Level {level}: {count:,} {'cell' if count == 1 else 'cells'}"
+            owners[title] = np.searchsorted(fine.levels.offsets(level), positions, side="right") - 1
+        if len(view.labels) == 1:
+            return _strips(view, owners)
+        return _maps(view, owners)
 
     return publish(fine.comm, path, make)
 
@@ -71,9 +81,7 @@ def _strips(view: View, owners: dict[str, np.ndarray]) -> Figure:
 def _maps(view: View, owners: dict[str, np.ndarray]) -> Figure:
     figure, all_axes = panels(view, len(owners))
     corners = view.corners.shape[1]
-    sides, pieces = (
-        _shared_sides(view) if corners == 3 else (np.zeros((0, 2, 2)), np.zeros((2, 0), int))
-    )
+    sides, pieces = _shared_sides(view)
     for axes, (title, cells) in zip(all_axes, owners.items(), strict=True):
         colours = np.repeat(cells[:, None] % 11, corners, axis=1)
         paint(axes, view, colours, cmap="Set3", vmin=-0.5, vmax=11.5)
@@ -89,6 +97,8 @@ def _maps(view: View, owners: dict[str, np.ndarray]) -> Figure:
 
 def _shared_sides(view: View) -> tuple[np.ndarray, np.ndarray]:
     """The sides that two triangles share, shape (n, 2, 2), and those triangles, shape (2, n)."""
+    if view.corners.shape[1] == 2:  # The pieces of a curve have no sides.
+        return np.zeros((0, 2, 2)), np.zeros((2, 0), int)
     sides = np.stack([view.corners, np.roll(view.corners, 1, axis=1)], axis=2).reshape(-1, 2, 2)
     low, high = view.extent.T
     # Sides are matched by their midpoints, on a lattice whose steps no regular mesh shares.
@@ -104,9 +114,12 @@ def matrix(operator: ExpectedOperator, path: PathLike | None = None) -> Figure |
 
     Every level gets the same width, and a pixel shows the largest of its entries. Blocks beyond the
     cut are grey.
+
+    Args:
+        operator: From `compress` or `load`.
+        path: Where to save the picture, if anywhere.
     """
-    if not isinstance(operator, ExpectedOperator):
-        raise TypeError(f"Expected an ExpectedOperator, not {type(operator).__name__}.")
+    _require_operator(operator)
     fine = fine_mesh_of(operator.hierarchy)
     cross = Cross.on(fine.levels, operator.level, operator.cut)
 
@@ -154,3 +167,47 @@ def _magnitudes(entries: Any, cross: Cross) -> np.ndarray:
                 bins = np.arange(side) * width // side
                 image[level, :, other] = np.maximum.reduceat(block, bins, axis=1)
     return image.reshape(count * side, -1)
+
+
+def terms(operator: ExpectedOperator, path: PathLike | None = None) -> Figure | None:
+    """The variance, the samples and the share of the sampling time of each term. Collective.
+
+    Args:
+        operator: One that was made with a `solve_tolerance`.
+        path: Where to save the picture, if anywhere.
+    """
+    _require_operator(operator)
+    rows = operator.info.get("terms")
+    if not rows:
+        cause = "This operator has no terms to draw: they come of a random field with a "
+        raise ValueError(Message(cause, Argument("solve_tolerance"), "."))
+    seconds = sum(row["seconds"] for row in rows) or 1.0
+    names = []
+    for row in rows:
+        solver = model_of(row) or f"{row['cells']:,} cells"
+        names.append(f"{solver}\nlevel {row['level']}, cut {row['cut']}")
+    columns = [
+        ("relative variance of a sample", [row["variance"] for row in rows], "{:.1e}", True),
+        ("samples", [row["samples"] for row in rows], "{:,.0f}", True),
+        ("share of the time, %", [100 * row["seconds"] / seconds for row in rows], "{:.0f}", False),
+    ]
+
+    def make() -> Figure:
+        figure = new_figure(10.5, 1.3 + 0.6 * len(rows))
+        all_axes = figure.subplots(1, len(columns), sharey=True)
+        for axes, (title, values, style, is_logarithmic) in zip(all_axes, columns, strict=True):
+            bars = axes.barh(range(len(rows)), values, log=is_logarithmic and min(values) > 0)
+            axes.bar_label(bars, fmt=style, padding=3)
+            axes.margins(x=0.4)  # Room for the labels
+            axes.set_xlabel(title)
+        all_axes[0].set_yticks(range(len(rows)), names)
+        all_axes[0].invert_yaxis()
+        figure.suptitle("Terms, each less the mesh or model and the cut of the one above")
+        return figure
+
+    return publish(operator.mesh.comm, path, make)
+
+
+def _require_operator(operator: Any) -> None:
+    if not isinstance(operator, ExpectedOperator):
+        raise TypeError(f"Expected an ExpectedOperator, not {type(operator).__name__}.")

@@ -30,7 +30,8 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     except OverflowError:  # An integer of over 300 digits
         result = math.inf
     if not math.isfinite(result) or result < 0 or (result == 0 and not or_zero):
-        raise ValueError(_must(name, f"finite and {'zero or ' * or_zero}positive, not {value}"))
+        sign = "zero or positive" if or_zero else "positive"
+        raise ValueError(_must(name, f"finite and {sign}, not {value}"))
     return result
 
 

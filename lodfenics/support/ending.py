@@ -52,7 +52,7 @@ def install() -> None:
         elif _LAUNCHED:
             signal.signal(signal.SIGINT, _interrupt_rank)
     # A child's signals are not its parent's.
-    os.register_at_fork(after_in_child=_unwatch)
+    os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1))
     if _LAUNCHED:
         atexit.register(_leave_if_interrupted)
         _watch(_leave_if_due)
@@ -106,8 +106,7 @@ def exit_ahead_of_petsc() -> None:
 
 
 def _leave_if_due(number: int) -> None:
-    is_due = signal.getsignal(number) is leave
-    if is_due:
+    if signal.getsignal(number) is leave:
         leave(number, None)
 
 
@@ -181,7 +180,3 @@ def _watch(action: Callable[[int], None]) -> Callable[[], None]:
     thread = threading.Thread(target=listen, daemon=True)
     thread.start()
     return stop
-
-
-def _unwatch() -> None:
-    signal.set_wakeup_fd(-1)

@@ -41,32 +41,27 @@ def as_path(path: Any, name: str = "path") -> Path:
 @contextmanager
 def beside(path: Path) -> Iterator[tuple[Path, Path]]:
     """The real file behind a path, and a temporary name beside it that is gone afterwards."""
-    with ending.postponed(), _beside(path) as names:
-        yield names
-
-
-@contextmanager
-def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(path))
     stem = f".{target.name[:_STEM]}.{socket.gethostname()}."
     partial = target.parent / f"{stem}{os.getpid()}.partial"
-    try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise OSError("it exists, and is not a writable file")
-        for left_over in target.parent.glob(f"{escape(stem)}*.partial"):  # From killed runs.
-            process = left_over.name.split(".")[-2]
-            if process.isdigit() and not psutil.pid_exists(int(process)):
-                _remove(left_over)
-        yield target, partial
-    except UnwritableError:
-        raise  # It names another file, which is written together with this one.
-    except OSError as error:
-        raise UnwritableError(
-            f"Cannot write {path}: {error.strerror or error}. Choose a file in a folder that "
-            "exists, is writable and has room."
-        ) from error
-    finally:
-        _remove(partial)
+    with ending.postponed():
+        try:
+            if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+                raise OSError("it exists, and is not a writable file")
+            for left_over in target.parent.glob(f"{escape(stem)}*.partial"):  # From killed runs.
+                process = left_over.name.split(".")[-2]
+                if process.isdigit() and not psutil.pid_exists(int(process)):
+                    _remove(left_over)
+            yield target, partial
+        except UnwritableError:
+            raise  # It names another file, which is written together with this one.
+        except OSError as error:
+            raise UnwritableError(
+                f"Cannot write {path}: {error.strerror or error}. Choose a file in a folder that "
+                "exists, is writable and has room."
+            ) from error
+        finally:
+            _remove(partial)
 
 
 def _remove(partial: Path) -> None:

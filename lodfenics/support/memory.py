@@ -26,7 +26,7 @@ class TooLargeError(ValueError):
     """The request needs more memory than is free."""
 
 
-class _Layout(NamedTuple):
+class _Files(NamedTuple):
     """A control group's files, and the keys of its file cache in `memory.stat`."""
 
     limit: str
@@ -35,8 +35,8 @@ class _Layout(NamedTuple):
 
 
 # Not "file" or "cache": they include shared memory and tmpfs, which the kernel cannot drop.
-_VERSION_2 = _Layout("memory.max", "memory.current", ("active_file", "inactive_file"))
-_VERSION_1 = _Layout(
+_VERSION_2 = _Files("memory.max", "memory.current", ("active_file", "inactive_file"))
+_VERSION_1 = _Files(
     "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
 )
 
@@ -64,17 +64,17 @@ def _read(period: int) -> _Reading:
     """`period` only tells the cache when to read again."""
     machine = psutil.virtual_memory()
     total, free = machine.total, machine.available
-    for folder, layout in _groups():
-        limit = _number(folder / layout.limit)
+    for folder, files in _control_groups():
+        limit = _number(folder / files.limit)
         if limit is not None and limit < machine.total:
             total = min(total, limit)
-            free = min(free, max(limit - _used(folder, layout), 0))
+            free = min(free, max(limit - _used(folder, files), 0))
     usage = psutil.Process().memory_info()
     # Pages of libraries and mapped files are file cache, and so count as free already.
     return _Reading(total, free, usage.rss - getattr(usage, "shared", 0))  # Only Linux has that.
 
 
-def _groups() -> Iterator[tuple[Path, _Layout]]:
+def _control_groups() -> Iterator[tuple[Path, _Files]]:
     """This process's control groups and all above them."""
     lines = _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.is_file() else []
     for line in lines:
@@ -94,14 +94,14 @@ def _number(path: Path) -> int | None:
         return None
 
 
-def _used(folder: Path, layout: _Layout) -> int:
+def _used(folder: Path, files: _Files) -> int:
     """What a group's processes hold, without the file cache that gives way to them."""
     try:
         counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-        cache = sum(int(counters.get(key, 0)) for key in layout.cache)
+        cache = sum(int(counters.get(key, 0)) for key in files.cache)
     except (OSError, ValueError):
         cache = 0
-    return max((_number(folder / layout.usage) or 0) - cache, 0)
+    return max((_number(folder / files.usage) or 0) - cache, 0)
 
 
 def capacity() -> float:
