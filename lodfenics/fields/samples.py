@@ -79,7 +79,9 @@ class _Files:
 
 def log_text(base: float | None) -> str:
     """For a `repr`. Checkpoints hold those, so without logarithms it is empty."""
-    return "" if base is None else f", log={'10' if base == 10 else 'e'}"
+    if base is None:
+        return ""
+    return ", log=10" if base == 10 else ", log=e"
 
 
 def _is_single(source: Any) -> bool:

@@ -99,7 +99,8 @@ def _shortest(sides: np.ndarray) -> int:
 
 def _plane(whole: Snapshot, slice: Any) -> tuple[int, float]:
     """The axis and the coordinate of a user's slice."""
-    name, position = slice if isinstance(slice, tuple | list) and len(slice) == 2 else (slice, None)
+    is_pair = isinstance(slice, tuple | list) and len(slice) == 2
+    name, position = slice if is_pair else (slice, None)
     if not (name is None or name in _AXES) or not isinstance(position, Real | None):
         raise ValueError(f'slice must be like "z" or ("z", 0.5), not {slice!r}.')
     axis = _shortest(np.ptp(whole.points, axis=0)) if name is None else _AXES.index(name)

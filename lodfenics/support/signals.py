@@ -29,7 +29,9 @@ _deferral = _Deferral()
 
 
 def _end(number: int) -> NoReturn:
-    raise (KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)) from None
+    if number == signal.SIGINT:
+        raise KeyboardInterrupt from None
+    raise SystemExit(128 + number) from None
 
 
 def _note(number: int, _: Any) -> None:

@@ -11,7 +11,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers.functions import full_disk
-from helpers.jobs import ENVIRONMENT, ROOT, run, run_code
+from helpers.jobs import ENVIRONMENT, ROOT, run_code
 from helpers.oracle import assert_close, distance
 
 import lodfenics as lod
@@ -350,15 +350,18 @@ def test_help_does_not_load_dolfinx():
     assert all(word in text for word in ("examples:", "DOLFINx 0.11", "PETSc 3."))
 
 
-def test_two_ranks_give_the_same_operator_and_one_output(folder):
+def test_two_ranks_give_the_same_operator_and_one_output_and_report_a_mistake_once(folder):
+    code = """
+        import runpy, sys
+        from lodfenics.cli import main
+        assert main(sys.argv[1:]) == 0
+        sys.argv[1:] = ["apply", "op.npz", "--source", "sqrt(x - 0.1)"]
+        runpy.run_module("lodfenics", run_name="__main__")
+    """
     line = f"build plate.msh -o two.npz {PROBLEM} --json --plot-coefficient a.png"
-    result = run(2, "-m", "lodfenics", *shlex.split(line), cwd=folder)
+    result = run_code(2, code, *shlex.split(line), cwd=folder, check=False)
+    (message,) = result.stderr.splitlines()
+    assert (result.returncode, "not finite" in message) == (1, True)
     assert json.loads(result.stdout)["defaults"] == {"ranks_per_sample": 1}
     one, two = (lod.load(folder / name).cell_means([1]) for name in ("op.npz", "two.npz"))
     np.testing.assert_allclose(two, one, atol=1e-10)
-
-
-def test_two_ranks_report_a_mistake_once(folder):
-    line = ["apply", "op.npz", "--source", "sqrt(x - 0.1)"]
-    result = run(2, "-m", "lodfenics", *line, cwd=folder, check=False)
-    assert (result.returncode, result.stdout, len(result.stderr.splitlines())) == (1, "", 1)

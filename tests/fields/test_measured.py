@@ -66,7 +66,8 @@ def test_the_conditional_law_is_that_of_dense_kriging(lengths, angle, error):
     assert_has_the_law((logs(field, sites, 1000) - np.log(2)) / 1.5, mean, variance, 0.02)
 
 
-def test_conditioning_in_3d_with_a_median_and_a_sigma_that_vary():
+@pytest.mark.parametrize("samples", [80, pytest.param(400, marks=pytest.mark.long)])
+def test_conditioning_in_3d_with_a_median_and_a_sigma_that_vary(samples):
     hierarchy = lod.Hierarchy(grid(np.linspace(5e5, 5e5 + 800, 9), np.arange(7) * 100, range(5)))
     sites = hierarchy.sites
     median = np.broadcast_to(10.0 ** -np.arange(4)[:, None, None], (4, 6, 8))
@@ -79,7 +80,7 @@ def test_conditioning_in_3d_with_a_median_and_a_sigma_that_vary():
     field = LogNormal(
         median, lambda x: 0.5 + (x[1] > 300), correlation_length=lengths, measurements=data
     )
-    normals = (logs(field, sites, 400) - base) / sigma
+    normals = (logs(field, sites, samples) - base) / sigma
     assert abs(normals[:, cells] - observed).max() < 1e-3
     assert_has_the_law(normals, *dense_kriging(sites.x.T, data[0], observed, 0, lengths), 0.08)
 
@@ -100,6 +101,7 @@ def test_multilevel_sampling_gives_the_conditional_mean_solution():
         lambda x: 1 + 3 * x[1], 0.7, correlation_length=0.2, measurements=(POINTS, VALUES**0.6)
     )
     mean = lod.compress(square(), field, solve_tolerance=0.02).solve(1.0)
+    # Beyond the tolerance, this allows for the sampling error of the 800 plain samples.
     assert distance(mean, lod.monte_carlo(square(), field, 1.0, samples=800)) < 0.025
     free = replace(field, measurements=None)
     assert distance(mean, lod.monte_carlo(square(), free, 1.0, samples=100)) > 0.1

@@ -92,7 +92,8 @@ def test_the_embedding_has_the_models_covariance_at_its_nodes(model, shape, leng
         (("exponential", 1.5), (0.2,), 3000),
         (("matern", 2.5), (4.0,), 12000),
         (("matern", 1.5), (0.4, 0.1), 1500),
-        (("gaussian", 1.5), (0.3, 0.2, 0.15), 1000),
+        (("gaussian", 1.5), (0.3, 0.2, 0.15), 300),
+        pytest.param(("gaussian", 1.5), (0.3, 0.2, 0.15), 1000, marks=pytest.mark.long),
     ],
 )
 def test_log_normal_samples_have_the_models_moments(model, lengths, samples):
@@ -159,7 +160,9 @@ def test_the_kept_variance_is_that_of_the_samples():
     assert variance < 0.5
 
 
-@pytest.mark.parametrize("lengths", [(0.3, 0.3), (0.5, 0.5, 0.5)])
+@pytest.mark.parametrize(
+    "lengths", [(0.3, 0.3), pytest.param((0.5, 0.5, 0.5), marks=pytest.mark.long)]
+)
 def test_eigenfunctions_do_not_depend_on_the_eigensolver(lengths, monkeypatch):
     solve, eigh = expansion.expand.__wrapped__, linalg.eigh
     expected = solve(Correlation(np.inf), lengths, 40).modes.toarray()

@@ -1,6 +1,6 @@
 """Files for ParaView, and probes."""
 
-from mpi4py import MPI
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -97,7 +97,7 @@ def test_a_replaced_file_keeps_its_link_and_permissions(tmp_path):
 
 
 def test_three_ranks_with_ghost_cells_write_the_same(tmp_path):
-    run(3, __file__, cwd=tmp_path)
+    run(3, Path(__file__).with_name("ghosts_job.py"), cwd=tmp_path)
     for cell in CELLS:
         assert len(check_file(tmp_path / f"{cell}.xdmf").cells[0]) == len(
             functions(cell)[1].x.array
@@ -105,14 +105,3 @@ def test_three_ranks_with_ghost_cells_write_the_same(tmp_path):
         shared = check_file(tmp_path / f"half-{cell}.vtu")
         assert 2 * len(shared.cells[0]) == len(functions(cell)[1].x.array)
     assert len(check_file(tmp_path / "skin.vtu").cells[0]) == 6 * 16
-
-
-if __name__ == "__main__":
-    for name in CELLS:
-        pair = functions(name, MPI.COMM_WORLD)
-        lod.write(f"{name}.xdmf", *pair)
-        assert lod.probe(pair[0], [[0.3, 0, 0]]) == pytest.approx([1.3])
-        lod.write(f"half-{name}.vtu", *on_a_submesh(name, 0, MPI.COMM_WORLD))
-    lod.write("skin.vtu", *on_a_submesh("hexahedron", 1, MPI.COMM_WORLD))
-    with pytest.raises(OSError, match="Cannot write"):
-        lod.write("missing/u.vtu", *pair)
