@@ -1,6 +1,5 @@
 """Turn what a user gives as a coefficient or source into one value per fine cell."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -15,8 +14,7 @@ from lodfenics.fields import shapes
 from lodfenics.fields.base import Field, Sites, fixed_values, run_all
 from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.fine_mesh import FineMesh
-from lodfenics.hierarchy.nearest import holding_cells
-from lodfenics.hierarchy.points import values_at, values_in_cells
+from lodfenics.hierarchy.points import holding_cells, values_at, values_in_cells
 from lodfenics.support import ending
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
 
@@ -32,7 +30,7 @@ class Origin:
 
 
 def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
-    """The grid as random fields see it."""
+    """The fine mesh as random fields see it."""
 
     def zone(tag: int) -> np.ndarray:
         mask = np.zeros(len(mesh.file_cells), bool)
@@ -67,9 +65,8 @@ def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
         zones=zones,
         zone=zone,
         evaluate=lambda realisation: evaluate(mesh, origin, realisation, real_or_nan),
-        file_cells=math.prod(mesh.array_shape),
+        array_shape=mesh.array_shape,
         fine_cells=mesh.levels.cells,
-        grid_shape=mesh.array_shape if len(mesh.array_shape) > 1 else (),
         probe=probe,
     )
 
