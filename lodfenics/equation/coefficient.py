@@ -14,7 +14,7 @@ _SINGULAR = 1e-15  # With a unit diagonal, a smaller determinant is rounding.
 
 
 def sizes(values: np.ndarray) -> np.ndarray:
-    """One number for each cell that scales with its coefficient: of a matrix, its mean diagonal."""
+    """One number for each cell's coefficient or its logarithm: of a matrix, its mean diagonal."""
     return values if values.ndim == 1 else np.trace(values, axis1=1, axis2=2) / values.shape[1]
 
 

@@ -37,11 +37,6 @@ def added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return result
 
 
-def log_size(logs: np.ndarray) -> np.ndarray:
-    """One number per cell: for a matrix, the mean of its logarithm's eigenvalues."""
-    return logs if logs.ndim == 1 else np.trace(logs, axis1=1, axis2=2) / logs.shape[1]
-
-
 @kernel
 def _matrix_logarithms(matrices: np.ndarray) -> None:
     """In place. NumPy's eigh would take as long as the sample's whole condensation."""

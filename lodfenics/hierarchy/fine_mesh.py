@@ -219,6 +219,17 @@ class FineMesh:
         """Per fine cell, the entry of its input cell, given entries for the `inputs`."""
         return values[np.arange(self.start, self.end) // self.levels.brood - self.inputs.start]
 
+    def gathered(self, values: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """From a row for each local cell, those of all or some cells, on all ranks. Collective."""
+        if positions is None:
+            positions = np.arange(self.levels.cells)
+        here = np.flatnonzero((self.start <= positions) & (positions < self.end))
+        shares = gather_all(self.comm, (here, values[positions[here] - self.start]))
+        # A rank without cells may not know that the others have matrices.
+        filled = [share for share in shares if len(share[0])]
+        indices, rows = map(np.concatenate, zip(*filled, strict=True))
+        return rows[np.argsort(indices)]
+
     def counts(self, level: int) -> np.ndarray:
         """How many of this rank's fine cells lie in each cell of a level."""
         if level not in self._counts:

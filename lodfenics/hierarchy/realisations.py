@@ -43,13 +43,9 @@ def sites(mesh: FineMesh, origin: Origin | None) -> Sites:
 
     def probe(given: Any, points: np.ndarray) -> np.ndarray:
         cells = cells_of(points.astype(float).tobytes())
-        here = np.flatnonzero((mesh.start <= cells) & (cells < mesh.end))
         with together(mesh.comm):
-            mine = here, fixed_values(sites(mesh, origin), given)[cells[here] - mesh.start]
-        # A rank without cells may not know that the others have matrices.
-        parts = [part for part in gather_all(mesh.comm, mine) if len(part[0])]
-        indices, values = map(np.concatenate, zip(*parts, strict=True))
-        return values[np.argsort(indices)]
+            values = fixed_values(sites(mesh, origin), given)
+        return mesh.gathered(values, cells)
 
     zones: dict[str | int, int] = {
         name: tag for name, (dim, tag) in mesh.groups.items() if dim == mesh.kind.dim

@@ -8,13 +8,12 @@ import numpy as np
 
 from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy.clusters import Clusters
-from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.multilevel import costs
 from lodfenics.multilevel.rung import SPLIT_STREAM
 from lodfenics.multilevel.sites import sampler_at
 from lodfenics.multilevel.splitting import Splitter
 from lodfenics.support import signals
-from lodfenics.support.parallel import gather_all, together, total
+from lodfenics.support.parallel import together, total
 
 # For the mean resistances. With sigma = 1 they are then within 3%.
 _MOST_PAIRS = 512
@@ -95,8 +94,8 @@ class Pieces:
         labels = self.labels
         counts = np.bincount(labels)
         # On a regular grid there would be ties, which rounding must not decide.
-        distances = 1e-3 * _whole(mesh, mesh.noise()[:, 0])
-        for axis in _whole(mesh, mesh.midpoints.T).T:
+        distances = 1e-3 * mesh.gathered(mesh.noise()[:, 0])
+        for axis in mesh.gathered(mesh.midpoints.T).T:
             squares = (axis - (np.bincount(labels, axis) / counts)[labels]) ** 2
             # A piece may be flat along an axis, and a tenth of a cell is far above rounding.
             variances = np.bincount(labels, squares) / counts + (mesh.spacing / 10) ** 2
@@ -107,8 +106,8 @@ class Pieces:
         rung = self._rung
         stream = replace(rung.own.stream, term=term)
         sampler = sampler_at(rung, self._centres, self._resolved, stream)
-        reference = _whole(rung.mesh, self._reference)[self._centres]
-        places = _whole(rung.mesh, rung.mesh.midpoints.T)[self._centres, : rung.sites.gdim]
+        reference = rung.mesh.gathered(self._reference, self._centres)
+        places = rung.mesh.gathered(rung.mesh.midpoints.T, self._centres)[:, : rung.sites.gdim]
 
         def factors(index: int) -> np.ndarray:
             values = sizes(sampler(index))
@@ -137,8 +136,3 @@ class Pieces:
             return np.exp(sums(np.log(sizes(draws.values(index)) / self._reference)) / measures)
 
         return factors
-
-
-def _whole(mesh: FineMesh, values: np.ndarray) -> np.ndarray:
-    """On all cells. Collective."""
-    return np.concatenate(gather_all(mesh.comm, values))

@@ -10,7 +10,7 @@ from lodfenics.fields.base import FieldSampler, Sites, Stream
 from lodfenics.hierarchy import realisations
 from lodfenics.multilevel.rung import LOOKS, SPLIT_STREAM, Rung
 from lodfenics.space.transfer import Transfer
-from lodfenics.support.parallel import gather_all, together
+from lodfenics.support.parallel import together
 
 _ROUNDING = 1e-9  # Of a sample's values at the same points.
 _TRIED = 512  # Points, about, at which a field is tried.
@@ -47,16 +47,12 @@ def sampler_at(rung: Rung, cells: np.ndarray, resolved: int, stream: Stream) -> 
     """
     mesh = rung.mesh
     sites = resolving(rung, resolved)
-    here = np.flatnonzero((mesh.start <= cells) & (cells < mesh.end))
     is_bound = False
 
     def picked(local: Callable[[], np.ndarray]) -> np.ndarray:
         with together(mesh.comm):
-            mine = here, local()[cells[here] - mesh.start]
-        # A rank without cells may not know that the others have matrices.
-        shares = [share for share in gather_all(mesh.comm, mine) if len(share[0])]
-        indices, values = map(np.concatenate, zip(*shares, strict=True))
-        return values[np.argsort(indices)]
+            values = local()
+        return mesh.gathered(values, cells)
 
     def zone(tag: int) -> np.ndarray:
         return picked(lambda: sites.zone(tag))

@@ -7,6 +7,7 @@ import numpy as np
 
 from lodfenics.accuracy import lanczos
 from lodfenics.equation import logarithms
+from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy import haar
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.prediction import Prediction
@@ -135,7 +136,7 @@ def _by_coefficient(rung: Rung, means: Means) -> np.ndarray:
     """The product with the reference, in the Haar basis of some means. Collective."""
     level = len(means.haar) - 1
     measures = means.haar[-1].measures
-    logs = means.sum_over(level, rung.mesh.measures * logarithms.log_size(rung.logs)) / measures
+    logs = means.sum_over(level, rung.mesh.measures * sizes(rung.logs)) / measures
     basis = haar.matrix(means.haar)
     return ((basis * (measures * np.exp(logs - logs.max()))) @ basis.T).toarray()
 

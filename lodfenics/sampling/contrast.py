@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lodfenics.equation import logarithms
+from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.sampling.draws import Draws
 from lodfenics.space.cross import Cross
@@ -33,7 +34,7 @@ _SURVEYED = 16
 
 def contrast(mesh: FineMesh, level: int, logs: np.ndarray) -> float:
     """The highest inside any cell of a level, from a coefficient's logarithm. Collective."""
-    return float(np.exp(mesh.range_over(level, logarithms.log_size(logs)).max()))
+    return float(np.exp(mesh.range_over(level, sizes(logs)).max()))
 
 
 class Weighting(NamedTuple):
@@ -47,7 +48,7 @@ class Weighting(NamedTuple):
         """For a coefficient's logarithm. Collective."""
         found = np.log(contrast(mesh, cross.half, logs))
         power = np.interp(found, np.log(list(_POWERS)), list(_POWERS.values()))
-        highest = largest(mesh.comm, float(logarithms.log_size(logs).max(initial=-np.inf)))
+        highest = largest(mesh.comm, float(sizes(logs).max(initial=-np.inf)))
         return cls(float(power), highest)
 
     @classmethod
@@ -59,7 +60,7 @@ class Weighting(NamedTuple):
 
     def density(self, logs: np.ndarray) -> np.ndarray:
         """On any mesh, from the coefficient's logarithm there."""
-        return np.maximum(np.exp(self.power * (logarithms.log_size(logs) - self.highest)), _FLOOR)
+        return np.maximum(np.exp(self.power * (sizes(logs) - self.highest)), _FLOOR)
 
 
 class Survey:
@@ -78,7 +79,7 @@ class Survey:
             before = number // 2
             total = before * self._logs(before) if before else 0.0
             for index in range(before, number):
-                total = total + logarithms.log_size(logarithms.logarithm(self._draws.values(index)))
+                total = total + sizes(logarithms.logarithm(self._draws.values(index)))
             self._means[number] = np.asarray(total) / number
         return self._means[number]
 

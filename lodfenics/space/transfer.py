@@ -38,10 +38,9 @@ class Transfer:
 
     def _picked(self, place: int, values: np.ndarray) -> np.ndarray:
         """For each coarse cell of this rank, the value of the fine cell at a place in its brood."""
-        mine = values[(place - self.fine.mesh.start) % self.brood :: self.brood]
-        # A rank without cells may not know that the others have matrices.
-        parts = [part for part in gather_all(self.fine.comm, mine) if len(part)]
-        return np.concatenate(parts)[self.coarse.mesh.start : self.coarse.mesh.end]
+        coarse = self.coarse.mesh
+        positions = np.arange(place, self.fine.mesh.levels.cells, self.brood)
+        return self.fine.mesh.gathered(values, positions)[coarse.start : coarse.end]
 
     def on_cells(self, values: np.ndarray) -> np.ndarray:
         """From a value per fine cell, that of a fine cell near each coarse cell's middle."""
