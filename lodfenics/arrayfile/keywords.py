@@ -10,7 +10,8 @@ from itertools import takewhile
 
 import numpy as np
 
-from lodfenics.arrayfile.values import is_value, numbers_of
+from lodfenics.arrayfile.values import numbers_of
+from lodfenics.support.numerals import is_value
 
 _COMMENT = re.compile(r"--.*|^[ \t]*#.*", re.MULTILINE)
 _KEYWORD = re.compile(r"[A-Za-z][\w+-]{0,7}")
@@ -113,12 +114,15 @@ def _refuse_changes(entries: list[_Entry], name: str) -> None:
     """The array as it is listed would not be the one that Eclipse uses."""
     box = None
     for entry in entries:
-        box = entry if entry.name == "BOX" else None if entry.name == "ENDBOX" else box
+        if entry.name == "BOX":
+            box = entry
+        elif entry.name == "ENDBOX":
+            box = None
+        culprit = box if entry.name == name else None
         place = _CHANGES.get(entry.name)
-        is_changed = place is not None and any(
-            record[place : place + 1] == [name] for record in entry.records
-        )
-        if culprit := entry if is_changed else box if entry.name == name else None:
+        if place is not None and any(words[place : place + 1] == [name] for words in entry.records):
+            culprit = entry
+        if culprit:
             raise ValueError(
                 f"{culprit.name} in line {culprit.line} acts on {name}, which is not supported. "
                 "Export the final array, or remove that keyword and do the same in NumPy."

@@ -88,7 +88,7 @@ def _parse(
     elif has_keywords(text, Path(path.name.lower().removesuffix(".gz")).suffix):
         return parse_keywords(text, names), None
     else:
-        return parse_plain(text, names, size), None
+        return parse_plain(path, text, names, size), None
     if names:
         raise ValueError("a raster has no named arrays. Leave the name out.")
     return [values], extent

@@ -1,7 +1,6 @@
 """From the words of a file to numbers, and from those to the values that they stand for."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -9,16 +8,9 @@ from typing import Any
 import numpy as np
 
 from lodfenics.support import memory
-from lodfenics.support.numerals import Notation, is_number
-from lodfenics.support.table_layout import MISSING
+from lodfenics.support.numerals import MISSING, REPEAT, Notation, is_number
 
-_REPEAT = re.compile(r"(\d{1,15})\*(.*)")  # Fortran's and Eclipse's 3*0.5, or 3* for no value.
 _SHOWN = 40  # Characters of a bad word that a message repeats.
-
-
-def is_value(word: str) -> bool:
-    """Whether this is a number, a repeated one, or stands for a missing one."""
-    return not word or is_number(word) or bool(MISSING.fullmatch(word) or _REPEAT.fullmatch(word))
 
 
 def numbers_of(words: Sequence[str], line_of: Callable[[int], int], marks: str = ".") -> np.ndarray:
@@ -34,20 +26,18 @@ def numbers_of(words: Sequence[str], line_of: Callable[[int], int], marks: str =
     except ValueError:
         pass  # Not all are in Python's spelling.
     parts = {
-        word: (int(repeat[1]), repeat[2]) if (repeat := _REPEAT.fullmatch(word)) else (1, word)
+        word: (int(repeat[1]), repeat[2]) if (repeat := REPEAT.fullmatch(word)) else (1, word)
         for word in dict.fromkeys(words)
     }
     notation = Notation.of((text for _, text in parts.values()), marks)
     values = {}
     for word, (count, text) in parts.items():
-        is_missing = not text or MISSING.fullmatch(text)
-        value = math.nan if is_missing else notation.value(text) if is_number(text) else None
+        value = math.nan if MISSING.fullmatch(text) else notation.value(text)
         if value is None or count == 0:
-            cause = "may have a decimal mark or one for thousands" if is_number(word) else ""
-            raise ValueError(
-                f"in line {line_of(words.index(word))}, {word[:_SHOWN]!r} "
-                f"{cause or 'is not a number'}."
-            )
+            cause = "is not a number"
+            if is_number(word):
+                cause = "may have a decimal mark or one for thousands"
+            raise ValueError(f"in line {line_of(words.index(word))}, {word[:_SHOWN]!r} {cause}.")
         values[word] = value
     counts = [parts[word][0] for word in words]
     memory.require(16.0 * sum(counts), f"an array of {sum(counts):,} numbers", "Check its repeats.")

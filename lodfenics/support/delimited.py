@@ -35,7 +35,7 @@ _FAILED_CELL = re.compile(
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-+=@])""")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     """A row of a table.
 
@@ -57,6 +57,13 @@ class Row:
     def width(self) -> int:
         """The number of fields, without the empty ones at the end."""
         return max((column + 1 for column, text in enumerate(self.fields) if text), default=0)
+
+
+class BadRow(ValueError):
+    """The error that names a row. Whoever reads the file adds its name."""
+
+    def __init__(self, row: Row, cause: str) -> None:
+        super().__init__(f"line {row.line}: {cause}")
 
 
 def decode(data: bytes) -> str:
@@ -112,14 +119,23 @@ def starts_with_failed_cell(line: str) -> bool:
 
 def split(text: str, delimiter: str) -> Iterator[Row]:
     """The rows of a text, with the empty ones and those that are only a comment."""
+    text += "\n"
     position = 0
     line = 1
     while position < len(text):
-        fields, end = _fields(text, position, delimiter)
-        rest = text.find("\n", end)
-        rest = len(text) if rest < 0 else rest
-        yield Row(line, fields, text[end:rest].lstrip().removeprefix("#"))
-        line += text.count("\n", position, rest) + 1
+        rest = text.index("\n", position)
+        whole = text[position:rest]
+        if '"' in whole or "#" in whole or not whole.isascii():
+            fields, end = _fields(text, position, delimiter)
+            rest = text.index("\n", end)
+            yield Row(line, fields, text[end:rest].lstrip().removeprefix("#"))
+            line += text.count("\n", position, rest)
+        elif delimiter == BLANKS:  # This and the next give the same, but many times faster.
+            closing = [] if whole[-1:].strip() else [""]
+            yield Row(line, whole.split() + closing)
+        else:
+            yield Row(line, [*map(str.strip, whole.split(delimiter))])
+        line += 1
         position = rest + 1
 
 

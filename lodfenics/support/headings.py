@@ -17,7 +17,7 @@ _THINGS = {"point", "probe", "well", "station", "site"}
 _UNITS = {"m", "km", "cm", "mm", "ft", "m3", "m2", "l", "s", "d"}
 # Words that say nothing beside the name of an axis, as in "POINT_X" or "x coord in m".
 _FILLERS = {"coord", "coords", "coordinate", "pos", "position", "utm", "in"} | _UNITS | _THINGS
-_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
+BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 
 
 def meaning(heading: str, quantities: tuple[str, ...]) -> str | None:
@@ -40,7 +40,7 @@ def columns_of(name: str, headings: list[str], quantities: tuple[str, ...]) -> l
 
 def is_unit(text: str) -> bool:
     """Whether this is a unit, such as `m`, `m3/s` or anything but a number in brackets."""
-    if _BRACKETS.fullmatch(text):
+    if BRACKETS.fullmatch(text):
         return any(map(str.isalpha, text))
     parts = text.lower().replace("³", "3").split("/")
     # A lone capital is rather a well's name.
@@ -48,4 +48,4 @@ def is_unit(text: str) -> bool:
 
 
 def _words(heading: str) -> list[str]:
-    return re.findall(r"[^\W_]+", _BRACKETS.sub(" ", heading).casefold().replace("³", "3"))
+    return re.findall(r"[^\W_]+", BRACKETS.sub(" ", heading).casefold().replace("³", "3"))

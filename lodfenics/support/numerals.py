@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+# What programs write for a value that they lack.
+MISSING = re.compile(r"|-+|\?|n/?a|nan|null|none|#\S*", re.IGNORECASE)
+REPEAT = re.compile(r"(\d{1,15})\*(.*)")  # Fortran's and Eclipse's 3*0.5, or 3* for no value.
 # A typographic minus, the wide signs of East Asian keyboards, and Fortran's exponent.
 _PLAIN = str.maketrans("\N{MINUS SIGN}\uff0d\uff0edD", "--.ee")
 _BLANKS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\u2009"
@@ -35,6 +38,11 @@ def is_number(text: str) -> bool:
     return bool(readings(text))
 
 
+def is_value(text: str) -> bool:
+    """Whether this is a number, a repeated one, or stands for a missing one."""
+    return is_number(text) or bool(MISSING.fullmatch(text) or REPEAT.fullmatch(text))
+
+
 @dataclass(frozen=True)
 class Notation:
     """What the numbers of one table reveal about each other.
@@ -62,10 +70,10 @@ class Notation:
         return cls(frozenset(marks), grouped, usual)
 
     def value(self, text: str) -> float | None:
-        """A number's value, or None if its one mark may as well set the thousands apart."""
+        """None for no number, and for one whose only mark may as well set the thousands apart."""
         found = readings(text)
-        if len(set(found.values())) == 1:
-            return found.popitem()[1]
+        if len(set(found.values())) < 2:
+            return next(iter(found.values()), None)
         own = "," if "," in text else "."
         if self.marks == {own} or (not self.marks and own in self.usual):
             return found[own]

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from lodfenics.support import delimited
-from lodfenics.support.delimited import BLANKS, Row
+from lodfenics.support.delimited import BLANKS, BadRow, Row
 from lodfenics.support.files import MissingFileError, PathLike, as_path
 from lodfenics.support.headings import AXES, LABEL, columns_of, meaning
 from lodfenics.support.messages import warn
-from lodfenics.support.numerals import Notation, is_number, readings
-from lodfenics.support.table_layout import MISSING, Layout, bad_row, layout_of
+from lodfenics.support.numerals import MISSING, Notation, is_number, readings
+from lodfenics.support.table_layout import Layout, layout_of
 from lodfenics.support.text import as_text, distinct
 
 _SHOWN = 40  # Characters of a bad field that a message repeats.
@@ -48,13 +48,19 @@ def read_points(path: PathLike, dim: int, quantities: tuple[str, ...] = ()) -> P
             Without a heading, they follow the coordinates.
     """
     file = as_path(path)
-    layout = layout_of(file, _text_of(file), dim, quantities)
+    try:
+        return _points(file, layout_of(file, _text_of(file), dim, quantities), dim, quantities)
+    except BadRow as error:
+        raise ValueError(f"{file}, {error}") from None
+
+
+def _points(file: Path, layout: Layout, dim: int, quantities: tuple[str, ...]) -> PointTable:
     if not layout.rows:
         raise ValueError(f"{file} has no points. Give one row of coordinates for each.")
     labels = _label_columns(layout, dim, quantities)
-    columns = _number_columns(file, layout, labels, dim, quantities)
-    _check_alignment(file, layout, columns, labels)
-    _refuse_summary(file, layout.rows[-1], labels)
+    columns = _number_columns(layout, labels, dim, quantities)
+    _check_alignment(layout, columns, labels)
+    _refuse_summary(layout.rows[-1], labels)
     numbers = _numbers(file, layout, columns, AXES[dim:])
     carried = [column for column in labels if column not in columns.values()]
     headings = distinct(_label_heading(layout, column) for column in carried)
@@ -120,7 +126,7 @@ def _label_heading(layout: Layout, column: int) -> str:
 
 
 def _number_columns(
-    path: Path, layout: Layout, labels: list[int], dim: int, quantities: tuple[str, ...]
+    layout: Layout, labels: list[int], dim: int, quantities: tuple[str, ...]
 ) -> dict[str, int]:
     """The column of each axis and quantity: by name if all have one, and else in their order."""
     heading = layout.heading
@@ -128,12 +134,12 @@ def _number_columns(
     for name in (*AXES, *quantities):
         found = columns_of(name, heading.fields, quantities)
         if len(found) > 1 and name not in AXES[dim:]:
-            raise bad_row(path, heading, f"{len(found)} columns are called {name}. Keep one.")
+            raise BadRow(heading, f"{len(found)} columns are called {name}. Keep one.")
         if found:
             named[name] = found[0]
     for name in quantities:
         if heading.width and name not in named:
-            raise bad_row(path, heading, f"no column is called {name}. Name it so.")
+            raise BadRow(heading, f"no column is called {name}. Name it so.")
     if named.keys() >= {*AXES[:dim], *quantities}:
         return named
 
@@ -145,8 +151,7 @@ def _number_columns(
     ]
     if not dim <= len(free) - len(quantities) <= len(AXES):
         row = max(layout.rows, key=lambda row: row.width)
-        raise bad_row(
-            path,
+        raise BadRow(
             row,
             f"{_shown(' '.join(row.fields))} does not fit the columns of numbers {needed}. "
             "If there are others, name the columns in a heading.",
@@ -157,13 +162,11 @@ def _number_columns(
     columns = dict(zip(AXES, coordinates, strict=False)) | columns
     # A section may have the columns "x, z" or "y, z", but no "x" in second place.
     if named.get("x", columns["x"]) != columns["x"]:
-        raise bad_row(path, heading, f"the heading must name the columns {needed}.")
+        raise BadRow(heading, f"the heading must name the columns {needed}.")
     return columns
 
 
-def _check_alignment(
-    path: Path, layout: Layout, columns: dict[str, int], labels: list[int]
-) -> None:
+def _check_alignment(layout: Layout, columns: dict[str, int], labels: list[int]) -> None:
     """Refuse rows whose fields may have slipped into other columns, or into another row."""
     if layout.delimiter is None:
         return
@@ -177,41 +180,39 @@ def _check_alignment(
     least = 1 + max(required, default=0)
     for row in layout.rows:
         if row.width > width or last < len(row.fields) < least:
-            raise bad_row(
-                path,
+            raise BadRow(
                 row,
                 f"the row has {row.width} fields, and the table {width} columns. Put quotes "
                 "around a field that holds the delimiter, and keep the place of an empty one.",
             )
         if any(_holds_a_row(text, layout.delimiter, len(columns)) for text in row.fields):
-            raise bad_row(path, row, "a quote opens here and takes in the next row. Close it.")
+            raise BadRow(row, "a quote opens here and takes in the next row. Close it.")
     if 0 in labels:
-        _check_comments(path, layout, columns)
+        _check_comments(layout, columns)
 
 
 def _holds_a_row(text: str, delimiter: str, numbers: int) -> bool:
     return "\n" in text and sum(map(is_number, re.split(f"[\n{delimiter}]", text))) >= numbers
 
 
-def _check_comments(path: Path, layout: Layout, columns: dict[str, int]) -> None:
+def _check_comments(layout: Layout, columns: dict[str, int]) -> None:
     """A row that starts with the name "#3" must not vanish as a comment."""
     for comment in layout.comments:
         if comment.comment[0].isspace():
             continue
         row = next(delimited.split(comment.comment, layout.delimiter or BLANKS))
         if all(is_number(row.field(column)) for column in columns.values()):
-            raise bad_row(
-                path,
+            raise BadRow(
                 comment,
                 f"{_shown('#' + row.fields[0])} may be a name or start a comment. Put a name in "
                 "quotes, or a space after the # of a comment.",
             )
 
 
-def _refuse_summary(path: Path, last: Row, labels: list[int]) -> None:
+def _refuse_summary(last: Row, labels: list[int]) -> None:
     for column in labels:
         if _SUMMARY.fullmatch(text := last.field(column)):
-            raise bad_row(path, last, f"{text!r} seems to be no point. Remove or rename the row.")
+            raise BadRow(last, f"{text!r} seems to be no point. Remove or rename the row.")
 
 
 def _numbers(
@@ -228,10 +229,9 @@ def _numbers(
             text = row.field(column)
             if name in spare and not text:
                 continue
-            value = _value(path, row, name, text, notation)
+            value = _value(row, name, text, notation)
             if name in spare and value:
-                raise bad_row(
-                    path,
+                raise BadRow(
                     row,
                     f"{name} is {text}, but the mesh has no such coordinate. Remove the column, "
                     "or give it another name in a heading.",
@@ -243,17 +243,16 @@ def _numbers(
     return numbers
 
 
-def _value(path: Path, row: Row, name: str, text: str, notation: Notation) -> float:
+def _value(row: Row, name: str, text: str, notation: Notation) -> float:
     if not text:
-        raise bad_row(path, row, f"{name} is missing. Fill it in, or remove the row.")
+        raise BadRow(row, f"{name} is missing. Fill it in, or remove the row.")
     found = readings(text).values()
     if not found or not all(map(math.isfinite, found)):
-        raise bad_row(path, row, f"{name} is {_shown(text)}, which is not a finite number.")
+        raise BadRow(row, f"{name} is {_shown(text)}, which is not a finite number.")
     value = notation.value(text)
     if value is None:
         either = " or ".join(f"{reading:g}" for reading in found)
-        raise bad_row(
-            path,
+        raise BadRow(
             row,
             f"{name} is {text}, which may mean {either}. Write all numbers with a decimal point "
             "and with no mark between the thousands.",
