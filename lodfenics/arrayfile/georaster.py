@@ -1,9 +1,7 @@
-"""GeoTIFF and ESRI ASCII grids, which rasterio reads with their extent and their no-data value."""
+"""GeoTIFF and ESRI ASCII grids, with their extent and their no-data value."""
 
 import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,46 +25,46 @@ def is_esri(text: str) -> bool:
     return bool(re.match(r"\s*n(cols|rows)[ \t]+\d", _COMMENT.sub("", text[:10_000]), re.I))
 
 
-@contextmanager
-def _rasterio() -> Iterator[Any]:
+def read_tiff(path: Path) -> Map:
+    """One band as (ny, nx), or several as (bands, ny, nx)."""
     try:
         import rasterio
     except ImportError:
         raise ValueError(
             "this format needs rasterio. Install it: pip install rasterio, or the extra [raster]."
         ) from None
+    no_extent = rasterio.errors.NotGeoreferencedWarning
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            yield rasterio
+        # With one driver and a plain path, GDAL follows no reference to another file or a server.
+        with (
+            warnings.catch_warnings(action="ignore", category=no_extent),
+            rasterio.open(path.absolute(), driver="GTiff") as source,
+        ):
+            return _bands(source), _extent(source)
     except rasterio.errors.RasterioError as error:
         raise ValueError(f"it is truncated or damaged ({error.__cause__ or error}).") from error
 
 
-def read_tiff(path: Path) -> Map:
-    """One band as (ny, nx), or several as (bands, ny, nx)."""
-    # With one driver and a plain path, GDAL follows no reference to another file or to a server.
-    with _rasterio() as rasterio, rasterio.open(path.absolute(), driver="GTiff") as source:
-        count = source.count * source.height * source.width
-        memory.require(25.0 * count, f"a raster of {count:,} values", "Crop it to the mesh.")
-        stored = source.read(masked=True)
-        if stored.dtype.kind == "c":
-            raise ValueError("it holds complex numbers.")
-        values = np.ma.filled(stored.astype(float), np.nan)
-        values *= np.reshape(source.scales, (-1, 1, 1))
-        values += np.reshape(source.offsets, (-1, 1, 1))
-        extent = None if source.transform.is_identity else _extent(source)
-    return values[0] if len(values) == 1 else values, extent
+def _bands(source: Any) -> np.ndarray:
+    count = source.count * source.height * source.width
+    memory.require(25.0 * count, f"a raster of {count:,} values", "Crop it to the mesh.")
+    stored = source.read(masked=True)
+    if stored.dtype.kind == "c":
+        raise ValueError("it holds complex numbers.")
+    values = np.ma.filled(stored.astype(float), np.nan)
+    values *= np.reshape(source.scales, (-1, 1, 1))
+    values += np.reshape(source.offsets, (-1, 1, 1))
+    return values[0] if len(values) == 1 else values
 
 
 def read_esri(text: str) -> Map:
-    """GDAL would take a word or a missing value for 0, so it gets the header alone."""
+    """The values as (ny, nx). GDAL would take a word or a missing value for 0."""
     text = _COMMENT.sub("", text)
     header = {}
     end = 0
     while line := _HEADER_LINE.match(text, end):
         number = text.count("\n", 0, line.end()) + 1
-        header[line[1].lower()] = _number(line[2], number)
+        header[line[1].lower()] = float(numbers_of([line[2]], [number].__getitem__, ".,")[0])
         end = line.end()
     words = text[end:].split()
 
@@ -81,27 +79,29 @@ def read_esri(text: str) -> Map:
             f"it has {len(values):,} values, but its header gives {shape[0]:g} rows of "
             f"{shape[1]:g}. It is truncated or damaged."
         )
-    keys = {key[:3] for key in header}
-    if not keys >= {"xll", "yll"} or not (keys >= {"dx", "dy"} or "cel" in keys):
-        raise ValueError("its header lacks xllcorner, yllcorner or cellsize.")
-    nodata = header.pop("nodata_value", None)
-    plain = "".join(f"{key} {value:.17g}\n" for key, value in header.items())
-    # GDAL checks that a file is long enough for its values.
-    content = (plain + "0 " * len(values)).encode()
-    with (
-        _rasterio() as rasterio,
-        rasterio.MemoryFile(content) as file,
-        file.open(driver="AAIGrid") as source,
-    ):
-        return meant(values.reshape(source.shape), None, nodata), _extent(source)
+    left, width = _esri_axis(header, "x")
+    bottom, height = _esri_axis(header, "y")
+    rows, columns = map(int, shape)
+    top = bottom + rows * height
+    extent = (left, left + columns * width), (top, top - rows * height)
+    return meant(values.reshape(rows, columns), None, header.get("nodata_value")), extent
 
 
-def _number(word: str, line: int) -> float:
-    return float(numbers_of([word], lambda _: line, ".,")[0])
+def _esri_axis(header: dict[str, float], axis: str) -> tuple[float, float]:
+    """The least coordinate along an axis, and the size of a pixel."""
+    try:
+        size = header["cellsize" if "cellsize" in header else f"d{axis}"]
+        if f"{axis}llcorner" in header:
+            return header[f"{axis}llcorner"], size
+        return header[f"{axis}llcenter"] - size / 2, size
+    except KeyError:
+        raise ValueError("its header lacks xllcorner, yllcorner or cellsize.") from None
 
 
-def _extent(source: Any) -> Extent:
+def _extent(source: Any) -> Extent | None:
     """As `Raster` takes it: the edges of the first and of the last column, and likewise row."""
+    if source.transform.is_identity:
+        return None
     width, shear_x, left, shear_y, height, top = source.transform[:6]
     if shear_x or shear_y:
         raise ValueError("it is rotated. Resample it along the axes, as gdalwarp does.")

@@ -174,6 +174,7 @@ def test_a_map_is_the_median_on_the_command_line(tmp_path, monkeypatch):
         ("1 2 3\n4 five 6\n", None, "in line 2, 'five' is not a number"),
         ("1 2 3\n", "kx", "0 columns are called"),
         ("kx,ky\n1,2\n3\n", "ky", "line 3 has 1 values"),
+        (ESRI.replace("cellsize", "dx"), None, "lacks xllcorner, yllcorner or cellsize"),
         (ESRI[:-6], None, "5 values, but its header gives 2 rows of 3"),
         (ESRI.replace("1500", "15OO"), None, "in line 8, '15OO'"),
         (KEYWORDS, None, r"\['PERMX', 'PERMY'\]. Give the name"),
@@ -203,3 +204,13 @@ def test_other_refusals(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(ValueError, match="pip install rasterio"):
         Raster(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("cellsize 10", "dx 10\ndy 10"), ("yllcorner 4000000", "yllcenter 4000005")],
+)
+def test_the_extent_of_esri_ascii_needs_no_rasterio(old, new, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    raster = Raster(written(tmp_path / "a.asc", ESRI.replace(old, new)))
+    assert np.array_equal(raster.extent, [edges[[0, -1]] for edges in EDGES])
