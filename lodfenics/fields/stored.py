@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from bisect import bisect_right
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import accumulate
@@ -39,13 +39,6 @@ class _Block:
         return self.start + self.shape[0] * self.sample_bytes
 
 
-class _OpenFile:
-    """Closes the file once no `StoredArray` uses it."""
-
-    def __init__(self, files: ExitStack) -> None:
-        weakref.finalize(self, files.close)
-
-
 class StoredArray:
     """The sequence along the first axis of the array in a file, which stays open.
 
@@ -54,10 +47,11 @@ class StoredArray:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with self._reading(), ExitStack() as files:
-            self._file, size = _open(path, files)
+        with self._reading():
+            self._file, size = _open(path)
+            weakref.finalize(self, self._file.close)
             self._join(_blocks(self._file, size))
-            self._owner = _OpenFile(files.pop_all())
+        self._owner: StoredArray | None = None
 
     def _join(self, blocks: list[_Block]) -> None:
         if len({block.shape[1:] for block in blocks}) > 1:
@@ -75,6 +69,7 @@ class StoredArray:
     def with_leading_axis(self) -> "StoredArray":
         """The same file, in which each saved array is one sample."""
         other = copy(self)
+        other._owner = self  # The file stays open as long as this lives.
         with self._reading():
             other._join([replace(block, shape=(1, *block.shape)) for block in self._blocks])
         return other
@@ -117,18 +112,20 @@ class StoredArray:
             ) from error
 
 
-def _open(path: Path, files: ExitStack) -> tuple[IO[bytes], int]:
+def _open(path: Path) -> tuple[IO[bytes], int]:
     """The bytes of the array in `.npy` format, and their number."""
     if path.suffix.lower() == ".npy":
-        return files.enter_context(path.open("rb")), path.stat().st_size
-    archive = files.enter_context(zipfile.ZipFile(path))
-    members = archive.infolist()
-    if len(members) != 1:
-        names = [member.filename.removesuffix(".npy") for member in members[:5]]
-        raise ValueError(f"it holds {len(members)} arrays, among them {names}")
-    if members[0].header_offset > 0:
-        raise ValueError("archives were appended to it, and only the last one's array can be read")
-    return files.enter_context(archive.open(members[0])), members[0].file_size
+        return path.open("rb"), path.stat().st_size
+    with zipfile.ZipFile(path) as archive:  # An open member outlives this.
+        members = archive.infolist()
+        if len(members) != 1:
+            names = [member.filename.removesuffix(".npy") for member in members[:5]]
+            raise ValueError(f"it holds {len(members)} arrays, among them {names}")
+        if members[0].header_offset > 0:
+            raise ValueError(
+                "archives were appended to it, and only the last one's array can be read"
+            )
+        return archive.open(members[0]), members[0].file_size
 
 
 def _blocks(file: IO[bytes], size: int) -> list[_Block]:

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from lodfenics.meshfile.contents import DIMENSION
 from lodfenics.meshfile.errors import MeshFileError
-from lodfenics.meshfile.rows import set_keys
+from lodfenics.meshfile.rows import has_repeats, set_keys
 
 _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
@@ -26,21 +26,26 @@ _FRAMES: dict[str, list[tuple[int, ...]]] = {
         *[(4, 7, 5, 0), (5, 4, 6, 1), (6, 5, 7, 2), (7, 6, 4, 3)],
     ],
 }
-_HEXAHEDRON_FACES = [
-    *[(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4)],
-    *[(1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
-]
+# The corners of each face, all in the same sense as seen from outside.
+FACES: dict[str, list[tuple[int, ...]]] = {
+    "quad": [(0, 1, 2, 3)],
+    "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
+    "wedge": [(0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
+    "hexahedron": [
+        *[(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4)],
+        *[(1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+    ],
+}
 
 
 def sub_entities(shape: str, dim: int) -> np.ndarray:
     """The corners of a cell's entities of a lower dimension, one entity per row."""
-    if shape not in ("quad", "hexahedron"):
+    if shape not in FACES:
         return np.array(list(itertools.combinations(range(DIMENSION[shape] + 1), dim + 1)))
     if dim == 2:
-        return np.array(_HEXAHEDRON_FACES)
-    if dim == 1:
-        return np.array([(a, b) for a, *others in _FRAMES[shape] for b in others if a < b])
-    return np.arange(len(_FRAMES[shape]))[:, None]
+        return np.array(FACES[shape])
+    edges = [sorted((face[k - 1], face[k])) for face in FACES[shape] for k in range(len(face))]
+    return np.unique(edges, axis=0) if dim == 1 else np.unique(edges)[:, None]
 
 
 def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
@@ -65,10 +70,9 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
     measure = np.array(measures)
     error = np.array(errors)
     size = np.linalg.norm(measure, axis=2)
-    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     refuse(
         points,
-        cells[repeats | (size <= error).all(axis=0)],
+        cells[has_repeats(cells) | (size <= error).all(axis=0)],
         "cells of zero measure or with a repeated node",
         "Remove them, or mend the geometry there and mesh it again.",
     )
@@ -118,7 +122,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     if corners.shape[1] == 2:
         inward = np.cross(inward, corners[:, 1] - corners[:, 0])
     elif corners.shape[1] > 2:
-        inward = (inward * _normal(corners)).sum(axis=2, keepdims=True)
+        inward = (inward * normals_of(corners)).sum(axis=2, keepdims=True)
     limit = _FOLDED_COSINE * np.linalg.norm(inward, axis=2).prod(axis=0)
     refuse(
         points,
@@ -199,7 +203,7 @@ def _covered(
         inside = np.flatnonzero((other != rim) & (distance <= _BALL_MARGIN * radii[other]))
         for facet in local:
             corners = points[cells[other[inside]][:, facet]]
-            normal = _normal(corners)
+            normal = normals_of(corners)
             middle = corners.mean(axis=1)
             height = ((centres[rim[inside]] - middle) * normal).sum(axis=1)
             own = ((centres[other[inside]] - middle) * normal).sum(axis=1)
@@ -208,7 +212,7 @@ def _covered(
     return rim[covered]
 
 
-def _normal(corners: np.ndarray) -> np.ndarray:
+def normals_of(corners: np.ndarray) -> np.ndarray:
     """A normal of each face, at its middle, or of each edge in the xy plane."""
     if corners.shape[1] == 2:
         return np.cross(corners[:, 1] - corners[:, 0], (0, 0, 1))

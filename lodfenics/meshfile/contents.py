@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from meshio._common import num_nodes_per_cell
 
 # Shapes go by meshio's names, and corners come in the order of gmsh and VTK.
 DIMENSION = {
@@ -15,16 +16,17 @@ DIMENSION = {
     "wedge": 3,
     "pyramid": 3,
 }
-CORNERS = {
-    "vertex": 1,
-    "line": 2,
-    "triangle": 3,
-    "quad": 4,
-    "tetra": 4,
-    "hexahedron": 8,
-    "wedge": 6,
-    "pyramid": 5,
+# What VTK and XDMF call them.
+_OTHER_NAMES = {
+    **{"polyvertex": "vertex", "polyline": "line", "edge": "line", "curve": "line"},
+    **{"quadrilateral": "quad", "tetrahedron": "tetra"},
 }
+
+
+def shape_of(cell_type: str) -> str:
+    """Our name for a type of any order, such as "Tetrahedron_10". It may be unsupported."""
+    name = cell_type.lower().removeprefix("vtk_lagrange_").rstrip("_0123456789")
+    return _OTHER_NAMES.get(name, name)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,11 @@ class Block:
     @property
     def corners(self) -> np.ndarray:
         """The nodes without those of higher order."""
-        return self.nodes[:, : CORNERS[self.shape]]
+        return self.nodes[:, : num_nodes_per_cell[self.shape]]
+
+    def tagged(self, values: np.ndarray) -> np.ndarray:
+        """For each membership, a row with its element's values and then its tag."""
+        return np.column_stack([values[self.members[:, 0]], self.members[:, 1]])
 
 
 @dataclass(frozen=True)
@@ -63,14 +69,12 @@ class Contents:
         blocks: The elements of all dimensions.
         names: The name, dimension and tag of each named group.
         notices: What the user should know about the parsing.
-        doubt: A sign that the file is truncated. It is a notice, or explains a refusal.
     """
 
     points: np.ndarray
     blocks: list[Block]
     names: list[tuple[str, int, int]] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
-    doubt: str | None = None
 
 
 def memberships(rows: np.ndarray, tags: np.ndarray | int) -> np.ndarray:

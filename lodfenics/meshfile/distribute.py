@@ -1,6 +1,7 @@
 """Build a distributed DOLFINx mesh, with its tags, from arrays on rank 0."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import basix.ufl
 import dolfinx
@@ -9,11 +10,11 @@ import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from lodfenics.meshfile.contents import DIMENSION, memberships
-from lodfenics.meshfile.prepare import Labels, Listing, Prepared
-from lodfenics.meshfile.rows import distinct_pairs, find_sets
+from lodfenics.meshfile.prepare import Listing, Prepared
+from lodfenics.meshfile.rows import find_sets
 from lodfenics.meshfile.tags import TAG_NAMES
 from lodfenics.support import lifetime
-from lodfenics.support.parallel import Comm, require_communicators
+from lodfenics.support.parallel import Comm, broadcast, require_communicators
 
 # DOLFINx's name for each shape, and its order of the corners.
 CELL_TYPES = {
@@ -28,35 +29,35 @@ _FEW_CELLS_PER_RANK = 4
 _COMMUNICATORS = 36  # More than a mesh, its entities and its partitioner take at once.
 
 
-def distribute(comm: Comm, prepared: Prepared | None, labels: Labels) -> MeshData:
-    """Make the mesh. Collective; `prepared` is given on rank 0 only, `labels` on every rank."""
+def distribute(comm: Comm, whole: Prepared | None) -> MeshData:
+    """Make the mesh, which is given on rank 0 only. Collective."""
     require_communicators(comm, _COMMUNICATORS)
-    name, order = CELL_TYPES[labels.shape]
-    if prepared is None:
-        points = np.empty((0, labels.gdim))
-        cells = np.empty((0, len(order)), np.int64)
-    else:
-        points = prepared.points
-        cells = prepared.cells[:, order]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(labels.gdim,)))
-    mesh = dolfinx.mesh.create_mesh(
-        comm, cells, domain, points, _partitioner(comm, labels, len(cells))
-    )
+    if whole is None:
+        own = broadcast(comm, None)
+    else:  # The other ranks need all but the points and the cells.
+        broadcast(comm, replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
+        own = whole
+    name, order = CELL_TYPES[own.shape]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=own.points.shape[1:]))
+    partitioner = _partitioner(comm, len(own.listing.sources), len(own.cells))
+    mesh = dolfinx.mesh.create_mesh(comm, own.cells[:, order], domain, own.points, partitioner)
     lifetime.guard(mesh)
-    setattr(mesh, _LISTING, labels.listing)
+    setattr(mesh, _LISTING, own.listing)
 
-    tdim = DIMENSION[labels.shape]
+    tdim = DIMENSION[own.shape]
     tags = dict.fromkeys(TAG_NAMES)
-    pairs = {dim: _entity_pairs(mesh, dim, rows) for dim, rows in labels.entities.items()}
-    if len(labels.cell_members):
-        pairs[tdim] = _cell_pairs(mesh, labels.cell_members)
+    pairs = {dim: _entity_pairs(mesh, dim, rows) for dim, rows in own.entities.items()}
+    if len(own.cell_members):
+        pairs[tdim] = _cell_pairs(mesh, own.cell_members)
     for dim, table in pairs.items():
-        indices, values = np.ascontiguousarray(distinct_pairs(table).T, np.int32)
+        table = table[np.lexsort(table.T[::-1])]  # `np.unique(axis=0)` is ten times slower.
+        is_new = np.diff(table, axis=0, prepend=-1).any(axis=1)
+        indices, values = np.ascontiguousarray(table[is_new].T, np.int32)
         mesh.topology.create_connectivity(dim, tdim)
         marked = dolfinx.mesh.meshtags(mesh, dim, indices, values)
         marked.name = TAG_NAMES[tdim - dim]
         tags[marked.name] = marked
-    groups = {name: PhysicalGroup(*group) for name, group in labels.groups.items()}
+    groups = {name: PhysicalGroup(*group) for name, group in own.groups.items()}
     return MeshData(mesh, physical_groups=groups, **tags)
 
 
@@ -85,9 +86,8 @@ def listing_of(mesh: dolfinx.mesh.Mesh) -> Listing | None:
     return getattr(mesh, _LISTING, None)
 
 
-def _partitioner(comm: Comm, labels: Labels, held: int) -> Callable | None:
+def _partitioner(comm: Comm, count: int, held: int) -> Callable | None:
     """DOLFINx's default, unless there are too few cells for a graph partitioner."""
-    count = len(labels.listing.sources)
     if comm.size == 1 or count >= _FEW_CELLS_PER_RANK * comm.size:
         return None
     ranks = (np.arange(held) * comm.size // count).astype(np.int32)

@@ -1,6 +1,6 @@
 """What the mesh reader raises and warns."""
 
-EXPORT_AGAIN = "Export or copy the mesh again."
+DOUBT = "may be truncated."  # A notice that ends so also explains a refusal.
 
 
 class MeshFileError(ValueError):
@@ -17,4 +17,4 @@ class MeshFileWarning(UserWarning):
 
 def damaged(cause: str) -> MeshFileError:
     """The error for a file that breaks the rules of its format."""
-    return MeshFileError(f"{cause}. {EXPORT_AGAIN}")
+    return MeshFileError(f"{cause}. Export or copy the mesh again.")

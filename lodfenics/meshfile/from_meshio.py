@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import meshio
@@ -13,11 +12,9 @@ import numpy as np
 # `meshio.read` prints and calls `sys.exit` when a reader fails, so the readers are called directly.
 from meshio._helpers import reader_map
 
-from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
-from lodfenics.meshfile.endless import finite_source
+from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, shape_of, stacked
 from lodfenics.meshfile.errors import MeshFileError, damaged
-from lodfenics.meshfile.text import plain_text
-from lodfenics.meshfile.truncation import check_ending
+from lodfenics.meshfile.guards import guarded
 from lodfenics.meshfile.vtk import read_vtk
 from lodfenics.meshfile.vtu import read_vtu
 
@@ -31,7 +28,6 @@ _TAG_ARRAYS = (
 )
 _ZERO_IS_NO_GROUP = ("gmsh:physical", "medit:ref")
 _NO_TAGS = re.compile(r"^(gmsh:|vtk)|^(cell_?|element_?|global_?)ids?$")
-_OTHER_SHAPES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
 
 def meshio_format(path: Path) -> str | None:
@@ -50,18 +46,16 @@ def parse_with_meshio(path: Path, file_format: str) -> Contents:
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         warnings.catch_warnings(action="ignore"),
-        plain_text(path, file_format, notices) as plain,
-        finite_source(plain, file_format) as source,
+        guarded(path, file_format, notices) as source,
     ):
-        doubt = check_ending(plain, file_format)
         if file_format in _OWN_READERS:
-            mesh = _OWN_READERS[file_format](plain, notices)
+            mesh = _OWN_READERS[file_format](source, notices)
         else:
             mesh = reader_map[file_format](source)
     remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split())
     if remarks:
         notices.append(f"meshio reports: {remarks[:300]}")
-    return replace(contents_of(mesh, notices), doubt=doubt)
+    return contents_of(mesh, notices)
 
 
 def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
@@ -102,12 +96,11 @@ def contents_of(mesh: meshio.Mesh, notices: list[str]) -> Contents:
 
 
 def _shape(cells: meshio.CellBlock) -> str:
-    name = cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    name = shape_of(cells.type)
     if name == "polygon":
         if np.shape(cells.data)[-1] < 3:
             raise damaged("the file is truncated or damaged: a face has fewer than three nodes")
         name = {3: "triangle", 4: "quad"}.get(np.shape(cells.data)[-1], name)
-    name = _OTHER_SHAPES.get(name, name)
     if name not in DIMENSION:
         raise MeshFileError(
             f"cells of type {name!r} are not supported. Mesh the domain with triangles, "

@@ -10,23 +10,16 @@ from dolfinx.io.gmsh import MeshData
 from lodfenics.meshfile import splitting
 from lodfenics.meshfile.contents import memberships, stacked
 from lodfenics.meshfile.distribute import distribute
-from lodfenics.meshfile.prepare import Labels, Listing, Prepared, in_use
+from lodfenics.meshfile.prepare import Listing, Prepared, in_use
 from lodfenics.meshfile.reader import MEMORY_PER_NODE_USE
-from lodfenics.meshfile.surfaces import as_numbers, node_heights, stacked_surfaces
+from lodfenics.meshfile.rows import has_repeats
+from lodfenics.meshfile.surfaces import as_numbers, at_corners, node_heights, stacked_surfaces
 from lodfenics.support import memory
 from lodfenics.support.messages import warn
-from lodfenics.support.parallel import WORLD, Comm, broadcast, checked_comm, together
+from lodfenics.support.parallel import WORLD, Comm, checked_comm, together
 
 _SHAPES = {1: "line", 2: "quad", 3: "hexahedron"}
 _SIMPLICES = {"triangle": "triangles", "tetra": "tetrahedra"}
-# By dimension, the offsets of a cell's corners along the array's axes, in the order of gmsh.
-_ROUND = [(0, 0), (0, 1), (1, 1), (1, 0)]
-_CORNERS: list[list[tuple[int, ...]]] = [
-    [()],
-    [(0,), (1,)],
-    [*_ROUND],
-    [(layer, *corner) for layer in (0, 1) for corner in _ROUND],
-]
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")  # Their tags count from 1.
 
 
@@ -64,7 +57,7 @@ def grid_mesh(
             named = {"z": z, "y": y, "x": x}
             axes = {name: axis for name, axis in named.items() if axis is not None or name == "x"}
             prepared = _prepare(axes, active, zones)
-    return distribute(comm, prepared, broadcast(comm, prepared.labels if prepared else None))
+    return distribute(comm, prepared)
 
 
 def _prepare(axes: dict[str, Any], active: Any, zones: Any) -> Prepared:
@@ -72,15 +65,15 @@ def _prepare(axes: dict[str, Any], active: Any, zones: Any) -> Prepared:
     coordinates, active = _coordinates(axes, active)
     nodes = _node_numbers(coordinates[0])
     points = np.column_stack([each.ravel() for each in coordinates[::-1]])
-    corners = _corners(nodes)
-    is_thick = _corners(nodes[:-1] != nodes[1:], skip=1).any(axis=-1)
+    corners = at_corners(nodes)
+    is_thick = at_corners(nodes[:-1] != nodes[1:], skip=1).any(axis=-1)
     sources = np.flatnonzero(active & is_thick)
     if not len(sources):
         raise ValueError("No active cell has any thickness. Give surfaces that lie apart.")
     cells = corners[active & is_thick]
     sides = _sides(list(axes), coordinates, nodes, active & is_thick, is_thick)
     shape = _SHAPES[active.ndim]
-    if splitting.has_repeats(cells).any():
+    if has_repeats(cells).any():
         shape, cells, rows, sides = _split(np.nan_to_num(points), cells, sides)
         sources = sources[rows]
         warn(f"Layers pinch out, so the grid is split into {len(cells):,} {_SIMPLICES[shape]}.")
@@ -96,8 +89,8 @@ def _prepare(axes: dict[str, Any], active: Any, zones: Any) -> Prepared:
     groups = {name: (dim - 1, tag) for name, tag in tags.items()}
     groups |= {name: (dim, tag) for name, tag in names.items()}
     entities = {dim - 1: np.concatenate(tagged)} if tagged else {}
-    labels = Labels(shape, dim, Listing(active.shape, sources), members, entities, groups)
-    return Prepared(points[used], numbers[cells], labels, [])
+    listing = Listing(active.shape, sources)
+    return Prepared(shape, points[used], numbers[cells], listing, members, entities, groups, [])
 
 
 def _coordinates(axes: dict[str, Any], active: Any) -> tuple[list[np.ndarray], np.ndarray]:
@@ -162,14 +155,6 @@ def _node_numbers(heights: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(nodes, axis=0)
 
 
-def _corners(values: np.ndarray, skip: int = 0) -> np.ndarray:
-    """From a value per node, those at each cell's corners. The first `skip` axes are kept."""
-    ends = (slice(None, -1), slice(1, None))
-    kept = (slice(None),) * skip
-    offsets = _CORNERS[values.ndim - skip]
-    return np.stack([values[*kept, *(ends[bit] for bit in corner)] for corner in offsets], -1)
-
-
 def _sides(
     names: list[str],
     coordinates: list[np.ndarray],
@@ -181,8 +166,9 @@ def _sides(
     sides = {}
     for axis, name in enumerate(names):
         is_rising = np.nansum(np.sign(np.diff(coordinates[axis], axis=axis))) > 0
-        for end, word in zip((0, -1), ("min", "max") if is_rising else ("max", "min"), strict=True):
-            facets = _corners(np.asarray(nodes.take(end, axis)))
+        ends = {"min": 0, "max": -1} if is_rising else {"min": -1, "max": 0}
+        for word, end in ends.items():
+            facets = at_corners(np.asarray(nodes.take(end, axis)))
             shown = present.take(end, axis)
             if axis == 0:  # Where the outer layers have pinched out, the next one shows.
                 inward = slice(None, None, 2 * end + 1)

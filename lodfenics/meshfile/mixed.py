@@ -7,15 +7,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from lodfenics.meshfile import splitting
-from lodfenics.meshfile.checks import check_cells, refuse
-from lodfenics.meshfile.contents import Block
+from lodfenics.meshfile.checks import check_cells, refuse, sub_entities
+from lodfenics.meshfile.contents import Block, stacked
+from lodfenics.meshfile.rows import has_repeats
 
 _PLURALS = {"hexahedron": "hexahedra", "pyramid": "pyramids", "wedge": "prisms"}
-_HEXAHEDRON_AXES = [  # The four edges along each.
-    [(0, 1), (3, 2), (4, 5), (7, 6)],
-    [(0, 3), (1, 2), (4, 7), (5, 6)],
-    [(0, 4), (1, 5), (2, 6), (3, 7)],
-]
 
 
 def common_shape(points: np.ndarray, top: list[Block]) -> str:
@@ -23,30 +19,19 @@ def common_shape(points: np.ndarray, top: list[Block]) -> str:
     shapes = {block.shape for block in top}
     if top[0].dim < 3:
         return "triangle" if "triangle" in shapes else shapes.pop()
-    if shapes == {"hexahedron"} and not any(_is_pinched(points, block.corners) for block in top):
-        return "hexahedron"
-    return "tetra"
-
-
-def _is_pinched(points: np.ndarray, hexahedra: np.ndarray) -> bool:
-    """Whether any has a repeated node, or no thickness."""
-    flat = (_collapsed(points, hexahedra[:, edges]).all(axis=1) for edges in _HEXAHEDRON_AXES)
-    return bool(splitting.has_repeats(hexahedra).any() or any(cells.any() for cells in flat))
-
-
-def _collapsed(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Whether the two ends, along the last axis, are at the same place."""
-    return np.all([axis[edges[..., 0]] == axis[edges[..., 1]] for axis in points.T], axis=0)
+    if shapes != {"hexahedron"} or any(has_repeats(block.corners).any() for block in top):
+        return "tetra"
+    has_flat = any(is_folded_flat(each.shape, each.corners).any() for each in welded(points, top))
+    return "tetra" if has_flat else "hexahedron"
 
 
 def welded(points: np.ndarray, blocks: list[Block]) -> list[Block]:
     """With one node for both ends of each edge of no length, as where a layer pinches out."""
-    links = [np.zeros((0, 2), np.int64)]
-    for block in blocks:
-        if block.shape in _PLURALS:
-            edges = block.corners[:, splitting.edges_of(block.shape)]
-            links.append(edges[_collapsed(points, edges)])
-    ends = np.concatenate(links).T
+    solids = [block for block in blocks if block.shape in _PLURALS]
+    edges = [block.corners[:, sub_entities(block.shape, 1)].reshape(-1, 2) for block in solids]
+    ends = stacked(edges, 2).T
+    for axis in points.T:
+        ends = ends[:, axis[ends[0]] == axis[ends[1]]]
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(points),) * 2)
     cluster = connected_components(graph, directed=False)[1]
     first = np.unique(cluster, return_index=True)[1]

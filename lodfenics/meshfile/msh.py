@@ -55,10 +55,10 @@ def parse_msh(data: bytes) -> Contents:
             continue
         numbers = Numbers(name, body, dtypes)
         first = sum(len(block.nodes) for block in blocks)
-        if name != "Elements":
-            nodes += (
-                msh_tables.nodes_4(numbers, old) if version >= 4 else msh_tables.nodes_2(numbers)
-            )
+        if name != "Elements" and version >= 4:
+            nodes += msh_tables.nodes_4(numbers, old)
+        elif name != "Elements":
+            nodes += msh_tables.nodes_2(numbers)
         elif version >= 4:
             blocks += msh_tables.elements_4(numbers, old, entities, first)
         else:
@@ -121,10 +121,8 @@ def _names(body: bytes, blocks: list[Block], notices: list[str]) -> list[tuple[s
     for line in lines:
         try:
             text = line.decode()
-            legacy = False
         except UnicodeDecodeError:
             text = line.decode("cp1252", errors="replace")
-            legacy = True
         if not (entry := _NAME.fullmatch(text)):
             raise damaged(f"$PhysicalNames holds {text[:60]!r}, not a dimension, tag and name")
         name = unicodedata.normalize("NFC", entry[3].removeprefix('"').removesuffix('"'))
@@ -133,7 +131,7 @@ def _names(body: bytes, blocks: list[Block], notices: list[str]) -> list[tuple[s
         holders = (block.dim for block in blocks if tag in block.members[:, 1])
         if name:
             names.append((name, int(entry[1] or max(holders, default=0)), tag))
-        if legacy:
+        if text.encode() != line:
             guessed.append(repr(name))
     if guessed:
         notices.append(

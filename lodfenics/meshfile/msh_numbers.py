@@ -70,10 +70,6 @@ class Numbers:
         self._at = start
         return values
 
-    def skip_integers(self, count: int) -> None:
-        """Move on by so many integers."""
-        self.table(count, ("int", 1))
-
     def finish(self) -> None:
         """Raise unless all has been read."""
         rest = self._data[self._at :]

@@ -45,7 +45,7 @@ def elements_2(numbers: Numbers, first: int) -> list[Block]:
     count = numbers.line_count()
     values = numbers.remaining_integers()
     runs, used = _runs(numbers, values, count)
-    numbers.skip_integers(used)
+    numbers.table(used, ("int", 1))  # Moves on.
     starts, lengths, codes, tag_counts, widths = np.repeat(runs, runs[:, 1], axis=0).T
     places = np.arange(len(lengths)) - np.repeat(np.cumsum(runs[:, 1]) - runs[:, 1], runs[:, 1])
     starts = starts + places * widths
@@ -79,16 +79,21 @@ def _runs(numbers: Numbers, values: np.ndarray, count: int) -> tuple[np.ndarray,
         tags = view[at + 2]
         if code not in _NODES:
             raise _unknown_type(code)
-        width = binary + tags + _NODES[code]
-        start = at + 3 + binary
-        at = at + 3 + length * width
+        stride = 1 + tags + _NODES[code]  # The element's number comes first.
+        if binary:
+            start = at + 4
+            at += 3 + length * stride
+        else:
+            start = at + 3
+            stride += 2
+            at += stride
         if min(tags, length) < 0 or length > count or at > size:
             raise numbers.too_short()
         count -= length
         if not binary and runs and runs[-1][2] == code and runs[-1][3] == tags:
             runs[-1][1] += 1
         else:
-            runs.append([start, length, code, tags, width if binary else width + 3])
+            runs.append([start, length, code, tags, stride])
     return np.array(runs, np.int64).reshape(-1, 5), at
 
 

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from meshio._common import num_nodes_per_cell
 
 from lodfenics.meshfile import mixed, splitting
 from lodfenics.meshfile.checks import check_neighbours, normalised, sub_entities
-from lodfenics.meshfile.contents import CORNERS, DIMENSION, Block, Contents, memberships, stacked
-from lodfenics.meshfile.errors import MeshFileError, damaged
+from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
+from lodfenics.meshfile.errors import DOUBT, MeshFileError, damaged
 from lodfenics.meshfile.rows import find_sets, set_keys
 from lodfenics.meshfile.slits import slit_notices
 
@@ -26,44 +27,37 @@ class Listing:
 
 
 @dataclass(frozen=True)
-class Labels:
-    """The part of a mesh that every rank needs.
+class Prepared:
+    """A valid mesh.
 
     Attributes:
         shape: The cells' shape.
-        gdim: The number of coordinates.
+        points: Shape (nodes, gdim). All are in use.
+        cells: Shape (cells, corners), in the user's order.
         listing: Which of the user's cells each one comes from.
         cell_members: Shape (m, 2). A cell of the file and the tag of a group that it is in.
         entities: For each lower dimension with tags, rows of an entity's corners and then a tag.
         groups: The dimension and tag of each name.
+        notices: What the user should know.
     """
 
     shape: str
-    gdim: int
+    points: np.ndarray
+    cells: np.ndarray
     listing: Listing
     cell_members: np.ndarray
     entities: dict[int, np.ndarray]
     groups: dict[str, tuple[int, int]]
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A valid mesh: points (nodes, gdim), all in use, and cells (cells, corners) in file order."""
-
-    points: np.ndarray
-    cells: np.ndarray
-    labels: Labels
     notices: list[str]
 
 
 def prepare(contents: Contents) -> Prepared:
     """Check a parsed file and reduce it to first-order cells of one shape. Local."""
-    if contents.doubt is None:
-        return _prepare(contents, list(contents.notices))
     try:
-        return _prepare(contents, [*contents.notices, contents.doubt])
+        return _prepare(contents, list(contents.notices))
     except MeshFileError as error:
-        raise MeshFileError(f"{error} Also, {contents.doubt}") from error
+        doubts = [f"Also, {notice}" for notice in contents.notices if notice.endswith(DOUBT)]
+        raise MeshFileError(" ".join([str(error), *doubts])) from None
 
 
 def _prepare(contents: Contents, notices: list[str]) -> Prepared:
@@ -75,7 +69,7 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     if is_split:
         blocks = mixed.welded(contents.points, blocks)
     top = [block for block in blocks if block.dim == tdim]
-    if any(block.nodes.shape[1] > CORNERS[block.shape] for block in top):
+    if any(block.nodes.shape[1] > block.corners.shape[1] for block in top):
         notices.append(
             "cells of second or higher order are reduced to their corners, so curved sides "
             "become straight."
@@ -88,7 +82,8 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     cells, sources = mixed.of_one_shape(points, shape, parts, notices)
     listing = Listing((sum(len(indices) for _, indices in parts.values()),), sources)
     if is_split:
-        blocks = _with_triangles(blocks, numbers, splitting.node_ranks(points))
+        ranks = splitting.node_ranks(points)[numbers]
+        blocks = [_as_triangles(block, ranks) if block.dim == 2 else block for block in blocks]
         # A cell without thickness may have been the only one to use a node.
         used, fewer = in_use(len(points), cells)
         points = points[used]
@@ -108,8 +103,9 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     entities = _tagged_entities(blocks, numbers, shape, cells, notices)
     tags = {dim: rows[:, -1] for dim, rows in (entities | {tdim: cell_members}).items()}
     groups = _groups(contents.names, tags, notices)
-    labels = Labels(shape, gdim, listing, cell_members, entities, groups)
-    return Prepared(points[:, :gdim], cells, labels, notices)
+    return Prepared(
+        shape, points[:, :gdim], cells, listing, cell_members, entities, groups, notices
+    )
 
 
 def _check_tables(points: np.ndarray, blocks: list[Block]) -> None:
@@ -121,7 +117,7 @@ def _check_tables(points: np.ndarray, blocks: list[Block]) -> None:
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or points.dtype.kind not in "iuf":
         raise damaged("its nodes do not have one to three coordinates each")
     for block in blocks:
-        if block.nodes.ndim != 2 or block.nodes.shape[1] < CORNERS[block.shape]:
+        if block.nodes.ndim != 2 or block.nodes.shape[1] < num_nodes_per_cell[block.shape]:
             raise damaged(f"its {block.shape} elements have too few nodes")
         if block.nodes.min() < 0 or block.nodes.max() >= len(points):
             raise damaged("an element uses a node that the file does not list")
@@ -160,53 +156,40 @@ def _first_listings(
         The corners and indices of each shape's cells, and the pairs of index and tag.
     """
     parts = {}
-    members = []
+    # By an element's position, that of the first one with the same corners.
+    firsts = np.full(1 + max(block.positions.max() for block in top), -1)
     for shape in sorted({block.shape for block in top}):
-        blocks = [block for block in top if block.shape == shape]
-        corners = np.concatenate([block.corners for block in blocks])
-        positions = np.concatenate([block.positions for block in blocks])
-        starts = np.cumsum([0, *(len(block.nodes) for block in blocks[:-1])])
-        pairs = stacked(
-            [b.members + np.array([s, 0]) for b, s in zip(blocks, starts, strict=True)], 2
-        )
+        corners = np.concatenate([block.corners for block in top if block.shape == shape])
+        positions = np.concatenate([block.positions for block in top if block.shape == shape])
         order = np.argsort(positions)
         # Layers that pinch out at one place have the same nodes there, but each has its entry.
         keys = np.where(mixed.is_folded_flat(shape, corners), -1 - positions, set_keys(corners))
         _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
         kept = order[first]
-        pairs[:, 0] = positions[kept[same[np.argsort(order)[pairs[:, 0]]]]]
+        firsts[positions[order]] = positions[kept[same]]
         parts[shape] = corners[kept], positions[kept]
-        members.append(pairs)
-    listed = np.sort(np.concatenate([positions for _, positions in parts.values()]))
-    pairs = stacked(members, 2)
-    pairs[:, 0] = np.searchsorted(listed, pairs[:, 0])
-    return {s: (c, np.searchsorted(listed, p)) for s, (c, p) in parts.items()}, pairs
+    indices = (np.cumsum(firsts == np.arange(len(firsts))) - 1)[firsts]
+    members = stacked([block.tagged(indices[block.positions]) for block in top], 2)
+    return {shape: (corners, indices[at]) for shape, (corners, at) in parts.items()}, members
 
 
-def _with_triangles(blocks: list[Block], numbers: np.ndarray, ranks: np.ndarray) -> list[Block]:
-    """With the tagged faces cut as the solids are. `ranks` has the nodes by their `numbers`."""
-
-    def cut(block: Block) -> Block:
-        faces, rows = splitting.triangles(ranks[numbers], block.corners[block.members[:, 0]])
-        places = np.arange(len(faces))
-        return Block("triangle", faces, places, memberships(places, block.members[rows, 1]))
-
-    return [cut(block) if block.dim == 2 else block for block in blocks]
+def _as_triangles(block: Block, ranks: np.ndarray) -> Block:
+    """The tagged faces, cut as the solids are."""
+    faces, rows = splitting.triangles(ranks, block.corners[block.members[:, 0]])
+    places = np.arange(len(faces))
+    return Block("triangle", faces, places, memberships(places, block.members[rows, 1]))
 
 
 def _tagged_entities(
     blocks: list[Block], numbers: np.ndarray, shape: str, cells: np.ndarray, notices: list[str]
 ) -> dict[int, np.ndarray]:
-    """The tagged elements of lower dimension that are entities of the mesh, as in `Labels`."""
+    """The tagged elements of lower dimension that are entities of the mesh, as in `Prepared`."""
     entities = {}
     for dim in range(DIMENSION[shape]):
         local = sub_entities(shape, dim)
         width = local.shape[1]
-        tables = [
-            np.column_stack([numbers[block.corners[block.members[:, 0]]], block.members[:, 1]])
-            for block in blocks
-            if block.dim == dim and len(block.members)
-        ]
+        tagged = [block for block in blocks if block.dim == dim and len(block.members)]
+        tables = [block.tagged(numbers[block.corners]) for block in tagged]
         if not tables:
             continue
         rows = stacked([table for table in tables if table.shape[1] == width + 1], width + 1)

@@ -11,7 +11,7 @@ from lodfenics.meshfile.errors import MeshFileError, MeshFileWarning
 from lodfenics.meshfile.formats import parse
 from lodfenics.meshfile.prepare import prepare
 from lodfenics.support import memory
-from lodfenics.support.parallel import WORLD, Comm, broadcast, checked_comm, together
+from lodfenics.support.parallel import WORLD, Comm, checked_comm, together
 
 # The peak of checking and building a mesh, per node of each element.
 MEMORY_PER_NODE_USE = 300
@@ -58,4 +58,4 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = WORLD) -> MeshData:
         # Inside the block, since a filter can turn a warning into an error.
         for notice in prepared.notices if prepared else []:
             warnings.warn(f"{os.fspath(path)}: {notice}", MeshFileWarning, stacklevel=2)
-    return distribute(comm, prepared, broadcast(comm, prepared.labels if prepared else None))
+    return distribute(comm, prepared)

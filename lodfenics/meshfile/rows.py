@@ -33,9 +33,11 @@ def find_values(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(known[found] == wanted, found, -1)
 
 
-def distinct_pairs(pairs: np.ndarray) -> np.ndarray:
-    """Sort a table of two columns and drop its repeated rows."""
-    pairs = pairs[np.lexsort(pairs.T[::-1])]
-    keep = np.ones(len(pairs), bool)
-    keep[1:] = (pairs[1:] != pairs[:-1]).any(axis=1)
-    return pairs[keep]
+def count_distinct(rows: np.ndarray) -> np.ndarray:
+    """How many different entries each row has."""
+    return 1 + np.count_nonzero(np.diff(np.sort(rows, axis=1), axis=1), axis=1)
+
+
+def has_repeats(rows: np.ndarray) -> np.ndarray:
+    """Whether each row has an entry twice."""
+    return count_distinct(rows) < rows.shape[1]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lodfenics.meshfile.boxes import meeting_pairs
-from lodfenics.meshfile.checks import normalised, place_of
+from lodfenics.meshfile.checks import normalised, normals_of, place_of
 
 # A gap below this fraction of the cells beside it is hardly meant. The value covers coordinates
 # that were printed with six digits, and notches of up to a degree.
@@ -95,7 +95,7 @@ def _describe(points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> _Fac
         tangents = corners[:, 1] - corners[:, 0]
         normals = np.cross(tangents, np.cross(outward, tangents))
     else:
-        normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
+        normals = normals_of(corners)
     normals = normals / _length(normals)[:, None]
     depths = _dot(normals, outward)
     normals *= np.sign(depths)[:, None]

@@ -6,31 +6,12 @@ own first corner. All cells share one order of the nodes, so both sides of a fac
 
 import numpy as np
 
-from lodfenics.meshfile.checks import normalised, refuse
+from lodfenics.meshfile.checks import FACES, normalised, refuse, sub_entities
+from lodfenics.meshfile.rows import count_distinct, has_repeats
 
-# The corners of each face, all in the same sense as seen from outside.
-_FACES: dict[str, list[tuple[int, ...]]] = {
-    "pyramid": [(0, 3, 2, 1), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
-    "wedge": [(0, 2, 1), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
-    "hexahedron": [
-        *[(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4)],
-        *[(1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
-    ],
-}
 _LATTICE = 2.0**26  # Steps across the domain. Rounding to them removes noise from the order.
 
 type Pieces = tuple[np.ndarray, np.ndarray]  # Simplices, and the row that each is a part of.
-
-
-def edges_of(shape: str) -> np.ndarray:
-    """The two corners of each edge of a solid that is no tetrahedron."""
-    sides = (pair for face in _FACES[shape] for pair in zip(face, np.roll(face, 1), strict=True))
-    return np.array([(a, b) for a, b in sides if a < b])
-
-
-def has_repeats(cells: np.ndarray) -> np.ndarray:
-    """Whether each cell lists a node twice."""
-    return (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
 
 
 def node_ranks(points: np.ndarray) -> np.ndarray:
@@ -60,7 +41,7 @@ def tetrahedra(ranks: np.ndarray, shape: str, cells: np.ndarray) -> Pieces:
     apex = cells[np.arange(len(cells)), ranks[cells].argmin(axis=1)]
     pieces = []
     rows = []
-    for face in _FACES[shape]:
+    for face in FACES[shape]:
         away = np.flatnonzero((cells[:, face] != apex[:, None]).all(axis=1))
         bases, row = triangles(ranks, cells[away][:, face])
         rows.append(away[row])
@@ -73,12 +54,12 @@ def check_split(points: np.ndarray, shape: str, cells: np.ndarray, pieces: Piece
     suspects = cells[has_repeats(cells)]
     # Corners that collapsed edges join get one label. The longest such path is below their number.
     labels = np.tile(np.arange(cells.shape[1]), (len(suspects), 1))
-    for a, b in np.tile(edges_of(shape), (cells.shape[1], 1)):
+    for a, b in np.tile(sub_entities(shape, 1), (cells.shape[1], 1)):
         joined = suspects[:, a] == suspects[:, b]
         labels[joined, a] = labels[joined, b] = labels[joined][:, [a, b]].min(axis=1)
     refuse(
         points,
-        suspects[_distinct(labels) != _distinct(suspects)],
+        suspects[count_distinct(labels) != count_distinct(suspects)],
         "cells with a repeated node that no collapsed edge explains",
         "Check the order of their nodes.",
     )
@@ -92,10 +73,6 @@ def check_split(points: np.ndarray, shape: str, cells: np.ndarray, pieces: Piece
         "non-convex, twisted or inverted cells",
         "Check the order of their nodes, or mesh the domain with tetrahedra.",
     )
-
-
-def _distinct(rows: np.ndarray) -> np.ndarray:
-    return (np.diff(np.sort(rows, axis=1), axis=1) > 0).sum(axis=1)
 
 
 def halves(points: np.ndarray, quads: np.ndarray) -> Pieces:

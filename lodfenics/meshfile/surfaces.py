@@ -10,6 +10,22 @@ import numpy as np
 from lodfenics.support.messages import warn
 
 _NO_THICKNESS = 1e-9  # Of the thickest cell. So little is rounding, and would spoil the matrices.
+# By dimension, the offsets of a cell's corners along the array's axes, in the order of gmsh.
+_ROUND = [(0, 0), (0, 1), (1, 1), (1, 0)]
+_CORNERS: list[list[tuple[int, ...]]] = [
+    [()],
+    [(0,), (1,)],
+    [*_ROUND],
+    [(layer, *corner) for layer in (0, 1) for corner in _ROUND],
+]
+
+
+def at_corners(values: np.ndarray, skip: int = 0) -> np.ndarray:
+    """From a value per node, those at each cell's corners. The first `skip` axes are kept."""
+    ends = (slice(None, -1), slice(1, None))
+    kept = (slice(None),) * skip
+    offsets = _CORNERS[values.ndim - skip]
+    return np.stack([values[*kept, *(ends[bit] for bit in corner)] for corner in offsets], -1)
 
 
 def as_numbers(name: str, given: Any) -> np.ndarray:
@@ -74,22 +90,15 @@ def node_heights(
         closed = is_pinched | (above - below <= slack)
         above[closed] = below[closed]
     if is_centred:
-        _warn_of_lost(solid & ~_has_a_corner(np.diff(heights, axis=0) > 0))
+        lost = solid & ~at_corners(np.diff(heights, axis=0) > 0, skip=1).any(axis=-1)
+        if lost.any():
+            index = tuple(np.argwhere(lost)[0].tolist())
+            warn(
+                f"Active cells ({lost.sum():,}, one at index {index}) are left out, since their "
+                "layer pinches out at all their corners. To keep them, give the surfaces at the "
+                "nodes."
+            )
     return sense * heights
-
-
-def _has_a_corner(marked: np.ndarray) -> np.ndarray:
-    """In each layer, the cells that have one of the marked nodes."""
-    return _to_nodes(marked)[:, *[slice(1, -1)] * (marked.ndim - 1)] > 0
-
-
-def _warn_of_lost(lost: np.ndarray) -> None:
-    if lost.any():
-        warn(
-            f"Active cells ({lost.sum():,}, one at index {tuple(np.argwhere(lost)[0].tolist())}) "
-            "are left out, since their layer pinches out at all their corners. To keep them, give "
-            "the surfaces at the nodes."
-        )
 
 
 def _bounding(cells: np.ndarray) -> np.ndarray:

@@ -5,14 +5,13 @@ It also fails on pixels, voxels, and the binary integers that VTK itself writes 
 """
 
 import os
-from pathlib import Path
 from typing import BinaryIO
 
 import meshio
 import numpy as np
 from meshio.vtk._vtk_42 import _generate_cells, _generate_points
 
-from lodfenics.meshfile.errors import MeshFileError, damaged
+from lodfenics.meshfile.errors import DOUBT, MeshFileError, damaged
 from lodfenics.meshfile.vtk_cells import vtk_cells
 
 _TYPES = {
@@ -27,14 +26,14 @@ _AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
 _GRIDS = ("UNSTRUCTURED_GRID", "STRUCTURED_GRID", "STRUCTURED_POINTS", "RECTILINEAR_GRID")
 
 
-def read_vtk(path: Path, notices: list[str]) -> meshio.Mesh:
+def read_vtk(path: str, notices: list[str]) -> meshio.Mesh:
     """An unstructured, structured or rectilinear grid. Further notices join the given ones."""
-    with path.open("rb") as stream:
+    with open(path, "rb") as stream:
         file = _File(stream)
         while words := file.words():
             file.read_section(words[0].upper(), words[1:])
     if file.owner == "CELL_DATA" and not file.arrays["CELL_DATA"]:
-        notices.append("it announces cell data but has none, so it may be truncated.")
+        notices.append(f"it announces cell data but has none, so it {DOUBT}")
     try:
         points = _points(file.grid)
         nodes, ends, types = _cells(file.grid)

@@ -30,9 +30,9 @@ _NUMBERS = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 
 
-def read_vtu(path: Path, notices: list[str]) -> meshio.Mesh:
+def read_vtu(path: str, notices: list[str]) -> meshio.Mesh:
     """The grid, with all of its pieces. Further notices join the given ones."""
-    file = _File(path.read_bytes())
+    file = _File(Path(path).read_bytes())
     pieces = file.root.findall("UnstructuredGrid/Piece")
     if not pieces:
         raise ValueError(f"it holds {file.root.get('type', 'no grid')}, not an UnstructuredGrid")

@@ -14,23 +14,11 @@ import numpy as np
 from meshio._common import num_nodes_per_cell
 from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
-from lodfenics.meshfile.contents import Block, Contents, memberships
+from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, shape_of
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.from_meshio import contents_of
 from lodfenics.meshfile.hdf5 import import_h5py
 from lodfenics.support import memory
-
-_SHAPES = {
-    "polyvertex": "vertex",
-    "polyline": "line",
-    "edge": "line",
-    "triangle": "triangle",
-    "quadrilateral": "quad",
-    "tetrahedron": "tetra",
-    "hexahedron": "hexahedron",
-    "wedge": "wedge",
-    "pyramid": "pyramid",
-}
 
 
 def parse_xdmf(path: Path) -> Contents | None:
@@ -47,10 +35,10 @@ def parse_xdmf(path: Path) -> Contents | None:
         return contents_of(_mixed_mesh(path, mixed), [])
     grids = root.findall("Domain/Grid[@GridType='Uniform'][Topology]")
     meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
-    if not meshes:
+    if not meshes or any(_shape(grid) not in DIMENSION for grid in grids):
         return None
     # With a single grid, the attributes are cell data that meshio's path sorts out.
-    if not all(map(_shape, grids)) or (len(grids) == 1 and grids[0].find("Attribute") is not None):
+    if len(grids) == 1 and grids[0].find("Attribute") is not None:
         return None
 
     nodes = _array(path, meshes[0], "Topology")
@@ -99,8 +87,7 @@ def _mixed_mesh(path: Path, grid: ElementTree.Element) -> meshio.Mesh:
 
 
 def _shape(grid: ElementTree.Element) -> str:
-    name = grid.findall("Topology")[0].get("TopologyType", "")
-    return _SHAPES.get(name.lower().partition("_")[0], "")
+    return shape_of(grid.findall("Topology")[0].get("TopologyType", ""))
 
 
 def _require_fit(shape: list) -> None:

@@ -69,7 +69,9 @@ class Archive:
         """An array of floats with a number or a square matrix for each of so many cells."""
         with self._file.open(f"{name}.npy") as file:
             shape, _, _ = read_header(file)
-        return self.array(name, "f", cells, *[shape[-1]] * 2 * (len(shape) > 1))
+        if len(shape) > 1:
+            return self.array(name, "f", cells, shape[-1], shape[-1])
+        return self.array(name, "f", cells)
 
     def array(self, name: str, kind: str, *shape: int | None) -> np.ndarray:
         """An array of NumPy's `kind`, with None for any length. Checked before it is allocated."""
