@@ -23,6 +23,12 @@ from lodfenics.support.parallel import gather_all, on_root, total
 
 WORLD = MPI.COMM_WORLD
 UTM = np.array([512345.678, 5412345.678, 0])
+SUBMESHES = [
+    ("tetrahedron", 3, lambda x: x[0] < 0.51, 1 / 2),
+    ("hexahedron", 3, lambda x: (x < 0.26).all(axis=0), 1 / 64),
+    ("hexahedron", 2, lambda x: x[2] > 0.99, 1),
+    ("tetrahedron", 2, lambda x: x[2] > 0.99, 1),
+]
 
 
 def everywhere(mesh, dim, entities):
@@ -74,15 +80,7 @@ def test_arguments_of_split_tags(tmp_path):
         split_tags(lod.Hierarchy(data).mesh, data.cell_tags)
 
 
-@pytest.mark.parametrize(
-    ("cell", "dim", "marker", "size"),
-    [
-        ("tetrahedron", 3, lambda x: x[0] < 0.51, 1 / 2),
-        ("hexahedron", 3, lambda x: (x < 0.26).all(axis=0), 1 / 64),
-        ("hexahedron", 2, lambda x: x[2] > 0.99, 1),
-        ("tetrahedron", 2, lambda x: x[2] > 0.99, 1),
-    ],
-)
+@pytest.mark.parametrize(("cell", "dim", "marker", "size"), SUBMESHES)
 def test_a_submesh_with_a_value_for_each_cell(cell, dim, marker, size):
     whole = dolfinx.mesh.create_unit_cube(WORLD, 4, 4, 4, dolfinx.mesh.CellType[cell])
     part = dolfinx.mesh.create_submesh(
@@ -182,13 +180,15 @@ def test_higher_degrees_on_a_single_precision_mesh(cell, family):
     np.testing.assert_allclose(lod.probe(function, points), x**3 + y * z, atol=1e-5)
 
 
-def test_on_two_ranks(tmp_path):
-    run(2, "-m", "mpi4py", __file__, tmp_path)
+@pytest.mark.parametrize("shape", ["triangle", pytest.param("hexahedron", marks=pytest.mark.long)])
+def test_on_two_ranks(tmp_path, shape):
+    run(2, "-m", "mpi4py", __file__, tmp_path, shape)
 
 
 if __name__ == "__main__":
-    for shape in ("triangle", "hexahedron"):
-        test_overlapping_groups_survive_xdmf(Path(sys.argv[1]), shape)
-        test_the_boundary_of_a_single_precision_file_is_inside(Path(sys.argv[1]), shape)
-    for case in test_a_submesh_with_a_value_for_each_cell.pytestmark[0].args[1]:
-        test_a_submesh_with_a_value_for_each_cell(*case)
+    folder, shape = Path(sys.argv[1]), sys.argv[2]
+    test_overlapping_groups_survive_xdmf(folder, shape)
+    test_the_boundary_of_a_single_precision_file_is_inside(folder, shape)
+    for case in SUBMESHES:
+        if (case[0] == "hexahedron") == (shape == "hexahedron"):
+            test_a_submesh_with_a_value_for_each_cell(*case)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers.meshes import SQUARE, as_sets, assert_holds, corners, measure
 from helpers.msh_writer import FACET, box, write_msh
-from helpers.refusals import assert_refused
+from helpers.refusals import assert_refused, cut_places
 
 from lodfenics.meshfile import MeshFileWarning, read_mesh
 
@@ -126,12 +126,13 @@ def test_invalid_cells_in_other_formats(tmp_path):
 @pytest.mark.parametrize(
     "suffix", [".vtu", ".xdmf", ".msh", ".mdpa", ".ply", ".bdf", ".off", ".tec", ".node", ".wkt"]
 )
-def test_truncated_files_end_in_a_refusal(tmp_path, suffix):
+@cut_places
+def test_truncated_files_end_in_a_refusal(tmp_path, suffix, every):
     points, blocks, _ = box("tetra" if suffix == ".node" else "triangle")
     cells = np.concatenate([rows for _, rows, _ in blocks[3:]]).astype(np.int32)
     meshio.Mesh(points, [(blocks[3][0], cells)]).write(path := tmp_path / f"a{suffix}")
     assert measure(read_mesh(path).mesh) == pytest.approx(1)
     data = path.read_bytes()
-    for length in range(2, len(data) // 2, len(data) // 40):
+    for length in range(2, len(data) // 2, len(data) // 40)[::every]:
         path.write_bytes(data[:length])
         assert_refused(path, "truncated|no cells")

@@ -48,7 +48,7 @@ def numbered_cells(mesh):
     return [(k, sorted(x)) for k, x in zip(file_cells(mesh).tolist(), cells, strict=True)]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_ranks_agree_with_one(tmp_path, ranks):
     for shape, n in [("line", 2), ("line", 12), ("triangle", 6), ("quad", 2), ("tetra", 2)]:
         write_msh(tmp_path / f"valid {shape} {n}.msh", *box(shape, n))

@@ -18,9 +18,17 @@ def reoriented(shape, nodes, random):
     return layers[:: random.choice([1, -1]), :: random.choice([1, -1])].ravel()
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=100)
-@given(st.sampled_from(list(FACET)), st.sampled_from(ENCODINGS), st.integers(0, 2**32))
-def test_numbering_orientation_and_encoding_do_not_matter(tmp_path_factory, shape, encoding, seed):
+@pytest.mark.parametrize("count", [25, pytest.param(100, marks=pytest.mark.long)])
+def test_numbering_orientation_and_encoding_do_not_matter(tmp_path, count):
+    @settings(derandomize=True, database=None, deadline=None, max_examples=count)
+    @given(st.sampled_from(list(FACET)), st.sampled_from(ENCODINGS), st.integers(0, 2**32))
+    def check(shape, encoding, seed):
+        check_shuffled(tmp_path / "shuffled.msh", shape, encoding, seed)
+
+    check()
+
+
+def check_shuffled(path, shape, encoding, seed):
     random = np.random.default_rng(seed)
     points, blocks, names = box(shape, 4)
     dim = TYPES[shape][1]
@@ -32,7 +40,6 @@ def test_numbering_orientation_and_encoding_do_not_matter(tmp_path_factory, shap
         for kind, rows, tags in (blocks[k] for k in random.permutation(len(blocks)))
     ]
     moved = points[np.argsort(numbers)]
-    path = tmp_path_factory.getbasetemp() / "shuffled.msh"
     node_tags = 1 + random.choice(10**9, len(points), replace=False)
     version, binary = encoding
     write_msh(path, moved, shuffled, names, version=version, binary=binary, node_tags=node_tags)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers.meshes import ENCODINGS, HALVES, SQUARE
 from helpers.msh_writer import box, write_msh
-from helpers.refusals import assert_refused
+from helpers.refusals import assert_refused, cut_places
 from scipy.spatial.transform import Rotation
 
 from lodfenics.meshfile import MeshFileError, read_mesh
@@ -143,14 +143,19 @@ def test_a_mesh_beyond_the_memory(path, monkeypatch):
 
 
 @pytest.mark.parametrize(("version", "binary"), ENCODINGS)
-def test_every_truncation_is_refused(path, version, binary):
+@cut_places
+def test_every_truncation_is_refused(path, version, binary, every):
     data = write_msh(path, SQUARE, HALVES, version=version, binary=binary).read_bytes()
-    for length in range(1, len(data) - 1, 3):
+    for length in range(1, len(data) - 1, 3 * every):
         path.write_bytes(data[:length])
         assert_refused(path, "truncated")
 
 
-@pytest.mark.parametrize(("version", "binary"), ENCODINGS)
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(
+    "version",
+    ["2.2", "4.1", *(pytest.param(v, marks=pytest.mark.long) for v in ("2.1", "4", "4.0"))],
+)
 def test_a_changed_byte_gives_a_mesh_or_a_refusal(path, version, binary):
     data = write_msh(path, *box("triangle"), version=version, binary=binary).read_bytes()
     random = np.random.default_rng(0)

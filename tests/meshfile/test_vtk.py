@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from helpers.meshes import as_sets, corners, measure
 from helpers.msh_writer import box
-from helpers.refusals import assert_refused
+from helpers.refusals import assert_refused, cut_places
 
 from lodfenics.meshfile import MeshFileError, MeshFileWarning, file_cells, read_mesh
 from lodfenics.meshfile.formats import parse
@@ -124,13 +124,16 @@ def assert_two_boxes(data, cells):
 @pytest.mark.parametrize("compressor", PACKERS)
 @pytest.mark.parametrize("layout", ["binary", "appended", "raw"])
 @pytest.mark.parametrize(("code", "size", "order"), [(8, 4, "<"), (11, 8, ">")])
-def test_pixels_and_voxels_in_every_encoding(tmp_path, compressor, layout, code, size, order):
+@cut_places
+def test_pixels_and_voxels_in_every_encoding(
+    tmp_path, compressor, layout, code, size, order, every
+):
     cells = VOXELS[:, :size]
     pieces = [(POINTS, cells, code, [15, 17])]
     path = write_vtu(tmp_path / "a.vtu", pieces, compressor, layout, order)
     assert_two_boxes(read_mesh(path), cells)
     content = path.read_bytes()
-    for length in range(1, len(content), 53):
+    for length in range(1, len(content), 53 * every):
         path.write_bytes(content[:length])
         assert_refused(path, "truncated")
 
@@ -195,7 +198,7 @@ def sample(folder, suffix):
 
 def outcome(path):
     prepared = prepare(parse(path))
-    entities = {dim: rows.tolist() for dim, rows in prepared.labels.entities.items()}
+    entities = {dim: rows.tolist() for dim, rows in prepared.entities.items()}
     return prepared.points[prepared.cells].tolist(), entities, prepared.notices
 
 
@@ -206,12 +209,13 @@ MARKED = [".stl", ".post", ".bdf"]
 @pytest.mark.parametrize(
     "suffix", [*COUNTED, *MARKED, ".4.2.binary.vtk", ".5.1.binary.vtk", ".ele"]
 )
-def test_no_truncation_passes_in_silence(tmp_path, suffix):
+@cut_places
+def test_no_truncation_passes_in_silence(tmp_path, suffix, every):
     path = sample(tmp_path, suffix)
     content = path.read_bytes()
     whole = outcome(path)
     refused = 0
-    lengths = [*range(1, len(content), 37), *range(len(content) - 60, len(content))]
+    lengths = [*range(1, len(content), 37), *range(len(content) - 60, len(content))][::every]
     for length in lengths:
         path.write_bytes(content[:length])
         try:
