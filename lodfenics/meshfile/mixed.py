@@ -31,7 +31,9 @@ def welded(points: np.ndarray, blocks: list[Block]) -> list[Block]:
     edges = [block.corners[:, sub_entities(block.shape, 1)].reshape(-1, 2) for block in solids]
     ends = stacked(edges, 2).T
     for axis in points.T:
-        ends = ends[:, axis[ends[0]] == axis[ends[1]]]
+        ends = ends.compress(axis.take(ends[0]) == axis.take(ends[1]), axis=1)
+    if not ends.size:
+        return blocks
     graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(points),) * 2)
     cluster = connected_components(graph, directed=False)[1]
     first = np.unique(cluster, return_index=True)[1]
