@@ -1,6 +1,6 @@
 """The part of the error of `solve` that all samples share. All is collective on all ranks.
 
-It comes from products of the misses of independent sets of samples, in which their noise drops out.
+It comes from products of the defects of independent sets of samples, where their noise drops out.
 It is sought among the sources on which the reference expects it, and among those that the earlier
 sets point to, as in a power iteration.
 
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.accuracy.plain_mean import over_subteams
 from lodfenics.correction.fitting import Reference
 from lodfenics.correction.solver import CorrectedSolver
 from lodfenics.equation.coefficient import sizes
@@ -109,9 +109,9 @@ class Bias:
                 work = team.share_of(list(zip(sets, self.pilot_sets.vectors(sets), strict=True)))
                 with together(team.comm):
                     pairs = zip(work, self._predictions(work, loads), strict=True)
-                    misses = [solutions(samples, loads) - own for (samples, _), own in pairs]
-                fixed.add(team, [each[:, :width] for each in misses], len(sets))
-                found.add(team, [each[:, width:] for each in misses], len(sets))
+                    defects = [solutions(samples, loads) - own for (samples, _), own in pairs]
+                fixed.add(team, [each[:, :width] for each in defects], len(sets))
+                found.add(team, [each[:, width:] for each in defects], len(sets))
                 before = error
                 error = broadcast(team.comm, _CAUTION * max(fixed.norm(), found.norm()) / size)
                 if goal is not None and taken >= SETS:
@@ -187,7 +187,7 @@ class Bias:
 
 
 class _Products:
-    """The mean product of the misses of two different sets, on some orthonormal sources."""
+    """The mean product of the defects of two different sets, on some orthonormal sources."""
 
     def __init__(self, space: Space, sources: np.ndarray) -> None:
         self._space = space
@@ -196,12 +196,12 @@ class _Products:
         self.sources = sources
         self.sum = np.zeros_like(sources)
 
-    def add(self, team: Team, misses: list[np.ndarray], count: int) -> None:
-        """So many sets, of which this group has these misses."""
+    def add(self, team: Team, defects: list[np.ndarray], count: int) -> None:
+        """So many sets, of which this subteam has these defects."""
         space = self._space
-        squares = sum((each.T @ (space.mass @ each) for each in misses), 0 * self._squares)
+        squares = sum((each.T @ (space.mass @ each) for each in defects), 0 * self._squares)
         self._squares += total(team.comm, squares)
-        self.sum += over_groups(team, space, sum(misses, np.zeros_like(self.sum)))
+        self.sum += over_subteams(team, space, sum(defects, np.zeros_like(self.sum)))
         self._count += count
 
     def norm(self) -> float:
@@ -227,7 +227,7 @@ def _gram(space: Space, functions: np.ndarray) -> np.ndarray:
 def _leading(
     team: Team, space: Space, functions: np.ndarray, most: int
 ) -> tuple[np.ndarray, float]:
-    """The leading singular functions in L2, with the same signs in all groups, and the norm."""
+    """The leading singular functions in L2, with the same signs in all subteams, and the norm."""
     squares, vectors = broadcast(team.comm, np.linalg.eigh(_gram(space, functions)))
     greatest = squares.max(initial=0.0)
     kept = np.flatnonzero(squares > _DEPENDENT * greatest)[-most:]

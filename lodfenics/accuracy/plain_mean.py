@@ -42,13 +42,15 @@ def plain_total(
             solver.factor(values)
             driving = problem.case_loads(values) @ data.amounts
             mean += draws.weight(index) * solver.solve((load + driving)[:, None])[:, 0]
-    whole = over_groups(team, space, mean) + sum(map(draws.weight, samples)) * problem.offset(data)
+    whole = over_subteams(team, space, mean) + sum(map(draws.weight, samples)) * problem.offset(
+        data
+    )
     return problem.null_space.centred(whole)
 
 
-def over_groups(team: Team, space: Space, values: np.ndarray) -> np.ndarray:
-    """The sum of all groups' values at the dofs, which they may number otherwise. Collective."""
-    if team.copies == 1:
+def over_subteams(team: Team, space: Space, values: np.ndarray) -> np.ndarray:
+    """The sum of all subteams' values at the dofs, which each numbers its own way. Collective."""
+    if team.subteams == 1:
         return values
     by_number = np.zeros((space.global_size, *values.shape[1:]))
     by_number[space.numbers[: space.owned]] = values[: space.owned]

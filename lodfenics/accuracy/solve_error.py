@@ -1,10 +1,10 @@
 """The compression error of `solve`. All is collective on all ranks.
 
-A sample's *miss* is its solution operator less the G of its own vector. The error is the mean miss
-of the run's samples, and only some pilots are solved for it. Their mean miss has the bias that all
-samples share, and noise that more samples would remove. If they are a share s of the samples,
+A sample's defect is its solution operator less the G of its own vector. The error is the mean
+defect of the run's samples, and only some pilots are solved for it. Their mean defect has the bias
+that all samples share, and noise that more samples would remove. If they are a share s of all,
 
-    error^2 = s |mean miss of the pilots|^2 + (1 - s) |bias|^2.
+    error^2 = s |mean defect of the pilots|^2 + (1 - s) |bias|^2.
 
 A small run has s = 1. A multilevel run stands for infinitely many samples, and has s = 0.
 """
@@ -57,14 +57,14 @@ def estimate(
                 vector = reference.correction(mean).vector
         if share > 0:
             with together(comm):
-                squares += share * _mean_miss(factory, solver, vector, pilot_sets) ** 2
+                squares += share * _mean_defect(factory, solver, vector, pilot_sets) ** 2
     return broadcast(comm, float(np.sqrt(squares))), correction
 
 
-def _mean_miss(
+def _mean_defect(
     factory: SamplerFactory, solver: CorrectedSolver, vector: np.ndarray, pilot_sets: PilotSets
 ) -> float:
-    """Its relative norm, for the pilots' own K. Each group measures for itself."""
+    """Its relative norm, for the pilots' own K. Each subteam measures for itself."""
     indices = tuple(sorted(index for each in pilot_sets.sets for index in each))
     space = factory.problem.space
 
@@ -73,10 +73,10 @@ def _mean_miss(
 
     with closing(Pilots(factory.problem, pilot_sets.draws, indices)) as pilots:
 
-        def miss(function: np.ndarray) -> np.ndarray:
+        def defect(function: np.ndarray) -> np.ndarray:
             signals.check(space.comm)
             load = (space.mass @ function)[:, None]
             return (pilots.mean_solutions(load) - solver.solve(load, vector=vector))[:, 0]
 
         start = space.combine(space.assemble(noise(space)), np.add)
-        return lanczos.norm(miss, start, inner) / pilots.norm
+        return lanczos.norm(defect, start, inner) / pilots.norm

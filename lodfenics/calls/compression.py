@@ -224,7 +224,7 @@ def _default_method(equation: Equation, solve_tolerance: Any, patches: Any, step
 
 
 def _deliver(team: Team, operator: ExpectedOperator, path: Path | None) -> None:
-    """Save from one group. Hours of sampling must not be lost to a full disk."""
+    """Save from one subteam. Hours of sampling must not be lost to a full disk."""
     try:
         with together(team.comm):
             if path is not None and team.index == 0:

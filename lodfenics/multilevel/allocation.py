@@ -18,8 +18,8 @@ _AIM = 0.9  # Of the goal, so that the estimate's own scatter seldom asks for a 
 
 def batch_for(cost: float, most_samples: int, *, is_model: bool) -> int:
     """The pairs in a batch, for a pair of this cost."""
-    budget = max(_BATCH_COST, MODEL_BATCH * cost) if is_model else _BATCH_COST
-    return affordable(budget, cost, min(_MOST_BATCH, most_samples / (2 * SCRAMBLINGS)))
+    most_cost = max(_BATCH_COST, MODEL_BATCH * cost) if is_model else _BATCH_COST
+    return affordable(most_cost, cost, min(_MOST_BATCH, most_samples / (2 * SCRAMBLINGS)))
 
 
 def fewest_pairs(cost: float) -> int:

@@ -1,8 +1,8 @@
-"""The functions of a coarse model. All is collective on all ranks, whose groups share the work."""
+"""The functions of a coarse model. All is collective, and the subteams share the work."""
 
 import numpy as np
 
-from lodfenics.accuracy.plain_mean import over_groups
+from lodfenics.accuracy.plain_mean import over_subteams
 from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.multilevel.rung import SPLIT_STREAM
 from lodfenics.multilevel.splitting import Splitter
@@ -21,13 +21,13 @@ def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
     space = splitter.rung.space
     indicators = means.part_indicators(count)
     result = np.zeros((space.size, count + splitter.responses.shape[1]))
-    first, last = (count * (team.index + step) // team.copies for step in (0, 1))
+    first, last = (count * (team.index + step) // team.subteams for step in (0, 1))
     with together(team.comm):
         for some in solutions_for(splitter.solver, indicators[first:last]):
             signals.check(team.mesh_comm)
             result[:, first : first + some.shape[1]] = some
             first += some.shape[1]
-    return _with_responses(splitter, over_groups(team, space, result), count)
+    return _with_responses(splitter, over_subteams(team, space, result), count)
 
 
 def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
@@ -54,7 +54,7 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
             columns = slice(sample * _SOURCES, (sample + 1) * _SOURCES)
             loads = indicators.T @ sources
             snapshots[:, columns] = solver.solve(loads) - splitter.solver.solve(loads)
-    snapshots = over_groups(team, space, snapshots)
+    snapshots = over_subteams(team, space, snapshots)
     roots = np.sqrt(space.assemble(space.loads))[:, None]  # Of this rank's part of the lumped mass
     snapshots *= roots
     _, vectors = broadcast(team.comm, np.linalg.eigh(total(space.comm, snapshots.T @ snapshots)))

@@ -62,12 +62,12 @@ class CoarseModel:
         self._model = self._projected(splitter, stage)
 
     def _projected(self, splitter: Splitter, stage: Stage) -> Model:
-        """The groups share the pieces."""
+        """The subteams share the pieces."""
         packing, count = packing_of(self._rung, stage)
         team = self._rung.team
         mesh = self._rung.mesh
         labels = self.pieces.labels[mesh.start : mesh.end]
-        bounds = np.arange(team.copies + 1) * count // team.copies
+        bounds = np.arange(team.subteams + 1) * count // team.subteams
         # `full` touches the memory now, on all ranks at once, and not as each block arrives.
         shapes = [(packing.length // STRIP, size, STRIP) for size in np.diff(bounds)]
         scaling = [np.full(shape, 0.0) for shape in shapes]

@@ -32,9 +32,9 @@ _BATCHED_ENTRIES = 4e6  # Dofs times columns, of which the batched sampler holds
 SET_UP = 4  # A sampler, in samples.
 
 
-def affordable(budget: float, cost: float, most: float) -> int:
-    """How many things of a cost fit in a budget: at least 1, and a power of 2 for Sobol points."""
-    return 2 ** max(math.floor(math.log2(min(budget / cost, most))), 0)
+def affordable(most_cost: float, cost: float, most: float) -> int:
+    """How many things stay within a cost: at least 1, and a power of 2 for Sobol points."""
+    return 2 ** max(math.floor(math.log2(min(most_cost / cost, most))), 0)
 
 
 def _factor_entries(dofs: float, dim: int) -> float:

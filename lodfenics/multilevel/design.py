@@ -96,7 +96,7 @@ def _fits(ladder: Ladder, stage: Stage) -> bool:
     mesh = rung.mesh
     packing, pieces = packing_of(rung, stage)
     entries = pieces * packing.length
-    # The basis, or its snapshots, are there twice while the groups add up their shares.
+    # The basis, or its snapshots, are there twice while the subteams add up their shares.
     columns = 2 * sum(packing) * (SNAPSHOTS if stage.trained else 1)
     size = 8.0 * (entries + columns * rung.space.global_size / mesh.comm.size)
     factory = rung.factory

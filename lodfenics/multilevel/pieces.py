@@ -17,7 +17,7 @@ from lodfenics.support.parallel import together, total
 
 # For the mean resistances. With sigma = 1 they are then within 3%.
 _MOST_PAIRS = 512
-_BUDGET = 1e6  # In the unit of `costs`, where a draw takes the whole mesh.
+_MOST_COST = 1e6  # In the unit of `costs`, where a draw takes the whole mesh.
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Pieces:
         team = self.team
         pairs = _MOST_PAIRS
         if not self._is_pointwise:
-            pairs = costs.affordable(_BUDGET, 2 * costs.of_draw(self._rung.space), _MOST_PAIRS)
+            pairs = costs.affordable(_MOST_COST, 2 * costs.of_draw(self._rung.space), _MOST_PAIRS)
         draws = self.draws(SPLIT_STREAM)
         whole = np.zeros(self._count)
         with together(team.comm):

@@ -38,7 +38,7 @@ class Rung:
     """Its methods are collective on the ranks of its copy, unless they say otherwise.
 
     Attributes:
-        team: Has a group for each copy of this mesh.
+        team: Has a subteam for each copy of this mesh.
         own: The user's draws, on the user's mesh. They give the field and the seed.
     """
 
@@ -131,7 +131,7 @@ class Rung:
     def sampler(self, stage: Stage, means: list[Means], *, paired: bool, loose: bool) -> Sampler:
         """For the means of a sample's vectors. The caller closes it."""
         factory = self.factory
-        is_private = self.team.copies == self.team.comm.size
+        is_private = self.team.subteams == self.team.comm.size
         if paired and is_private and self._is_batched(stage):
             return Batched(factory.problem, stage.cross, means)
         tolerance = localization(stage.cross, self.mesh.kind.dim, loose or len(means) > 1)

@@ -18,7 +18,7 @@ _FLOOR = 1e-16  # Of a relative variance. Below it, rounding would choose among 
 _UNRESOLVED = 0.5  # A stage that leaves more than this share of the variance is of no use.
 _RESOLVED = 0.15  # A mesh whose mean is further than this from the fine mesh's misleads a trial.
 
-_BUDGET = 5e4  # In the unit of `costs`. Cheap pairs are worth some more, for steadier variances.
+_MOST_COST = 5e4  # In the unit of `costs`. Cheap pairs are worth some more, for steadier variances.
 _MOST_PAIRS = 8
 _FEW_COLUMNS = 128  # Up to so many, a narrower cross would save a coarse model nothing.
 
@@ -52,7 +52,7 @@ class Screening:
         self._stream = stream
         self._offsets: dict[Stage, float] = {}
         cost = cost_of_pair(ladder, last, None)
-        pairs = max(allocation.fewest_pairs(cost), costs.affordable(_BUDGET, cost, _MOST_PAIRS))
+        pairs = max(allocation.fewest_pairs(cost), costs.affordable(_MOST_COST, cost, _MOST_PAIRS))
         self._pairs = [samples_of(pair, 1) for pair in range(pairs)]
         self._top = np.array([each.vectors for each in ladder.samples(last, stream, self._pairs)])
         self._scales = telescope.scales(self._top.mean(axis=0))

@@ -188,7 +188,7 @@ class Splitter:
         return found / (total(self._mesh.comm, float(found.sum())) or 1.0)
 
     def _clustered(self, values: np.ndarray, weights: np.ndarray) -> Clusters:
-        """Rank 0 has all cells of the first group, and does the work."""
+        """Rank 0 has all cells of the first subteam, and does the work."""
         mesh = self._mesh
         shares = gather_on_root(mesh.comm, (mesh.vertices[mesh.corners], values, weights))
 

@@ -45,7 +45,7 @@ class Term:
     """What the `Loop` deals. Construction is collective on all ranks.
 
     Attributes:
-        team: Deals the batches. Where the stage before is private, a group's ranks each repeat it.
+        team: Deals the batches. Where the stage before is private, each rank repeats it.
         cost: Of a batch.
     """
 
@@ -70,7 +70,7 @@ class Term:
             self._ladder.sampler(stage, self.step.stream)
 
     def take(self, team: Team, index: int, *, signed: bool) -> None:
-        """Compute and count a batch, with its signature if `signed`. Collective on the group."""
+        """Compute and count a batch, with its signature if `signed`. Collective on the subteam."""
         step = self.step
         samples = step.samples(index)
         values = self.values(index)
@@ -107,11 +107,11 @@ class Term:
         return self._result(before, samples, map(self._draws[before].values, samples)).vectors
 
     def values(self, index: int) -> list[np.ndarray]:
-        """A batch's coefficients. Collective on the group."""
+        """A batch's coefficients. Collective on the subteam."""
         return [self._draws[self.step.stage].values(each) for each in self.step.samples(index)]
 
     def signature(self, values: list[np.ndarray]) -> float:
-        """A number that tells these from others. Collective on the group."""
+        """A number that tells these from others. Collective on the subteam."""
         signatures = np.array([*map(self._draws[self.step.stage].signature, values)])
         if self.step.stream is None:
             return float(signatures[0])

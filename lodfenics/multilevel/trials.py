@@ -37,7 +37,7 @@ _CONTROL_PIECES = 1024  # Some for each of the largest functions that the dense 
 _SHARP = 0.6  # Of a tolerance. A bias below it leaves so much that a sharper estimate gains little.
 _MOST_SETS = 16
 
-# Where pairs are cheap, a set has more of them, so that rare samples have a say. Budgets are in the
+# Where pairs are cheap, a set has more of them, so that rare samples have a say. Costs are in the
 # unit of `costs`.
 _MOST_PAIRS = 8
 _SET_COST = 2e4

@@ -12,7 +12,7 @@ from lodfenics.sampling.team import Team
 from lodfenics.support import signals
 from lodfenics.support.parallel import anywhere, largest, together
 
-_ROUND = 4.0  # Seconds between the groups' meetings, where errors and signals become known.
+_ROUND = 4.0  # Seconds between the subteams' meetings, where errors and signals become known.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Loop:
         self._store()
 
     def _work(self, indices: Iterator[int]) -> float:
-        """Take this group's samples of one round. Returns the seconds for each."""
+        """Take this subteam's samples of one round. Returns the seconds for each."""
         team = self.team
         tally = self.term.tally
         began = time.monotonic()
@@ -53,7 +53,7 @@ class Loop:
             with together(team.comm):
                 for index in indices:
                     self.term.take(team, index, signed=self.saver is not None)
-                    self.show(len(tally.done) + len(tally.fresh) * team.copies)
+                    self.show(len(tally.done) + len(tally.fresh) * team.subteams)
                     if signals.pending(team.mesh_comm) or anywhere(team.mesh_comm, self._due()):
                         break
         except BaseException:
@@ -82,7 +82,7 @@ class Loop:
             self.saver.save()
 
     def _next_batch(self, batch: int, seconds: float) -> int:
-        """Equal batches, not equal times: else a group would wait a whole sample in each round."""
+        """Equal batches, not equal times: else a subteam would wait a sample in each round."""
         period = min(_ROUND, self.saver.interval) if self.saver else _ROUND
         slowest = max(largest(self.team.comm, seconds), 1e-6)  # The clock may show no time at all.
         cautious = 2 * batch + 2  # The first few samples say little about the rest.

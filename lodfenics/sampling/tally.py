@@ -31,15 +31,15 @@ class Tally:
     """Sample i adds to sum number i % scramblings.
 
     Attributes:
-        sums: Weighted sums of the samples' vectors, shape (scramblings, length), on the groups'
+        sums: Weighted sums of the samples' vectors, shape (scramblings, length), on the subteams'
             leaders. After `collect`, rank 0 has all.
-        logs: The weighted sum of log A over this group's samples, on this rank's cells.
+        logs: The weighted sum of log A over this subteam's samples, on this rank's cells.
         done: The finished samples. The same on all ranks after `share`.
         goal: How many must be done before the error is next estimated.
         seconds: The time that they took there.
         kept: Some samples' own vectors for `solve`. They lie where their sums do.
-        fresh: This group's finished samples that the others have not heard of.
-        elsewhere: The samples in `done` that are still in other groups' sums.
+        fresh: This subteam's finished samples that the others have not heard of.
+        elsewhere: The samples in `done` that are still in other subteams' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
     """
 
@@ -68,7 +68,7 @@ class Tally:
         record: Record,
         kept: np.ndarray | None = None,
     ) -> None:
-        """Count one of this group's samples. Local."""
+        """Count one of this subteam's samples. Local."""
         with self._change():
             if team.leads:
                 self.sums[index % len(self.sums)] += record.weight * vector
@@ -83,7 +83,7 @@ class Tally:
         self.logs = logarithms.added(self.logs, logs)
 
     def all_logs(self, team: Team, mesh: FineMesh) -> np.ndarray:
-        """The sum of all groups' `logs` on all fine cells, on every rank. Collective."""
+        """The sum of all subteams' `logs` on all fine cells, on every rank. Collective."""
         shape = max(gather_all(team.comm, self.logs.shape[1:]))
         result = np.zeros((mesh.levels.cells, *shape))
         result[mesh.start : mesh.end] = logarithms.widened(self.logs, shape)
@@ -100,7 +100,7 @@ class Tally:
 
     def collect(self, team: Team) -> None:
         """Move all sums to rank 0, after `share`. Collective."""
-        if team.copies == 1:
+        if team.subteams == 1:
             return
         with self._change():
             for row in self.sums:

@@ -1,4 +1,4 @@
-"""The ranks that work together, in groups that each hold a copy of the mesh."""
+"""The ranks that work together, in subteams that each hold a copy of the mesh."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,32 +10,32 @@ from lodfenics.support.parallel import ALONE, Comm, checked_comm, gather_all, ra
 
 @dataclass(frozen=True)
 class Team:
-    """Samples are dealt among the groups, and a group's ranks share each of its samples.
+    """Samples are dealt among the subteams, and a subteam's ranks share each of its samples.
 
     Attributes:
         comm: All ranks.
         mesh_comm: The ranks of this copy of the mesh.
-        index: Of this group. Rank 0 of `comm` is in group 0.
-        copies: How many there are.
-        leads: Whether this is its group's lowest rank in `comm`, which keeps the group's sums.
+        index: Of this subteam. Rank 0 of `comm` is in subteam 0.
+        subteams: How many there are.
+        leads: Whether this is its subteam's lowest rank in `comm`, which keeps the subteam's sums.
     """
 
     comm: Comm
     mesh_comm: Comm
     index: int
-    copies: int
+    subteams: int
     leads: bool
 
     def share_of[T](self, items: Sequence[T]) -> Sequence[T]:
-        """The items that are dealt to this group."""
-        return items[self.index :: self.copies]
+        """The items that are dealt to this subteam."""
+        return items[self.index :: self.subteams]
 
     def leaders(self) -> list[int]:
-        """The rank in `comm` that leads each group. Collective."""
+        """The rank in `comm` that leads each subteam. Collective."""
         return [rank for rank, leads in enumerate(gather_all(self.comm, self.leads)) if leads]
 
     def singly(self) -> "Team":
-        """The same ranks, each a group of its own."""
+        """The same ranks, each a subteam of its own."""
         return Team(self.comm, ALONE, self.comm.rank, self.comm.size, leads=True)
 
 
