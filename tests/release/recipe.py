@@ -4,7 +4,7 @@
 
 writes the files of the last release. A later version must reproduce them, and never writes them
 again. The calls use public names only, and no other test's helpers, since a change to those would
-change the numbers.
+change the numbers. handed_on.py has the files that took two releases to write.
 """
 
 import json

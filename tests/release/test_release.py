@@ -1,17 +1,19 @@
 """What a release offered and computed, every later version offers and computes.
 
-release_recipe.py leads to the calls, and made the files. If a test here fails, mend the package.
+recipe.py leads to the calls, and made the files. If a test here fails, mend the package.
 """
 
 import json
+import shutil
+from functools import partial
 from importlib import import_module
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from release import handed_on, release_0_1, release_0_2
 from release import interface as offered
-from release import release_0_1, release_0_2
 from release.problems import FINE_SQUARE, operator_results, sequence, source, waves
 from release.recipe import FIRST, RELEASES, SECOND
 
@@ -291,3 +293,37 @@ def test_finished_samples_are_not_computed_again(name, tmp_path):
     else:
         matrix = release_0_2.CHECKPOINTS[name][0].compress(checkpoint=path).matrix.toarray()
         assert change / 10 < distance(matrix, released) < change
+
+
+# A run that release 0.1.0 began, in the files of release 0.2.0.
+
+
+def assert_answers_only_for_the_stated_data(operator, case, folder):
+    operator.save(folder / "again.npz")
+    for each in (operator, lod.load(folder / "again.npz", MPI.COMM_SELF)):
+        assert_as_released(handed_on.results(case), handed_on.answers(each))
+        for refused in (
+            partial(each.solve, source, values={"left": 1.0}),
+            partial(each.standard_error, source, of="solve", values={"top": 0.0}),
+            partial(each.inflow, source),
+            partial(each.capture, "left"),
+        ):
+            with pytest.raises(ValueError, match=r"checkpoint of lodfenics 0\.1.*groups apart"):
+                refused()
+
+
+def test_an_operator_that_goes_back_to_version_1_answers_for_the_stated_data(tmp_path):
+    assert contents(handed_on.OPERATOR)[1]["info"]["samples"] == handed_on.STORED
+    operator = lod.load(handed_on.OPERATOR, MPI.COMM_SELF)
+    assert_answers_only_for_the_stated_data(operator, "stored", tmp_path)
+
+
+def test_a_checkpoint_that_goes_back_to_version_1_is_resumed_for_the_stated_data(tmp_path):
+    arrays, metadata = contents(handed_on.CHECKPOINT)
+    assert (len(arrays["samples"]), metadata["drives"]) == (handed_on.STORED, 0)
+    path = shutil.copy(handed_on.CHECKPOINT, tmp_path)
+    finished = handed_on.run(handed_on.STORED, checkpoint=path)
+    assert_answers_only_for_the_stated_data(finished, "stored", tmp_path)
+    handed_on.run(handed_on.STORED + 1, checkpoint=path)  # This writes the newest version.
+    resumed = handed_on.run(handed_on.RESUMED, checkpoint=path)
+    assert_answers_only_for_the_stated_data(resumed, "resumed", tmp_path)
