@@ -30,7 +30,7 @@ test: install
 	python -m pytest -q -n 2
 
 test-long: install
-	python -m pytest -q -m long
+	python -m pytest -q -n 2 -m long
 
 lint: install
 	ruff check .

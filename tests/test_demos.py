@@ -1,55 +1,108 @@
-"""Each demo's quick mode, run from another folder, against independent expectations.
-
-The seeds are fixed, so a distance from plain DOLFINx solves is a known number. That of `solve` has
-2% of room, since it depends on where the localization stops.
-"""
+"""Each demo's quick mode, run from another folder, against closed forms and plain solves."""
 
 import json
 import math
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import meshio
 import numpy as np
 import pytest
-from helpers.jobs import ROOT, run
+from helpers.jobs import ROOT, run_code, run_here
+from helpers.oracle import Plain, box, example, realisations
 from matplotlib.image import imread
 
+import lodfenics as lod
 
-def demo(name: str, folder: Path, *arguments: str, ranks: int = 1) -> dict[str, Any]:
+pytestmark = pytest.mark.early
+
+DEMOS = ROOT / "demos"
+# The plain solves give the errors of `apply` without localization, which may add so much.
+LOCALIZATION = 0.005
+# By docs/experiments.md, `solve` is at least so many times closer than `apply` to the same samples.
+GAIN = 20
+
+
+class Demo(NamedTuple):
+    """A finished demo: the numbers that it wrote, its global names, and its folder of results."""
+
+    numbers: dict
+    names: dict
+    folder: Path
+
+
+def reported(name, folder, stdout):
     """The numbers of a demo, which must also report once and draw a picture."""
-    result = run(ranks, ROOT / "demos" / f"{name}.py", "--quick", *arguments, cwd=folder)
-    assert result.stdout.count(f"{name}.png") == 1
-    assert "Warning" not in result.stderr
-    assert imread(folder / "results" / f"{name}.png")[..., :3].std() > 0.05
-    return json.loads((folder / "results" / f"{name}.json").read_text())
+    assert stdout.count(f"{name}.png") == 1
+    assert imread(folder / f"{name}.png")[..., :3].std() > 0.05
+    return json.loads((folder / f"{name}.json").read_text())
 
 
-def cross_entries(cells: list[int], truncation: str | int) -> int:
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """Runs a demo on one rank, once."""
+
+    @cache
+    def run(name, *arguments):
+        folder = tmp_path_factory.mktemp(name)
+        outcome = run_here(DEMOS / f"{name}.py", "--quick", *arguments, cwd=folder)
+        assert outcome.warnings == []
+        results = folder / "results"
+        return Demo(reported(name, results, outcome.stdout), outcome.names, results)
+
+    return run
+
+
+def step(x):
+    return x[0] > 0.5
+
+
+def spot(dim, x):
+    return np.linalg.norm(x[:dim] - 0.3, axis=0) < 0.02
+
+
+def cut_of(level, truncation):
+    if truncation == "standard":
+        return level
+    return level + max(1, math.ceil(math.log2(level)))
+
+
+def cross_entries(cells, truncation):
     """The size of the hyperbolic cross, given the number of cells on each level."""
-    level, widths = len(cells) - 1, np.diff([0, *cells])
-    cuts = {"standard": level, "relaxed": level + max(1, math.ceil(math.log2(level)))}
-    kept = np.add.outer(range(level + 1), range(level + 1)) <= cuts.get(truncation, truncation)
+    level = len(cells) - 1
+    widths = np.diff([0, *cells])
+    kept = np.add.outer(range(level + 1), range(level + 1)) <= cut_of(level, truncation)
     return int(widths @ kept @ widths)
 
 
-def assert_entries(result: dict[str, Any], cells: list[int]) -> None:
+def assert_entries(result, cells):
     for truncation in ("standard", "relaxed"):
         expected = [cross_entries(cells[: level + 1], truncation) for level in range(1, len(cells))]
         assert result[truncation]["entries"] == expected
 
 
-def test_quickstart_agrees_with_monte_carlo_on_two_ranks(tmp_path: Path) -> None:
-    numbers = demo("quickstart", tmp_path, ranks=2)
+def test_quickstart_reports_its_distances_from_plain_solves(demo):
+    numbers, names, folder = demo("quickstart")
     assert numbers["entries"] == cross_entries([1, 4, 16, 64, 225], "relaxed")
-    assert numbers["solve_error"] == pytest.approx(0.00476, rel=0.02)
-    assert numbers["error"] == pytest.approx(0.1863, rel=0.002)
-    assert numbers["cell_error"] == pytest.approx(0.0313, rel=0.02)
-    assert (tmp_path / "results" / "quickstart.xdmf").exists()
+    plain = Plain(names["hierarchy"])
+    samples = realisations(names["hierarchy"], names["coefficient"], 16)
+    mean = plain.mean_solution(samples, plain.load(step))
+    truncated = plain.truncated_mean(samples, step, 4, cut_of(4, "relaxed"))
+    error = plain.error_of_cells(truncated, mean)
+    assert numbers["error"] == pytest.approx(error, rel=LOCALIZATION)
+    off = names["piecewise"].x.array - plain.cell_means(mean, 4)
+    assert numbers["cell_error"] == pytest.approx(
+        np.sqrt(plain.measures @ off**2) / plain.norm(mean)
+    )
+    miss = plain.norm(names["mean"].x.array - mean) / plain.norm(mean)
+    assert numbers["solve_error"] == pytest.approx(miss)
+    assert miss < error / GAIN
+    assert (folder / "quickstart.xdmf").exists()
 
 
-def test_basis_functions_obey_the_lemmas(tmp_path: Path) -> None:
-    numbers = demo("basis", tmp_path)
+def test_basis_functions_obey_the_lemmas(demo):
+    numbers = demo("basis").numbers
     for dim in (1, 2):
         rows = numbers[f"{dim}d"]
         assert np.cumsum([row["functions"] for row in rows]).tolist() == [
@@ -63,9 +116,46 @@ def test_basis_functions_obey_the_lemmas(tmp_path: Path) -> None:
         assert growth == pytest.approx(1, abs=0.3)  # The energy norm scales like 1 / h.
 
 
+def assert_study_meets_plain_solves(numbers, cell, level):
+    """On its finest level."""
+    dim = numbers["dim"]
+    count = numbers["reference"]["samples"]
+    hierarchy = lod.Hierarchy(box(cell, 1), refinements=round(-math.log2(numbers["h"])))
+    field = lod.fields.Uniform(0.5, 10.0, cell_size=numbers["epsilon"])
+    plain = Plain(hierarchy)
+    samples = realisations(hierarchy, field, 2**level)
+    other = plain.mean_solution(realisations(hierarchy, field, count, seed=1), plain.load(step))
+    same = plain.mean_solution(samples, plain.load(step))
+    of_spot = plain.mean_solution(samples, plain.load(partial(spot, dim)))
+    noise = plain.norm(same - other) / plain.norm(other)
+
+    for truncation in ("standard", "relaxed"):
+        cut = cut_of(level, truncation)
+        error = plain.error_of_cells(plain.truncated_mean(samples, step, level, cut), other)
+        for result in numbers["settings"].values():
+            series = result["independent"][truncation]
+            assert series["l2"][-1] == pytest.approx(error, rel=LOCALIZATION)
+            compression = result["step"][truncation]["solve_l2"][-1]
+            assert compression < error / GAIN
+            assert series["solve_l2"][-1] == pytest.approx(noise, abs=compression)
+        # The paper's few steps are too few for a source with parts on all levels.
+        series = numbers["settings"]["default"]["spot"][truncation]
+        truncated = plain.truncated_mean(samples, partial(spot, dim), level, cut)
+        error = plain.error_of_cells(truncated, of_spot)
+        assert series["l2"][-1] == pytest.approx(error, rel=LOCALIZATION)
+        assert series["solve_l2"][-1] < error / GAIN
+
+    for result in numbers["settings"].values():
+        series = result["independent"]
+        assert_entries(series, [2 ** (dim * k) for k in range(level + 1)])
+        # As the paper says, the gradient needs the relaxed truncation.
+        assert series["relaxed"]["h1"][-1] < 2**-level
+        assert series["standard"]["h1"][-1] > 0.5
+
+
 @pytest.mark.long
-def test_1d_study_meets_the_closed_form(tmp_path: Path) -> None:
-    numbers = demo("paper_1d", tmp_path, "--method", "both")
+def test_1d_study_meets_the_closed_form(demo):
+    numbers = demo("paper_1d", "--method", "both").numbers
     # For a short correlation length, E[u] solves -u'' = E[1 / A] f.
     x = (np.arange(2**12) + 0.5) / 2**12
     mean = (x / 8 - np.maximum(x - 0.5, 0) ** 2 / 2) * math.log(10 / 0.5) / (10 - 0.5)
@@ -73,86 +163,100 @@ def test_1d_study_meets_the_closed_form(tmp_path: Path) -> None:
     best = np.linalg.norm(mean.reshape(2**6, -1).std(axis=1)) * 2**3 / np.linalg.norm(mean)
 
     assert set(numbers["settings"]) == {"paper", "default", "exact"}
+    assert_study_meets_plain_solves(numbers, "interval", 6)
     for result in numbers["settings"].values():
-        assert_entries(result["independent"], [2**level for level in range(7)])
-        standard = result["independent"]["standard"]
-        relaxed = result["independent"]["relaxed"]
-        assert relaxed["l2"][-1] == pytest.approx(best, rel=0.01)
-        assert standard["l2"][-1] == pytest.approx(0.0196, rel=0.005)
-        for series in (standard, relaxed):
+        assert result["independent"]["relaxed"]["l2"][-1] == pytest.approx(best, rel=0.01)
+        for series in result["independent"].values():
             assert series["orders"]["l2"] == pytest.approx(1, abs=0.02)
-            assert series["solve_l2"][-1] == pytest.approx(0.00065, rel=0.02)
-        assert relaxed["h1"][-1] == pytest.approx(0.00636, rel=0.02)
-        assert standard["h1"][-1] == pytest.approx(0.775, rel=0.005)
-        assert result["step"]["standard"]["solve_l2"][-1] == pytest.approx(9.23e-5, rel=0.02)
-    spot = numbers["settings"]["default"]["spot"]["standard"]
-    assert spot["l2"][-1] == pytest.approx(0.0579, rel=0.005)
-    assert spot["solve_l2"][-1] == pytest.approx(0.000155, rel=0.02)
 
 
-def test_2d_study_converges_on_two_ranks(tmp_path: Path) -> None:
-    numbers = demo("paper_2d", tmp_path, ranks=2)
+def test_2d_study_converges(demo):
+    numbers = demo("paper_2d").numbers
     assert set(numbers["settings"]) == {"paper", "default"}
+    assert_study_meets_plain_solves(numbers, "quadrilateral", 4)
     for result in numbers["settings"].values():
-        assert_entries(result["independent"], [4**level for level in range(5)])
-        standard = result["independent"]["standard"]
-        relaxed = result["independent"]["relaxed"]
-        assert standard["l2"][-1] == pytest.approx(0.121, rel=0.005)
-        assert relaxed["l2"][-1] == pytest.approx(0.0899, rel=0.005)
-        assert relaxed["orders"]["l2"] == pytest.approx(0.95, abs=0.01)
-        assert standard["h1"][-1] == pytest.approx(0.862, rel=0.005)
-        assert relaxed["h1"][-1] == pytest.approx(0.0319, rel=0.02)
-        assert relaxed["solve_l2"][-1] == pytest.approx(0.00685, rel=0.02)
-        assert result["step"]["relaxed"]["solve_l2"][-1] == pytest.approx(0.00176, rel=0.02)
-    spot = numbers["settings"]["default"]["spot"]["relaxed"]
-    assert spot["l2"][-1] == pytest.approx(0.227, rel=0.005)
-    assert spot["solve_l2"][-1] == pytest.approx(0.00627, rel=0.02)
+        # The fit begins with 4 x 4 cells, where the theorem's order is not quite reached.
+        assert result["independent"]["relaxed"]["orders"]["l2"] == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.long
-def test_operator_norm_falls_on_triangles_and_tetrahedra(tmp_path: Path) -> None:
-    numbers = demo("beyond_paper", tmp_path)
-    known = {
-        "plate": {"l2": 0.311, "solve_l2": 0.0581, "compression": 0.321},
-        "block": {"l2": 0.541, "solve_l2": 0.0969, "compression": 0.680},
-    }
-    for name, dim in (("plate", 2), ("block", 3)):
-        result = numbers[name]
-        assert result["dim"] == dim
-        assert_entries(result, result["cells"])
-        standard, relaxed = result["standard"], result["relaxed"]
-        for series in (standard, relaxed):
-            assert (np.diff([1, *series["compression"]]) < 0).all()
-            assert series["l2"][-1] < series["l2"][0] < 1
-        finest = {key: relaxed[key][-1] for key in known[name]}
-        assert finest == pytest.approx(known[name], rel=0.02)
-        assert relaxed["solve_compression"][-1] < relaxed["compression"][-1] / 10
-        assert relaxed["h1"][-1] < standard["h1"][-1]
+@pytest.mark.parametrize(("name", "dim"), [("plate", 2), ("block", 3)])
+def test_operator_norm_falls_on_triangles_and_tetrahedra(demo, name, dim):
+    result = demo("beyond_paper").numbers[name]
+    assert result["dim"] == dim
+    assert_entries(result, result["cells"])
+    standard, relaxed = result["standard"], result["relaxed"]
+    for series in (standard, relaxed):
+        assert (np.diff([1, *series["compression"]]) < 0).all()
+        assert series["l2"][-1] < series["l2"][0] < 1
+    assert relaxed["solve_compression"][-1] < relaxed["compression"][-1] / 10
+    assert relaxed["h1"][-1] < standard["h1"][-1]
+
+    hierarchy = example(name, 1)
+    level = relaxed["level"][-1]
+    field = lod.fields.Uniform(0.5, 10.0, cell_size=result["epsilon"])
+    plain = Plain(hierarchy)
+    samples = realisations(hierarchy, field, 2**level, scramblings=8)
+    others = realisations(hierarchy, field, result["reference_samples"], seed=1)
+    other = plain.mean_solution(others, plain.load(step))
+    truncated = plain.truncated_mean(samples, step, level, cut_of(level, "relaxed"))
+    error = plain.error_of_cells(truncated, other)
+    assert relaxed["l2"][-1] == pytest.approx(error, rel=LOCALIZATION)
+    noise = plain.norm(plain.mean_solution(samples, plain.load(step)) - other) / plain.norm(other)
+    assert relaxed["solve_l2"][-1] == pytest.approx(noise, abs=error / GAIN)
+    options = {"level": level, "samples": 2**level, "method": "exact"}
+    exact = lod.compress(hierarchy, samples, **options)
+    truth = plain.operator_error(exact, plain.mean_inverse(samples))
+    # Every sample is a pilot, so only the few Lanczos steps and the localization are between them.
+    assert relaxed["compression"][-1] == pytest.approx(truth, rel=0.03)
 
 
-def test_darcy_meets_plain_solves_on_any_number_of_ranks(tmp_path: Path) -> None:
-    numbers, parallel = (demo("darcy", tmp_path, ranks=ranks) for ranks in (1, 2))
-    for key in ("errors", "apply_errors", "joint_error", "observed"):
-        assert parallel[key] == pytest.approx(numbers[key], rel=1e-8)
-    assert numbers["errors"] == pytest.approx([0.00520, 0.00638, 0.00870], rel=0.02)
-    assert numbers["apply_errors"] == pytest.approx([0.1452, 0.1535, 0.1954], rel=0.002)
-    # These two are mostly the sampling error of the 64 plain solves.
-    assert numbers["joint_error"] == pytest.approx(0.0626, rel=0.02)
-    assert numbers["observed"]["mean"] == pytest.approx(numbers["observed"]["plain"], rel=0.02)
+def test_darcy_meets_plain_solves(demo):
+    numbers, names, _ = demo("darcy")
+    hierarchy = lod.Hierarchy(box("quadrilateral", 1), refinements=5)
+    field = lod.fields.LogNormal(1.0, 1.0, correlation_length=0.05)
+    plain = Plain(hierarchy)
+    samples = realisations(hierarchy, field, numbers["samples"])
+    injections = names["draw_injections"](numbers["sources"])
+    loads = np.transpose([plain.load(injection) for injection in injections])
+    means = plain.mean_solution(samples, loads)
+    for k in range(3):
+        truncated = plain.truncated_mean(samples, injections[k], 4, cut_of(4, "relaxed"))
+        error = plain.error_of_cells(truncated, means[:, k])
+        assert numbers["apply_errors"][k] == pytest.approx(error, rel=LOCALIZATION)
+        assert numbers["errors"][k] < error / GAIN
+
+    # The joint error is the sampling error of the pairs, but for the compression.
+    pairs = zip(realisations(hierarchy, field, len(injections), seed=1), loads.T, strict=True)
+    joint = np.mean([plain.solve(*pair) for pair in pairs], axis=0)
+    mean = means.mean(axis=1)
+    noise = plain.norm(mean - joint) / plain.norm(joint)
+    assert numbers["joint_error"] == pytest.approx(noise, abs=min(numbers["errors"]))
+    observed = [lod.probe(plain.function(u), [names["OBSERVER"]])[0] for u in (mean, joint)]
+    assert numbers["observed"]["mean"] == pytest.approx(observed[0], rel=max(numbers["errors"]))
+    assert numbers["observed"]["plain"] == pytest.approx(observed[1])
 
 
-def test_the_pumping_plan_meets_both_limits_and_plain_solves_agree(tmp_path: Path) -> None:
-    numbers = demo("pumping_plan", tmp_path, ranks=2)
+def test_the_pumping_plan_meets_both_limits_and_plain_solves_agree(demo):
+    numbers, names, _ = demo("pumping_plan")
     assert numbers["planned_holds"] == pytest.approx(0.95, abs=1 / 40)
     assert numbers["planned_river_share"] == pytest.approx(0.8, abs=1e-3)
-    assert sum(numbers["rates"].values()) == pytest.approx(3415, rel=0.01)
     # Within two standard errors of 40 fresh samples.
     assert numbers["fresh_holds"] == pytest.approx(0.95, abs=0.07)
     assert numbers["fresh_river_share"] == pytest.approx(0.8, abs=0.02)
 
+    # By plain solves of the plan's own samples, it uses up the limit, to the search's millimetre.
+    hierarchy = example("aquifer", 0)
+    wells = names["wells"](np.array([*numbers["rates"].values()]) / names["UNIT"])
+    worst = []
+    for sample in realisations(hierarchy, names["CONDUCTIVITY"], 40):
+        drawdown = lod.monte_carlo(hierarchy, [sample], wells, equation=names["EQUATION"])
+        worst.append(lod.probe(drawdown, [*names["PIEZOMETERS"].values()]).max())
+    assert np.quantile(worst, 0.95) == pytest.approx(names["LIMIT"], abs=1e-3)
 
-def test_aquifer_has_plausible_heads_on_two_ranks(tmp_path: Path) -> None:
-    numbers = demo("aquifer", tmp_path, ranks=2)
+
+def test_aquifer_has_plausible_heads(demo):
+    numbers, names, folder = demo("aquifer")
     assert numbers["operator_error"] <= numbers["tolerance"]
     assert max(numbers["head_error"], numbers["drawdown_error"]) < numbers["tolerance"]
     low, high = numbers["head_range"]
@@ -161,10 +265,56 @@ def test_aquifer_has_plausible_heads_on_two_ranks(tmp_path: Path) -> None:
     wells = numbers["beside_wells"]
     assert wells["head"] == pytest.approx(wells["plain_head"], rel=0.01)
     assert wells["drawdown"] == pytest.approx(wells["plain_drawdown"], rel=0.01)
-    # Thiem's formula with the method of images, for well A at 350 m from a straight river.
-    thiem = 3000 / 86_400 / (2 * math.pi * 5e-4 * 20) * math.log(2 * 350 / 100)
-    assert wells["drawdown"][0] == pytest.approx(thiem, rel=numbers["tolerance"])
-    written = meshio.read(tmp_path / "results" / "aquifer.xdmf")
+    written = meshio.read(folder / "aquifer.xdmf")
     assert written.point_data["head"].max() == pytest.approx(high)
     assert set(written.point_data) == {"head", "drawdown", "standard_error"}
     assert set(written.cell_data) == {"conductivity"}
+
+    # Thiem's formula with the method of images, for well A at 350 m from a straight river.
+    thiem = 3000 / 86_400 / (2 * math.pi * 5e-4 * 20) * math.log(2 * 350 / 100)
+    places = np.array([*names["WELLS"].values()])
+    rates = np.array([*names["PUMPING"].values()]) / names["DAY"] / names["THICKNESS"]
+    medians = lod.fields.Zones({"gravel": 5e-4, "sand": 8e-5, "clay": 5e-6})
+    heads = {"lake": 0, "river": 0}
+    uniform = lod.compress(example("aquifer", 0), medians, samples=1, level=1, dirichlet=heads)
+    drawdown = lod.probe(uniform.solve(lod.Wells(places, rates)), places[:1] + np.array([100, 0]))
+    assert drawdown[0] == pytest.approx(thiem, rel=0.02)
+    # The formula is for uniform gravel. In the random one, the mean of 2,048 plain solves is 2.9%
+    # below it, and the demo's standard error there is 1.5%.
+    assert wells["drawdown"][0] == pytest.approx(thiem, rel=0.05)
+
+
+def leaves(numbers, path=""):
+    """Nested numbers by their path, but for those that tell how the demo was run."""
+    if isinstance(numbers, list):
+        numbers = dict(enumerate(numbers))
+    if not isinstance(numbers, dict):
+        return {path: numbers}
+    found = {}
+    for key, entry in numbers.items():
+        if key not in ("seconds", "ranks"):
+            found |= leaves(entry, f"{path}/{key}")
+    return found
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        # In the first the ranks share the mesh, and in the second the samples are dealt among them.
+        pytest.param(["quickstart", "darcy"], id="two"),
+        pytest.param(["paper_2d", "pumping_plan", "aquifer"], id="more", marks=pytest.mark.long),
+    ],
+)
+def test_two_ranks_give_the_numbers_of_one(demo, names, tmp_path):
+    code = """
+    import runpy, sys
+    _, sys.path[0], *names = sys.argv
+    sys.argv[1:] = ["--quick"]
+    for name in names:
+        runpy.run_path(f"{sys.path[0]}/{name}.py", run_name="__main__")
+    """
+    result = run_code(2, code, DEMOS, *names, cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    for name in names:
+        numbers = reported(name, tmp_path / "results", result.stdout)
+        assert leaves(numbers) == pytest.approx(leaves(demo(name).numbers), rel=1e-8), name

@@ -7,8 +7,8 @@ import shutil
 import meshio
 import numpy as np
 import pytest
-from helpers.jobs import ROOT, run_code
-from helpers.oracle import assert_close, distance
+from helpers.jobs import ROOT, run_code, run_code_here
+from helpers.oracle import Plain, assert_close, distance, realisations
 
 import lodfenics as lod
 from lodfenics.cli.run import main
@@ -18,33 +18,58 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
 
 
+def script(page):
+    return "".join(blocks(page, "python"))
+
+
 def test_the_script_in_the_readme(tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
-    check = (
-        "check = operator.verify(field, lambda x: x[0] > 0.5)\n"
-        "print(mean.function_space.ufl_element().degree, check.solve_error, check.error)"
-    )
-    printed = run_code(1, "".join(blocks("README.md", "python")) + check, cwd=tmp_path).stdout
-    degree, solve_error, error = map(float, printed.split()[-3:])
-    assert degree == 1
-    assert solve_error == pytest.approx(0.00267, rel=0.02)
-    assert error == pytest.approx(0.1079, rel=0.002)
+    names, printed, warnings = run_code_here(script("README.md"), cwd=tmp_path)
+    assert warnings == []
     # The command line's defaults on this mesh are the script's arguments.
     (estimates,) = (block for block in blocks("docs/cli.md", "text") if "solve:" in block)
     assert estimates in printed
     assert {"mean.png", "mean.xdmf", "plate.npz"} <= {path.name for path in tmp_path.iterdir()}
 
+    def source(x):
+        return x[0] > 0.5
+
+    operator = names["operator"]
+    plain = Plain(operator.hierarchy)
+    samples = realisations(operator.hierarchy, names["field"], 16, scramblings=8)
+    mean, of_one = plain.mean_solution(samples, np.c_[plain.load(source), plain.load(1.0)]).T
+    # An estimate e promises an error of at most e |operator| |source|. The source 1 gives a lower
+    # bound of the operator's norm.
+    sizes = np.sqrt([plain.load(source).sum(), plain.measures.sum()])
+    scale = plain.norm(of_one) * sizes[0] / sizes[1]
+    assert plain.norm(names["mean"].x.array - mean) < operator.solve_errors.compression * scale
+    error = plain.error_of_cells(operator.apply(source).x.array, mean)
+    assert error * plain.norm(mean) < operator.errors.compression * scale
+
+
+def assert_prints_as_the_tutorial_says(printed):
+    (heads,) = blocks("docs/tutorial.md", "text")
+    assert all(line in printed for line in heads.splitlines())
+    error = re.search(r"plain loop: (\S+)%", printed)[1]
+    assert f"Here it is {error}%" in (ROOT / "docs" / "tutorial.md").read_text()
+
+
+@pytest.mark.long
+def test_the_tutorial_on_two_ranks(tmp_path):
+    shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
+    result = run_code(2, script("docs/tutorial.md"), cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    assert_prints_as_the_tutorial_says(result.stdout)
+    assert (tmp_path / "valley.png").exists()
+
 
 def test_the_tutorial(tmp_path, monkeypatch):
     assert blocks("docs/tutorial.md", "c") == [(ROOT / "meshes" / "valley.geo").read_text()]
     shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
-    result = run_code(2, "".join(blocks("docs/tutorial.md", "python")), cwd=tmp_path)
-    assert "Warning" not in result.stderr
-    (heads,) = blocks("docs/tutorial.md", "text")
-    assert all(line in result.stdout for line in heads.splitlines())
-    error = re.search(r"plain loop: (\S+)%", result.stdout)[1]
-    assert float(error) < 0.5
-    assert f"Here it is {error}%" in (ROOT / "docs" / "tutorial.md").read_text()
+    names, printed, warnings = run_code_here(script("docs/tutorial.md"), cwd=tmp_path)
+    assert warnings == []
+    assert_prints_as_the_tutorial_says(printed)
+    assert names["check"].solve_error < 0.005
     assert (tmp_path / "valley.png").exists()
 
     monkeypatch.chdir(tmp_path)
@@ -67,27 +92,29 @@ assert np.allclose(values, linear_part, rtol=0, atol=1e-10)
 assert table.shape == (64, 100)
 assert len(around_a_well.measures(around_a_well.depth - 2)) == 128
 """
-    save = "np.save('mean.npy', mean.x.array)"
-    result = run_code(1, "".join([*serial, maps, dealt, loaded, save]), cwd=tmp_path)
-    assert "Warning" not in result.stderr
+    names, _, warnings = run_code_here("".join([*serial, maps, dealt, loaded]), cwd=tmp_path)
+    assert warnings == []
     operator = lod.load(tmp_path / "operator.npz")
-    assert_close(np.load(tmp_path / "mean.npy"), operator.solve(1).x.array, 1e-8)
-    plain = operator.verify(lod.fields.Uniform(0.5, 10, cell_size=1 / 8), 1).reference
-    assert distance(operator.solve(1), plain) == pytest.approx(0.00683, rel=0.02)
+    assert_close(names["mean"].x.array, operator.solve(1).x.array, 1e-8)
+    plain = lod.monte_carlo(operator.hierarchy, names["field"], 1, samples=operator.info["samples"])
+    # By docs/experiments.md, `solve` is at least 20 times closer to it than `apply`.
+    assert distance(operator.solve(1), plain) < distance(operator.apply(1), plain) / 20
 
 
 def test_the_page_on_questions(tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
-    result = run_code(1, "".join(blocks("docs/questions.md", "python")), cwd=tmp_path)
-    assert "Warning" not in result.stderr
+    result = run_code_here(script("docs/questions.md"), cwd=tmp_path)
+    assert result.warnings == []
     assert [result.stdout] == blocks("docs/questions.md", "text")
     assert {"above.png", "piezometer.png"} <= {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_page_on_grids(tmp_path):
-    check = "assert k.tolist() == [[0.5, 0.5], [0.5, 20]] and tensors.ufl_shape == (3, 3)"
-    result = run_code(1, "".join(blocks("docs/grids.md", "python")) + check, cwd=tmp_path)
-    assert result.stderr.count("Warning") == result.stderr.count("pinch out") == 1
+    result = run_code_here(script("docs/grids.md"), cwd=tmp_path)
+    assert result.names["k"].tolist() == [[0.5, 0.5], [0.5, 20]]
+    assert result.names["tensors"].ufl_shape == (3, 3)
+    (warning,) = result.warnings
+    assert "pinch out" in warning
     assert [result.stdout] == blocks("docs/grids.md", "text")
 
 

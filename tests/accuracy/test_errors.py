@@ -35,6 +35,7 @@ def test_the_compression_estimate_is_within_a_factor_of_the_truth(field, build, 
 
 def test_with_every_sample_a_pilot_the_estimate_is_the_truth():
     operator = lod.compress(example("plate", 1), [rough, 2.0], level=3, estimate_errors=True)
+    # The estimate ends after a few Lanczos steps, once it has two digits.
     assert operator.errors.compression == pytest.approx(
         true_error(operator, [rough, 2.0]), rel=0.03
     )
@@ -56,14 +57,16 @@ def test_the_interval_covers_the_true_mean(sampling):
         covered += abs(miss) <= operator.errors.quantile * error
         squares.append([miss**2, error**2])
         assert operator.errors.sampling == pytest.approx(error / (truth + miss), rel=1e-6)
-    assert covered >= 44
+    assert covered >= 44  # Of 50, a true 95% interval covers fewer once in 85 times.
     assert 0.7 < np.sqrt(np.divide(*np.mean(squares, axis=0))) < 1.4
 
 
 def test_a_tolerance_is_met_by_a_choice_of_level_cut_and_samples():
     hierarchy = lod.Hierarchy(box("interval", 1), refinements=8)
     field = lod.fields.Uniform(1, 3, cell_size=1.0, sampling="random")
-    loose, tight = (lod.compress(hierarchy, field, tolerance=t) for t in (0.2, 0.04))
+    loose, tight = (
+        lod.compress(hierarchy, field, tolerance=t, method="exact") for t in (0.2, 0.04)
+    )
     assert loose.level < tight.level < hierarchy.depth
     assert loose.info["samples"] < tight.info["samples"]
     for operator, tolerance in ((loose, 0.2), (tight, 0.04)):

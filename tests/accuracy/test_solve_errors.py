@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers.ends import with_ends
 from helpers.oracle import Plain, assert_close, box, example, rough
+from helpers.water import with_ends
 
 import lodfenics as lod
 from lodfenics.sampling.draws import Draws
@@ -21,6 +21,13 @@ def square(refinements):
 def rain(x):
     """Beside the wall of clay."""
     return 1e-6 * (x[0] < 0.45)
+
+
+def wavy(x):
+    return 2 + np.sin(7 * x[1])
+
+
+TWO_MEMBERS = lod.fields.Ensemble([rough, wavy], [1, 2])
 
 
 def true_error(operator, samples):
@@ -42,6 +49,7 @@ def test_the_compression_estimate_is_within_a_factor_of_the_truth(field, build, 
     operator = lod.compress(hierarchy, field, samples=136, **options)  # Too many to measure whole.
     draws = Draws.on(hierarchy, field, 0, 8)
     samples = (draws.mesh.cell_function(draws.values(index), "a") for index in range(136))
+    # The pilots are noisy: docs/accuracy.md has ratios from 0.73 to 2.19.
     assert 0.7 < operator.solve_errors.compression / true_error(operator, samples) < 2
 
 
@@ -52,6 +60,7 @@ def test_in_a_small_run_the_estimate_is_the_truth(copies):
         example("plate", 1), samples, level=3, method="exact", estimate_errors=True
     )
     truth = true_error(operator, samples)
+    # The estimate ends after a few Lanczos steps, once it has two digits.
     assert operator.solve_errors.compression == pytest.approx(truth, rel=0.03)
     assert f"solve: compression {operator.solve_errors.compression:.2g}" in str(operator)
 
@@ -73,6 +82,7 @@ def test_the_standard_error_is_that_of_the_plain_solutions(base):
     found = lod.compress(hierarchy, members, **options).standard_error(rain, of="solve").x.array
     each = [lod.monte_carlo(hierarchy, [a], rain, dirichlet=heads).x.array for a in members]
     expected = np.std(each, axis=0, ddof=1) / np.sqrt(8)
+    # Each sample's deviation from the mean is compressed, and so loses its finest scales.
     assert np.linalg.norm(found - expected) < 0.08 * np.linalg.norm(expected)
 
 
@@ -91,16 +101,26 @@ def test_a_tolerance_is_met_by_a_choice_of_cut_and_samples():
 
 def test_a_tolerance_raises_the_cut_and_keeps_what_is_given():
     hierarchy = square(5)
-    members = lod.fields.Ensemble([rough, lambda x: 2 + np.sin(7 * x[1])], [1, 2])
-    loose, tight = (lod.compress(hierarchy, members, solve_tolerance=t) for t in (0.02, 1.5e-3))
+    # The greatest cut on this mesh has a true error of 8e-4, and may take only part of a tolerance.
+    loose, tight = (lod.compress(hierarchy, TWO_MEMBERS, solve_tolerance=t) for t in (0.02, 1.5e-3))
     assert loose.cut < tight.cut
-    assert tight.verify(members, 1.0).solve_error < 1.5e-3
+    assert true_error(tight, [rough, wavy, wavy]) < 1.5e-3
+    assert tight.verify(TWO_MEMBERS, 1.0).solve_error < 5e-4
     given = {"level": 4, "truncation": "relaxed", "method": "localized"}
-    operator = lod.compress(hierarchy, members, solve_tolerance=0.02, **given)
+    operator = lod.compress(hierarchy, TWO_MEMBERS, solve_tolerance=0.02, **given)
     assert (operator.level, operator.cut, operator.info["method"]) == (4, 6, "localized")
-    both = lod.compress(hierarchy, members, solve_tolerance=0.02, tolerance=0.2)
+    both = lod.compress(hierarchy, TWO_MEMBERS, solve_tolerance=0.02, tolerance=0.2)
     assert both.errors.total < 0.2
     assert both.solve_errors.total < 0.02
+
+
+@pytest.mark.long
+def test_a_tolerance_beyond_the_mesh_is_met_on_the_advised_one():
+    with pytest.raises(ValueError, match=r"out of reach.*refinements=6"):
+        lod.compress(square(5), TWO_MEMBERS, solve_tolerance=5e-4)
+    operator = lod.compress(square(6), TWO_MEMBERS, solve_tolerance=5e-4)
+    assert operator.solve_errors.total <= 5e-4
+    assert operator.verify(TWO_MEMBERS, 1.0).solve_error < 5e-4
 
 
 def test_an_explicit_relaxed_truncation_is_kept_under_a_tolerance():
@@ -128,4 +148,5 @@ def test_a_run_to_a_tolerance_goes_on_past_its_cap(tmp_path):
     resumed = lod.compress(**call, checkpoint=tmp_path / "c")
     assert max(term["samples"] for term in capped.info["terms"]) == 20
     assert resumed.solve_errors.total <= 0.05
-    assert_close(resumed.solve(1.0).x.array, lod.compress(**call).solve(1.0).x.array, 0.07)
+    fresh = lod.compress(**call)  # It may choose other terms, and 0.07² is 0.05² + 0.05².
+    assert_close(resumed.solve(1.0).x.array, fresh.solve(1.0).x.array, 0.07)

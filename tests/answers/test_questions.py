@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from helpers.oracle import assert_close, box, rough
-from helpers.pumping import EQUATION, POINTS, PUMPING
-from helpers.water import Water, named_hierarchy, off
+from helpers.water import EQUATION, POINTS, PUMPING, Water, named_hierarchy, off
 
 import lodfenics as lod
 from lodfenics.multilevel import term

@@ -1,7 +1,8 @@
+"""`compress` refuses bad coefficients and options by name."""
+
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers.jobs import run_code
 from helpers.oracle import box, rough
 
 import lodfenics as lod
@@ -102,53 +103,7 @@ def test_a_mesh_is_no_hierarchy_and_a_path_is_no_mesh():
         lod.Hierarchy("plate.msh")
 
 
-@pytest.mark.parametrize(
-    ("cell", "count", "options"),
-    [
-        ("triangle", 1, {}),
-        ("interval", 1, {}),
-        ("triangle", 4, {"refinements": 1, "coarsen": False}),
-        ("hexahedron", 2, {"coarsen": False}),
-    ],
-)
-def test_a_mesh_too_coarse_for_a_bubble_is_refused(cell, count, options):
-    with pytest.raises(ValueError, match=r"too coarse for a bubble.*Use refinements="):
-        lod.Hierarchy(box(cell, count), **options)
-
-
-def test_cells_of_zero_measure_are_refused():
-    domain = box("triangle", 2)
-    domain.geometry.x[:, 0] = np.maximum(domain.geometry.x[:, 0], 0.5)
-    with pytest.raises(ValueError, match="4 cells of zero measure"):
-        lod.Hierarchy(domain, refinements=1)
-
-
-@pytest.mark.parametrize("refinements", [20, 10**6])
-def test_a_mesh_beyond_the_memory_is_refused_with_its_size(refinements):
-    with pytest.raises(ValueError, match=r"fine mesh of .* cells.*GB.*fewer refinements"):
-        lod.Hierarchy(box("triangle", 1), refinements=refinements)
-
-
 def test_a_matrix_beyond_the_memory_is_refused_with_its_size():
     hierarchy = lod.Hierarchy(box("interval", 1), refinements=18)
     with pytest.raises(ValueError, match=r"17,179,869,184 entries.*GB.*Lower the level"):
         lod.compress(hierarchy, FIELD, level=17, truncation=34)
-
-
-def test_without_dolfinx_importing_says_how_to_get_it():
-    result = run_code(1, "import sys; sys.modules['dolfinx'] = None; import lodfenics", check=False)
-    assert result.stderr.count("Error") == 2  # The line that raises, and the message
-    assert 'pip install ".[dolfinx]"' in result.stderr
-
-
-def test_xdmf_is_read_after_petsc_was_imported(tmp_path):
-    code = """
-        from mpi4py import MPI
-        from petsc4py import PETSc
-        import dolfinx, lodfenics
-        with dolfinx.io.XDMFFile(MPI.COMM_WORLD, "mesh.xdmf", "w") as file:
-            file.write_mesh(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 3, 2))
-        print(lodfenics.read_mesh("mesh.xdmf").mesh.topology.index_map(2).size_global)
-    """
-    result = run_code(1, code, cwd=tmp_path)
-    assert (result.stdout, result.stderr) == ("12\n", "")

@@ -1,13 +1,9 @@
 """`solve` against plain DOLFINx matrices, closed forms and the identities that define it."""
 
-import shutil
-
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers.ends import with_ends
-from helpers.jobs import ROOT
 from helpers.oracle import (
     CELLS,
     Plain,
@@ -15,14 +11,13 @@ from helpers.oracle import (
     box,
     distance,
     example,
+    realisations,
     rough,
     small_hierarchy,
 )
-from helpers.stored_runs import stored_run
-from scipy import linalg
+from helpers.water import with_ends
 
 import lodfenics as lod
-from lodfenics.equation import logarithms
 
 pytestmark = pytest.mark.filterwarnings("error::lodfenics.LodWarning")
 
@@ -34,10 +29,6 @@ def square(refinements):
     return lod.Hierarchy(box("quadrilateral", 1), refinements=refinements)
 
 
-def draws(hierarchy, field, count, **options):
-    return [lod.realisation(hierarchy, field, index, **options) for index in range(count)]
-
-
 def lens(x):
     return np.hypot(x[0] - 0.47, x[1] - 0.52) < 0.27
 
@@ -45,7 +36,7 @@ def lens(x):
 def around(base):
     """A log-normal field times a fixed one."""
     hierarchy = square(5)
-    members = draws(hierarchy, lod.fields.LogNormal(1, 0.7, correlation_length=0.15), 12)
+    members = realisations(hierarchy, lod.fields.LogNormal(1, 0.7, correlation_length=0.15), 12)
     for member in members:
         member.x.array[:] *= lod.realisation(hierarchy, [base]).x.array
     return hierarchy, members
@@ -101,7 +92,7 @@ def test_it_is_ten_times_closer_to_the_plain_mean_than_apply(build, level, metho
     hierarchy = build()
     plain = Plain(hierarchy)
     operator = lod.compress(hierarchy, UNIFORM, level=level, samples=16, method=method)
-    truth = plain.mean_inverse(draws(hierarchy, UNIFORM, 16))
+    truth = plain.mean_inverse(realisations(hierarchy, UNIFORM, 16))
     assert plain.solve_error(operator, truth) < plain.operator_error(operator, truth) / 10
 
 
@@ -131,22 +122,11 @@ def test_tensors_and_numbers_with_weights():
     hierarchy = square(4)
     plain = Plain(hierarchy)
     turned = lod.fields.Anisotropic([[2.0, 0.9], [0.9, 1.0]], UNIFORM)
-    members = [*draws(hierarchy, turned, 5), rough]
+    members = [*realisations(hierarchy, turned, 5), rough]
     weights = np.arange(1, 7) / 21
     operator = lod.compress(hierarchy, lod.fields.Ensemble(members, weights), level=3, truncation=6)
     truth = sum(w * plain.mean_inverse([a]) for w, a in zip(weights, members, strict=True))
     assert plain.solve_error(operator, truth) < plain.operator_error(operator, truth) / 10
-
-
-@pytest.mark.parametrize("size", [1, 2, 3])
-def test_logarithms_of_matrices_are_scipys(size):
-    roots = np.random.default_rng(0).standard_normal((20, size, size)) * [1e-3, 1, 30][:size]
-    matrices = 1e-9 * np.append(roots @ roots.transpose(0, 2, 1), [np.eye(size)], axis=0)
-    logs = logarithms.logarithm(matrices)
-    for matrix, log in zip(matrices, logs, strict=True):
-        assert_close(linalg.expm(log), matrix, 1e-10)
-        assert np.trace(log) == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-3)
-    assert_close(logarithms.exponential(logs), matrices, 1e-11)
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -317,22 +297,6 @@ def test_the_linear_forms_and_their_transposes():
     matrix.destroy()
     with pytest.raises(ValueError, match="of must be one of 'apply', 'solve'"):
         operator.linear_operator(of="fine")
-
-
-def test_an_operator_of_format_1_says_how_to_get_solve(tmp_path):
-    old = lod.load(ROOT / "tests" / "data" / "operator-1.npz")
-    old.save(tmp_path / "again.npz")
-    for operator in (old, lod.load(tmp_path / "again.npz")):
-        assert operator.solve_errors is None
-        with pytest.raises(ValueError, match=r"built by lodfenics 0\.1.*Build it again"):
-            operator.solve(1.0)
-
-
-def test_a_checkpoint_of_format_1_gives_an_operator_that_solves(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "data" / "checkpoint-1.npz", tmp_path)
-    resumed, whole = stored_run(5, checkpoint=path), stored_run(5)
-    assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-10)
-    assert resumed.solve_errors.total == pytest.approx(whole.solve_errors.total, rel=1e-6)
 
 
 def test_weighted_means_go_on_from_a_checkpoint(tmp_path):

@@ -5,8 +5,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import MeshData
-from helpers.ends import with_ends
 from helpers.oracle import CELLS, Plain, assert_close, box, distance, example
+from helpers.water import with_ends
 
 import lodfenics as lod
 from lodfenics.hierarchy import elements

@@ -112,7 +112,12 @@ def test_the_compression_estimate_is_the_dense_truth(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "tolerance"), [("river", 0.01), ("leaky", 0.03), ("closed", 0.04)]
+    ("name", "tolerance"),
+    [
+        ("river", 0.01),
+        pytest.param("leaky", 0.03, marks=pytest.mark.long),
+        pytest.param("closed", 0.04, marks=pytest.mark.long),
+    ],
 )
 def test_multilevel_runs_agree_with_plain_loops(name, tolerance):
     hierarchy = named_hierarchy("quadrilateral", 4)

@@ -1,4 +1,6 @@
-"""Answers from plain DOLFINx and SciPy, which use nothing of the package but its meshes."""
+"""Answers from plain DOLFINx and SciPy, which use only the package's meshes and samples."""
+
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -39,6 +41,11 @@ def small_hierarchy(cell, comm=MPI.COMM_SELF):
 def example(name, refinements, comm=MPI.COMM_SELF):
     data = lod.read_mesh(ROOT / "meshes" / f"{name}.msh", comm)
     return lod.Hierarchy(data, refinements=refinements)
+
+
+def realisations(hierarchy, field, count, **options):
+    """The first samples of a run."""
+    return [lod.realisation(hierarchy, field, index, **options) for index in range(count)]
 
 
 def rough(x):
@@ -117,6 +124,37 @@ class Plain:
         sums = np.bincount(cells, self.coupling.T @ solution)
         return (sums / np.bincount(cells, self.measures))[cells]
 
+    def mean_solution(self, coefficients, loads):
+        return np.mean([self.solve(a, loads) for a in coefficients], axis=0)
+
+    def truncated_mean(self, coefficients, source, level, cut):
+        """What `apply` stands for, on the fine cells.
+
+        The source's part on level k gives the cell means of its solution on level cut - k at most.
+        """
+        integrals = on_cells(self.mesh, source).x.array * self.measures
+        projections = [
+            (np.bincount(cells, integrals) / np.bincount(cells, self.measures))[cells]
+            for cells in map(self.hierarchy.ancestors, range(level + 1))
+        ]
+        parts = np.diff(projections, axis=0, prepend=0)
+        solutions = self.mean_solution(coefficients, self.coupling @ parts.T).T
+        return sum(self.cell_means(u, min(level, cut - k)) for k, u in enumerate(solutions))
+
+    @cached_property
+    def mass(self):
+        return self.matrix(self.u * self.v * ufl.dx)
+
+    def norm(self, nodal):
+        """In L2."""
+        return np.sqrt(nodal @ self.mass @ nodal)
+
+    def error_of_cells(self, on_fine_cells, nodal):
+        """The L2 distance of values on the fine cells from nodal ones, relative to those."""
+        mixed = on_fine_cells @ (self.coupling.T @ nodal)
+        square = self.measures @ on_fine_cells**2 - 2 * mixed + self.norm(nodal) ** 2
+        return np.sqrt(square) / self.norm(nodal)
+
     def haar(self, level):
         """The Haar functions up to a level on the fine cells, one per column."""
         sizes = [0, *(len(self.hierarchy.measures(k)) for k in range(level + 1))]
@@ -140,7 +178,7 @@ class Plain:
         """Relative, in the L2 operator norm, on the span of the nodal and the Haar functions."""
         if operator.level not in self._frames:
             mixed = (self.coupling @ self.haar(operator.level))[self.free]
-            mass = self.matrix(self.u * self.v * ufl.dx)[self.free][:, self.free].toarray()
+            mass = self.mass[self.free][:, self.free].toarray()
             values, vectors = linalg.eigh(
                 np.block([[mass, mixed], [mixed.T, np.eye(len(mixed.T))]])
             )
@@ -150,7 +188,7 @@ class Plain:
 
     def solve_error(self, operator, inverse):
         """That of `solve`, relative, in the L2 operator norm."""
-        mass = self.matrix(self.u * self.v * ufl.dx)[self.free][:, self.free].toarray()
+        mass = self.mass[self.free][:, self.free].toarray()
         root = linalg.cholesky(mass)
         sources = np.zeros((self.coupling.shape[0], len(root)))
         sources[self.free] = linalg.inv(root)  # Orthonormal in L2

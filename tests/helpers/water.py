@@ -1,4 +1,4 @@
-"""A box with named sides, and plain DOLFINx and SciPy for any `Diffusion` on it."""
+"""Boxes with named sides, and plain DOLFINx and SciPy for any `Diffusion` on it."""
 
 from functools import cache
 
@@ -12,10 +12,22 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import lodfenics as lod
-from helpers.oracle import Plain, box, on_cells
+from helpers.oracle import Plain, box, on_cells, realisations
 
 # By name: the axis, and the place on it. The creek is inside.
 PLANES = {"left": (0, 0), "right": (0, 1), "creek": (0, 0.5), "bottom": (1, 0), "top": (1, 1)}
+
+
+def with_ends(domain):
+    """The mesh with the facets at x = 0 and x = 1 named."""
+    dim = domain.topology.dim - 1
+    ends = [
+        mesh.locate_entities(domain, dim, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 1)
+    ]
+    facets, values = np.concatenate(ends), np.repeat([1, 2], [*map(len, ends)]).astype(np.int32)
+    tags = mesh.meshtags(domain, dim, np.sort(facets), values[np.argsort(facets)])
+    names = {"left": PhysicalGroup(dim, 1), "right": PhysicalGroup(dim, 2)}
+    return MeshData(domain, None, tags, None, None, names)
 
 
 def named_box(cell, count=4, comm=MPI.COMM_SELF):
@@ -44,6 +56,19 @@ def named_box(cell, count=4, comm=MPI.COMM_SELF):
 @cache
 def named_hierarchy(cell="triangle", refinements=3):
     return lod.Hierarchy(named_box(cell), refinements=refinements)
+
+
+# For `named_box` in 2D: a condition of each kind, and some wells.
+EQUATION = lod.Diffusion(
+    dirichlet={"left": 301.0, "right": lambda x: 300 + x[1]},
+    flux={"top": lambda x: 1e-4 * x[0]},
+    robin={"creek": (2e-4, 303.0)},
+    reaction={"west": (1e-4, 299.0)},
+)
+
+# Two wells, a piezometer beside one, a vertex, the same again, and a point with a given head.
+POINTS = [[0.3, 0.41], [0.77, 0.6], [0.31, 0.42], [0.5, 0.25], [0.5, 0.25], [0.0, 0.3]]
+PUMPING = lod.Wells(POINTS[:2], [-3e-4, 1e-4], background=2e-4)
 
 
 class Water:
@@ -137,7 +162,7 @@ class Water:
         return np.array(solutions), {k: np.array([each[k] for each in inflows]) for k in inflows[0]}
 
     def samples(self, field, count, **options):
-        return [lod.realisation(self.hierarchy, field, index, **options) for index in range(count)]
+        return realisations(self.hierarchy, field, count, **options)
 
 
 def off(found, expected):

@@ -5,14 +5,15 @@ import json
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers.ends import with_ends
 from helpers.oracle import CELLS, Plain, assert_close, box, example, small_hierarchy, warped
+from helpers.water import with_ends
 
 import lodfenics as lod
 from lodfenics.multilevel.term import Term
 
 pytestmark = pytest.mark.filterwarnings("error::lodfenics.LodWarning")
 
+LONG = pytest.mark.long
 FIELDS = lod.fields
 LOG_NORMAL = FIELDS.LogNormal(1e-6, 1.0, correlation_length=0.25)
 
@@ -44,9 +45,10 @@ def dense_mean(plain, field, count):
     ("field", "mean_resistance"),
     [
         (FIELDS.LogNormal(2.0, 0.7, correlation_length=0.1), np.exp(0.7**2 / 2) / 2),
-        (
+        pytest.param(
             FIELDS.LogNormal(2.0, 0.7, correlation_length=0.2, covariance="exponential"),
             np.exp(0.7**2 / 2) / 2,
+            marks=LONG,
         ),
         (FIELDS.TwoPhase(1.0, 4.0, fraction=0.3, correlation_length=0.1), 0.3 + 0.7 / 4),
         (FIELDS.Uniform(0.5, 10, cell_size=1 / 64), np.log(20) / 9.5),
@@ -69,9 +71,9 @@ def test_a_rod_with_one_fixed_end_has_the_mean_resistance(field, mean_resistance
     "field",
     [
         FIELDS.LogNormal(1e-6, 0.6, correlation_length=0.25),
-        FIELDS.KarhunenLoeve(1, 0.6, correlation_length=0.3, terms=12),
+        pytest.param(FIELDS.KarhunenLoeve(1, 0.6, correlation_length=0.3, terms=12), marks=LONG),
         FIELDS.Anisotropic([[2, 0.5], [0.5, 1]], FIELDS.Uniform(1, 3, cell_size=0.25)),
-        FIELDS.Custom(waves),
+        pytest.param(FIELDS.Custom(waves), marks=LONG),
     ],
 )
 def test_the_tolerance_is_met_in_the_operator_norm(field):
@@ -79,8 +81,7 @@ def test_the_tolerance_is_met_in_the_operator_norm(field):
     operator = lod.compress(hierarchy, field, solve_tolerance=0.03)
     plain = Plain(hierarchy)
     assert operator.solve_errors.total <= 0.03
-    # The truth has its own error of up to 1.2%.
-    assert plain.solve_error(operator, dense_mean(plain, field, 500)) < 0.035
+    assert plain.solve_error(operator, dense_mean(plain, field, 500)) < 0.03
 
 
 def test_zones_of_high_contrast_agree_with_plain_loops_over_the_same_samples():
@@ -145,14 +146,20 @@ def test_a_given_method_is_kept_and_agrees():
     )
     assert (free.info["method"], given.info["method"]) == ("exact", "localized")
     assert given.info["localization"] > 0
-    assert_close(given.solve(1.0).x.array, free.solve(1.0).x.array, 0.04)
+    assert_close(given.solve(1.0).x.array, free.solve(1.0).x.array, 0.03)
 
 
 def test_both_tolerances_hold_together():
-    operator = lod.compress(line(9), LOG_NORMAL, solve_tolerance=0.05, tolerance=0.03)
+    """With one fixed end, the mean operator is that of the coefficient 1 / E[1 / A]."""
+    hierarchy = lod.Hierarchy(with_ends(box("interval", 1)), refinements=8)
+    options = {"solve_tolerance": 0.05, "tolerance": 0.03, "dirichlet": {"left": 0}}
+    operator = lod.compress(hierarchy, LOG_NORMAL, **options)
     assert operator.errors.total <= 0.03
-    plain = Plain(operator.hierarchy)
-    assert plain.operator_error(operator, dense_mean(plain, LOG_NORMAL, 400)) < 0.1
+    assert operator.solve_errors.total <= 0.05
+    plain = Plain(hierarchy, hierarchy.facet_tags.find(hierarchy.physical_groups["left"].tag))
+    truth = plain.mean_inverse([1e-6 * np.exp(-1 / 2)])
+    assert plain.operator_error(operator, truth) < 0.03
+    assert plain.solve_error(operator, truth) < 0.05
 
 
 def test_the_standard_error_covers_all_terms():
@@ -161,6 +168,7 @@ def test_the_standard_error_covers_all_terms():
     runs = [lod.compress(hierarchy, LOG_NORMAL, solve_tolerance=0.05, seed=s) for s in range(12)]
     values = [lod.probe(run.solve(1.0), [[0.4]]) for run in runs]
     stated = [lod.probe(run.standard_error(1.0, of="solve"), [[0.4]]) for run in runs]
+    # The scatter of 12 values is itself uncertain by a fifth.
     assert 0.5 < np.std(values, ddof=1) / np.sqrt(np.mean(np.square(stated))) < 1.7
 
 
@@ -214,7 +222,8 @@ def test_a_checkpoint_extends_to_a_tighter_tolerance(tmp_path, batches):
     assert tight.info["terms"][0]["stream"] == loose.info["terms"][0]["stream"]
     assert tight.solve_errors.total <= 0.004
     fresh = lod.compress(hierarchy, field, solve_tolerance=0.004, seed=1)
-    assert_close(tight.solve(1.0).x.array, fresh.solve(1.0).x.array, 0.006)
+    # The two runs' errors are independent.
+    assert_close(tight.solve(1.0).x.array, fresh.solve(1.0).x.array, np.hypot(0.004, 0.004))
 
 
 def test_a_checkpoint_of_another_field_with_the_same_name_is_refused(tmp_path):
@@ -237,7 +246,7 @@ def test_a_checkpoint_of_another_field_with_the_same_name_is_refused(tmp_path):
 
 
 def test_the_terms_are_printed_drawn_and_stored(tmp_path):
-    operator = lod.compress(line(11), LOG_NORMAL, solve_tolerance=0.04, output=tmp_path / "op.npz")
+    operator = lod.compress(line(10), LOG_NORMAL, solve_tolerance=0.04, output=tmp_path / "op.npz")
     loaded = lod.load(tmp_path / "op.npz")
     terms = loaded.info["terms"]
     assert terms == json.loads(json.dumps(operator.info["terms"]))

@@ -1,13 +1,6 @@
-"""Run under mpirun by test_parallel.py. Each case compares all ranks with one rank alone.
+"""Run under mpirun by test_parallel.py. Each case compares all ranks with one rank alone."""
 
-The cases named on the command line run in turn, up to the first that fails. Each that passes on all
-ranks leaves a file NAME.passed, since an abort can lose what was printed.
-"""
-
-import sys
-import traceback
 import warnings
-from pathlib import Path
 from unittest import mock
 
 from mpi4py import MPI
@@ -16,20 +9,19 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers.ends import with_ends
+from helpers.cases import take_turns
 from helpers.graded import refined_around_a_well
 from helpers.oracle import (
-    CELLS,
     assert_close,
     box,
     example,
+    gap,
     integral,
     rough,
     small_hierarchy,
     warped,
 )
-from helpers.pumping import EQUATION, POINTS, PUMPING
-from helpers.water import named_box
+from helpers.water import EQUATION, POINTS, PUMPING, named_box, with_ends
 
 import lodfenics as lod
 
@@ -57,12 +49,21 @@ def both(build, coefficient, **options):
     return [lod.compress(build(comm), coefficient, **options) for comm in (WORLD, SELF)]
 
 
-def every_cell_type():
-    for cell in CELLS:
-        hierarchies = [small_hierarchy(cell, comm) for comm in (WORLD, SELF)]
-        for method in ("exact", "localized"):
-            options = {"level": 2, "samples": 2, "method": method, "truncation": 4}
-            assert_agree(*(lod.compress(h, FIELD, **options) for h in hierarchies))
+def assert_both_methods_agree(cell):
+    hierarchies = [small_hierarchy(cell, comm) for comm in (WORLD, SELF)]
+    for method in ("exact", "localized"):
+        options = {"level": 2, "samples": 2, "method": method, "truncation": 4}
+        assert_agree(*(lod.compress(h, FIELD, **options) for h in hierarchies))
+
+
+def triangles_and_hexahedra():
+    for cell in ("triangle", "hexahedron"):
+        assert_both_methods_agree(cell)
+
+
+def the_other_cell_types():
+    for cell in ("interval", "quadrilateral", "tetrahedron"):
+        assert_both_methods_agree(cell)
 
 
 def ranks_that_share_a_cell_or_have_none():
@@ -154,12 +155,32 @@ def dealt_samples():
     assert_agree(dealt, whole)
 
 
+def resuming_in_changing_layouts():
+    def tensor(a, b):
+        return lambda x: np.diag([a, b])[:, :, None] * (1 + x[0])
+
+    shared = example("plate", 0, WORLD)
+    dealt = example("plate", 0, SELF)
+    numbers = lod.fields.Uniform(0.5, 10, cell_size=0.25)
+    tensors = lod.fields.Anisotropic([[2, 1], [1, 3]], numbers)
+    mixed = [lambda x: 1 + x[0], 2.0, lambda x: 3 + x[0], tensor(1, 4), 5.0, tensor(2, 1), 7.0]
+    for number, field in enumerate([numbers, tensors, mixed]):
+        options = {"level": 2, "method": "exact", "comm": WORLD}
+        whole = lod.compress(shared, field, samples=7, **options)
+        for trusted in (False, True):
+            saved = {"checkpoint": f"{number}{trusted}", "trust_checkpoint": trusted}
+            for count, hierarchy in [(1, dealt), (3, shared), (4, dealt), (6, dealt), (7, shared)]:
+                resumed = lod.compress(hierarchy, field, samples=count, **options, **saved)
+            assert gap(resumed, whole) < 1e-11
+            assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-9)
+
+
 @mock.patch("lodfenics.multilevel.design._TERM_COST", 0)  # So that a short run has several terms
 def multilevel_runs():
     """With private and with shared meshes, in each layout, and resumed in another."""
 
     def run(group, **options):
-        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=group)), refinements=5)
+        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=group)), refinements=4)
         ends = {"dirichlet": {"left": 3.0}, "flux": {"right": 1e-6}}
         field = lod.fields.LogNormal(1e-6, 0.5, correlation_length=0.3)
         return lod.compress(hierarchy, field, solve_tolerance=0.05, **ends, **options), field
@@ -171,7 +192,7 @@ def multilevel_runs():
         assert_agree(parallel, serial)
 
     # The finest mesh stays shared, and the others are private.
-    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 2048):
+    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 512):
         serial, field = run(SELF, samples=64)
         uneven, _ = run(WORLD.Split(WORLD.rank % 2), comm=WORLD, samples=64)
         assert_same(uneven, serial)
@@ -240,6 +261,7 @@ def coarse_models_in_each_layout():
         expected = serial.verify(field, rough).solve_error
         for operator in (shared, dealt):
             found = operator.verify(field, rough, comm=WORLD).solve_error
+            # A small difference of solutions, which agree to 1e-5.
             assert found == pytest.approx(expected, rel=1e-3)
     for comm in (WORLD, SELF):
         assert_same_terms_and_answers(lod.load("shared.npz", comm), serial)
@@ -268,11 +290,11 @@ def coarse_models_of_other_fields():
     compare(lod.fields.Zones({"west": west, "east": east}))
 
 
-def questions():
+def assert_same_answers(equation, source, group, **more):
     """With shared samples, and with dealt ones through a file."""
     field = lod.fields.LogNormal(1e-4, 1.0, correlation_length=0.3)
 
-    def answers(operator, source, group):
+    def answers(operator):
         spread = operator.distribution(source)
         maps = [operator.solve(source), spread.std, spread.quantile(0.3), spread.exceedance(0.1)]
         maps += [operator.capture(group)] if group else []
@@ -280,25 +302,29 @@ def questions():
         probed = spread.at_points.ravel(), spread.probe([[0.9, 0.1]]).ravel()
         return np.concatenate([*map(fingerprint, maps), flows, *probed])
 
-    spring = lod.Diffusion(dirichlet={"spring": 1.0}, robin={"top": (1e-4, 0.0)})
-    closed = lod.Diffusion(closed=True, flux={"left": 2e-4})
-    for equation, source, group, more in (
-        (EQUATION, PUMPING, "creek", {}),
-        (spring, PUMPING, "spring", {"method": "exact", "memory_limit": 1e4}),
-        (closed, -2e-4, None, {"solve_tolerance": 0.3, "level": None}),
-    ):
-        options = {"level": 3, "samples": 16, "keep": 5, "points": POINTS, "equation": equation}
-        options |= more
-        shared, alone = (
-            lod.Hierarchy(named_box("triangle", comm=comm), refinements=2) for comm in (WORLD, SELF)
-        )
-        expected = answers(lod.compress(alone, field, **options), source, group)
-        lod.compress(alone, field, comm=WORLD, output="questions.npz", **options)
-        for operator in (lod.compress(shared, field, **options), lod.load("questions.npz")):
-            assert answers(operator, source, group) == pytest.approx(expected, rel=1e-8, abs=1e-13)
+    options = {"level": 3, "samples": 16, "keep": 5, "points": POINTS, "equation": equation} | more
+    shared, alone = (
+        lod.Hierarchy(named_box("triangle", comm=comm), refinements=2) for comm in (WORLD, SELF)
+    )
+    expected = answers(lod.compress(alone, field, **options))
+    lod.compress(alone, field, comm=WORLD, output="questions.npz", **options)
+    for operator in (lod.compress(shared, field, **options), lod.load("questions.npz")):
+        assert answers(operator) == pytest.approx(expected, rel=1e-8, abs=1e-13)
+
+
+def questions():
+    assert_same_answers(EQUATION, PUMPING, "creek")
+    shared = lod.Hierarchy(named_box("triangle", comm=WORLD), refinements=2)
     negative = lod.Diffusion(robin={"left": (lambda x: 0.9 - x[1], 0.0)})
     with pytest.raises(ValueError, match="negative at x"):
         lod.compress(shared, [1.0], equation=negative)
+
+
+def questions_with_a_spring_and_in_a_closed_domain():
+    spring = lod.Diffusion(dirichlet={"spring": 1.0}, robin={"top": (1e-4, 0.0)})
+    assert_same_answers(spring, PUMPING, "spring", method="exact", memory_limit=1e4)
+    closed = lod.Diffusion(closed=True, flux={"left": 2e-4})
+    assert_same_answers(closed, -2e-4, None, solve_tolerance=0.3, level=None)
 
 
 def grids_and_measurements():
@@ -320,7 +346,7 @@ def grids_and_measurements():
 
     data = np.array(points)[:, :2], [5, 50, 20]
     field = lod.fields.LogNormal(median[0], 0.7, correlation_length=0.3, measurements=data)
-    assert_agree(*both(flat, field, solve_tolerance=0.05))
+    assert_agree(*both(flat, field, samples=2, level=2))
 
     with pytest.raises(ValueError, match="must rise or fall"):
         lod.grid_mesh([0, 2, 1])
@@ -333,6 +359,19 @@ def grids_and_measurements():
     ):
         with pytest.raises(ValueError, match=r"at x = \[0.[89]"):
             lod.compress(flat(WORLD), field, level=1)
+
+
+def measurements_under_a_tolerance():
+    x = np.linspace(0, 1, 9)
+    median = np.arange(1.0, 65).reshape(8, 8)
+    median[0, 0] = np.nan
+    data = [[0.5, 0.5], [0.9, 0.2], [1.1, 0.5]], [5, 50, 20]
+    field = lod.fields.LogNormal(median, 0.7, correlation_length=0.3, measurements=data)
+
+    def flat(comm):
+        return lod.Hierarchy(lod.grid_mesh(x, x, active=median, comm=comm), refinements=2)
+
+    assert_agree(*both(flat, field, solve_tolerance=0.05))
 
 
 def nested_meshes():
@@ -437,13 +476,4 @@ def more_samples_than_communicators():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lod.LodWarning)
-    for name in sys.argv[1:]:
-        try:
-            globals()[name]()
-        except BaseException:
-            traceback.print_exc()
-            WORLD.Abort(1)  # The other ranks may be waiting for this one.
-        WORLD.barrier()  # Another rank may still fail in this case.
-        if WORLD.rank == 0:
-            Path(f"{name}.passed").touch()
-        WORLD.barrier()  # No rank may abort in the next case before the file is there.
+    take_turns(globals())

@@ -1,19 +1,22 @@
+"""A run goes on from its checkpoint, whatever ended it, and refuses that of another run."""
+
 import os
 import signal
-import subprocess
 import time
 
 import numpy as np
-import psutil
 import pytest
-from helpers.jobs import ENVIRONMENT, ROOT, command, run, run_code
+from helpers.jobs import ROOT, kill, run, started, wait_for
 from helpers.oracle import assert_close, box, example, gap
 
 import lodfenics as lod
 from lodfenics.multilevel import term
 from lodfenics.sampling import draws
 
+pytestmark = [pytest.mark.early, pytest.mark.usefixtures("interruptible")]
+
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
+JOB = ROOT / "tests" / "run" / "killed_job.py"
 
 
 @pytest.fixture(scope="module")
@@ -205,30 +208,6 @@ def test_a_trusted_checkpoint_compares_the_first_and_the_last(hierarchy, tmp_pat
     assert drawn == [0, 5]
 
 
-def test_solve_after_resuming_in_changing_layouts(tmp_path):
-    code = """
-    from mpi4py import MPI
-    import lodfenics as lod
-    from helpers.oracle import example
-    from run.test_checkpoint import FIELD, assert_same, slope, tensor
-
-    WORLD = MPI.COMM_WORLD
-    shared = example("plate", 0, WORLD)
-    dealt = example("plate", 0, MPI.COMM_SELF)
-    tensors = lod.fields.Anisotropic([[2, 1], [1, 3]], FIELD)
-    mixed = [slope(1), 2.0, slope(3), tensor(1.0, 4.0), 5.0, tensor(2.0, 1.0), 7.0]
-    for number, field in enumerate([FIELD, tensors, mixed]):
-        options = {"level": 2, "method": "exact", "comm": WORLD}
-        whole = lod.compress(shared, field, samples=7, **options)
-        for trusted in (False, True):
-            saved = {"checkpoint": f"{number}{trusted}", "trust_checkpoint": trusted}
-            for count, hierarchy in [(1, dealt), (3, shared), (4, dealt), (6, dealt), (7, shared)]:
-                resumed = lod.compress(hierarchy, field, samples=count, **options, **saved)
-            assert_same(resumed, whole)
-    """
-    run_code(2, code, cwd=tmp_path)
-
-
 def test_another_file_is_not_overwritten(hierarchy, tmp_path):
     (tmp_path / "notes").write_text("Mine")
     with pytest.raises(ValueError, match="damaged, or not a lodfenics checkpoint"):
@@ -236,59 +215,55 @@ def test_another_file_is_not_overwritten(hierarchy, tmp_path):
     assert (tmp_path / "notes").read_text() == "Mine"
 
 
-def test_killed_jobs_lose_nothing(hierarchy, tmp_path):
-    """Each job goes on from the one before, on other ranks, and is killed in its turn."""
-    script, path, log = (
-        ROOT / "tests" / "run" / "killed_job.py",
-        tmp_path / "checkpoint.npz",
-        tmp_path / "log",
-    )
+def finished(folder):
+    path = folder / "checkpoint.npz"
+    return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
-    def finished():
-        return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
-    for moment in range(4):
-        before, number = (
-            finished(),
-            [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT][moment % 4],
-        )
-        layout = ["deal", "share", "deal"][moment % 3]
-        log.write_text("")
-        job = subprocess.Popen(
-            ["mpirun", "-n", "1" if moment % 3 == 2 else "2", *command(1, script, layout, 10**4)],
-            cwd=tmp_path,
-            env=ENVIRONMENT,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        try:
-            deadline = time.monotonic() + 120
-            while not log.read_text():
-                assert job.poll() is None
-                assert time.monotonic() < deadline
-                time.sleep(0.005)
-            time.sleep(0.023 * moment)
-        finally:
-            processes = psutil.Process(job.pid).children(recursive=True)
-            for process in processes if number == signal.SIGKILL else []:
-                try:
-                    process.kill()
-                except psutil.NoSuchProcess:  # mpirun ends the other ranks when one dies.
-                    continue
+def begun(folder):
+    """The samples that the last job has logged. This clears the log."""
+    samples = set(map(int, (folder / "log").read_text().split()))
+    (folder / "log").unlink()
+    return samples
+
+
+def assert_a_stop_loses_nothing(folder, ranks, layout, number, delay):
+    """The job goes on from the one before, and gets a signal so long after its first sample."""
+    before = finished(folder)
+    with started(ranks, JOB, layout, 10**4, cwd=folder) as job:
+        wait_for(job, folder / "log")
+        time.sleep(delay)
+        if number == signal.SIGKILL:
+            kill(job)
+        else:
             job.send_signal(number)
-            job.wait(120)
-        begun = set(map(int, log.read_text().split()))
-        assert not begun & before
-        assert before <= finished()
-        # A signal lets the samples at hand finish. A kill loses only those, one for each group.
-        assert len(begun - finished()) <= (2 if number == signal.SIGKILL else 0)
+        job.communicate(timeout=120)
+    samples = begun(folder)
+    assert not samples & before
+    assert before <= finished(folder)
+    # A signal lets the samples at hand finish. A kill loses only those, one for each group.
+    assert len(samples - finished(folder)) <= (2 if number == signal.SIGKILL else 0)
 
-    before, count = finished(), max(finished()) + 4
-    log.write_text("")
-    run(3, script, "deal", count, cwd=tmp_path)
-    assert set(map(int, log.read_text().split())) == set(range(count)) - before
-    assert (
-        gap(lod.load(tmp_path / "operator.npz"), lod.compress(hierarchy, FIELD, samples=count))
-        < 1e-12
-    )
+
+def test_killed_jobs_lose_nothing(hierarchy, tmp_path, computed):
+    assert_a_stop_loses_nothing(tmp_path, 2, "deal", signal.SIGKILL, 0.2)
+    assert_a_stop_loses_nothing(tmp_path, 1, "deal", signal.SIGINT, 0.05)
+    before = finished(tmp_path)
+    count = max(before) + 4
+    resumed = lod.compress(hierarchy, FIELD, samples=count, checkpoint=tmp_path / "checkpoint.npz")
+    assert set(computed) == set(range(count)) - before
+    assert gap(resumed, lod.compress(hierarchy, FIELD, samples=count)) < 1e-12
+
+
+@pytest.mark.long
+def test_killed_jobs_lose_nothing_in_any_layout(hierarchy, tmp_path):
+    assert_a_stop_loses_nothing(tmp_path, 2, "deal", signal.SIGKILL, 0)
+    assert_a_stop_loses_nothing(tmp_path, 2, "share", signal.SIGKILL, 0.023)
+    assert_a_stop_loses_nothing(tmp_path, 1, "deal", signal.SIGTERM, 0.046)
+    assert_a_stop_loses_nothing(tmp_path, 2, "deal", signal.SIGINT, 0.069)
+    before = finished(tmp_path)
+    count = max(before) + 4
+    run(3, JOB, "deal", count, cwd=tmp_path)
+    assert begun(tmp_path) == set(range(count)) - before
+    whole = lod.compress(hierarchy, FIELD, samples=count)
+    assert gap(lod.load(tmp_path / "operator.npz"), whole) < 1e-12

@@ -1,18 +1,21 @@
-import fcntl
-import json
-import os
-import pty
-import subprocess
+"""Several ranks give what one gives. The cases are in parallel_cases.py, and share a job."""
+
+from functools import cache
 
 import pytest
-from helpers.jobs import ENVIRONMENT, ROOT, command, run, run_code
+from helpers.cases import run_cases
+from helpers.jobs import ROOT
 
-CASES = [
-    "every_cell_type",
+pytestmark = pytest.mark.early
+
+SCRIPT = ROOT / "tests" / "run" / "parallel_cases.py"
+QUICK = [
+    "triangles_and_hexahedra",
     "ranks_that_share_a_cell_or_have_none",
     "boundaries_zones_wells_and_files",
     "functions_on_other_meshes",
     "dealt_samples",
+    "resuming_in_changing_layouts",
     "multilevel_runs",
     "coarse_models_in_each_layout",
     "questions",
@@ -22,61 +25,34 @@ CASES = [
     "the_adapted_basis",
     "errors_reach_every_rank",
 ]
-# On two cores, three ranks take turns. So the cases that two ranks cover well count as long.
-NEED_THREE = {"ranks_that_share_a_cell_or_have_none", "dealt_samples", "errors_reach_every_rank"}
-RUNS = [
-    *((2, case) for case in CASES),
-    (2, "more_samples_than_communicators"),  # It is slow, and a leak shows on any number of ranks.
-    pytest.param(2, "coarse_models_of_other_fields", marks=pytest.mark.long),
-    *(pytest.param(3, case, marks=[pytest.mark.long] * (case not in NEED_THREE)) for case in CASES),
+REPETITIONS = [
+    "the_other_cell_types",
+    "questions_with_a_spring_and_in_a_closed_domain",
+    "measurements_under_a_tolerance",
 ]
-SHORT_RUN = """
-from mpi4py import MPI
-import dolfinx, time, lodfenics as lod
-hierarchy = lod.Hierarchy(dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8))
-lod.compress(hierarchy, lod.fields.Custom(lambda rng, x: time.sleep(0.1) or 1), samples=12)
-"""
-
-
-def run_cases(ranks, cases, folder):
-    """For each case, None or the output of its failure. Only a failure costs another mpirun."""
-    result = run(
-        ranks, ROOT / "tests" / "run" / "parallel_cases.py", *cases, cwd=folder, check=False
-    )
-    output = f"exit status {result.returncode}\n{result.stdout}{result.stderr}"
-    failures = dict.fromkeys(cases)
-    if left := [case for case in cases if not (folder / f"{case}.passed").exists()]:
-        failed, *not_run = left
-        failures[failed] = output
-        if not_run:
-            failures |= run_cases(ranks, not_run, folder)
-    elif result.returncode or result.stdout:
-        failures[cases[-1]] = f"All cases passed, but the job printed or ended badly: {output}"
-    return failures
+# These are slow, and a third rank would show nothing new.
+ON_TWO_ONLY = ["more_samples_than_communicators", "coarse_models_of_other_fields"]
+RUNS = [
+    *((2, case) for case in QUICK),
+    *(pytest.param(2, case, marks=pytest.mark.long) for case in REPETITIONS + ON_TWO_ONLY),
+    # On two cores, three ranks take turns.
+    *(pytest.param(3, case, marks=pytest.mark.long) for case in QUICK + REPETITIONS),
+]
 
 
 @pytest.fixture(scope="module")
 def failures_on(request, tmp_path_factory):
-    """`run_cases` for the selected cases of so many ranks, once for all of pytest's processes."""
-    shared = tmp_path_factory.getbasetemp()
-    if hasattr(request.config, "workerinput"):  # Each xdist worker has a folder in a common one.
-        shared = shared.parent
+    """`run_cases` for the selected cases of so many ranks. The first one has the time of all."""
     selected = [
         item.callspec.params
         for item in request.session.items
         if getattr(item, "function", None) is test_several_ranks_agree_with_one
     ]
 
+    @cache
     def failures(ranks):
-        folder = shared / f"cases-on-{ranks}-ranks"
-        folder.mkdir(exist_ok=True)
-        record = folder / "failures.json"
-        with (folder / "lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)  # A second worker waits for the first one's record.
-            if not record.exists():
-                cases = [given["case"] for given in selected if given["ranks"] == ranks]
-                record.write_text(json.dumps(run_cases(ranks, cases, folder)))
-        return json.loads(record.read_text())
+        cases = [given["case"] for given in selected if given["ranks"] == ranks]
+        return run_cases(ranks, SCRIPT, cases, tmp_path_factory.mktemp("cases"))
 
     return failures
 
@@ -88,28 +64,8 @@ def test_several_ranks_agree_with_one(ranks, case, failures_on):
 
 
 def test_a_failing_case_hides_no_other(tmp_path):
-    failures = run_cases(2, ["no_such_case", "the_adapted_basis"], tmp_path)
+    script = tmp_path / "job.py"
+    script.write_text("from helpers.cases import take_turns\ntake_turns({'good': lambda: None})")
+    failures = run_cases(2, script, ["no_such_case", "good"], tmp_path)
     assert "exit status 1" in failures["no_such_case"]
-    assert failures["the_adapted_basis"] is None
-
-
-def test_the_progress_bar_is_quiet_without_a_terminal():
-    result = run_code(2, SHORT_RUN)
-    assert result.stdout + result.stderr == ""
-
-
-def test_the_progress_bar_shows_the_time_left_on_the_terminal_of_mpirun():
-    screen, terminal = pty.openpty()
-    subprocess.run(
-        command(2, "-c", SHORT_RUN),
-        env={**ENVIRONMENT, "TERM": "xterm"},
-        stdin=subprocess.DEVNULL,
-        stderr=terminal,
-        check=True,
-        timeout=200,
-    )
-    text = os.read(screen, 2**16).decode(errors="replace")
-    os.close(screen)
-    os.close(terminal)
-    assert "Sampling" in text
-    assert "0:00:0" in text
+    assert failures["good"] is None

@@ -1,3 +1,5 @@
+"""The operator's file: what it keeps, its older formats, its description, and damage."""
+
 import errno
 import io
 import os
@@ -7,14 +9,29 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers.jobs import ROOT, run_code
+from helpers.jobs import ROOT, run_code, run_code_here
 from helpers.oracle import CELLS, Plain, assert_close, box, example, rough, small_hierarchy
-from helpers.stored_runs import stored_run
 
 import lodfenics as lod
+from lodfenics.support.files import UnwritableError
 
 FIELD = lod.fields.Uniform(0.5, 10, cell_size=0.25)
 DATA = ROOT / "tests" / "data"
+
+
+def stored_run(samples, **options):
+    """The call that made the files in tests/data, with 3 samples."""
+    return lod.compress(
+        example("plate", 0),
+        [lambda x, k=k: 1 + k * x[0] + x[1] for k in range(samples)],
+        level=2,
+        method="exact",
+        truncation=4,
+        dirichlet={"hole": lambda x: x[1]},
+        flux={"outer": 0.5},
+        estimate_errors=True,
+        **options,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +94,19 @@ def test_format_1_refines_tetrahedra_as_it_did():
 
 def test_a_checkpoint_of_format_1_is_continued(tmp_path):
     path = shutil.copy(DATA / "checkpoint-1.npz", tmp_path)
-    assert_same_results(stored_run(5, checkpoint=path), stored_run(5))
+    resumed, whole = stored_run(5, checkpoint=path), stored_run(5)
+    assert_same_results(resumed, whole)
+    assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-10)
+    assert resumed.solve_errors.total == pytest.approx(whole.solve_errors.total, rel=1e-6)
+
+
+def test_an_operator_of_format_1_says_how_to_get_solve(tmp_path):
+    old = lod.load(DATA / "operator-1.npz")
+    old.save(tmp_path / "again.npz")
+    for operator in (old, lod.load(tmp_path / "again.npz")):
+        assert operator.solve_errors is None
+        with pytest.raises(ValueError, match=r"built by lodfenics 0\.1.*Build it again"):
+            operator.solve(1.0)
 
 
 def run_of_format_2(**options):
@@ -115,8 +144,8 @@ def test_the_documented_lines_apply_a_file_with_numpy_and_scipy_alone(saved, tmp
     shutil.copy(path, tmp_path / "operator.npz")
     code = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "formats.md").read_text(), re.S)[1]
     assert "lodfenics" not in code
-    run_code(1, code + "np.save('mean.npy', mean)", cwd=tmp_path)
-    assert_close(np.load(tmp_path / "mean.npy"), operator.cell_means([lambda x: x[0]])[:, 0], 1e-12)
+    mean = run_code_here(code, cwd=tmp_path).names["mean"]
+    assert_close(mean, operator.cell_means([lambda x: x[0]])[:, 0], 1e-12)
 
 
 @pytest.mark.parametrize("clay", [1.0, 1e-4])
@@ -147,8 +176,8 @@ def test_the_documented_lines_solve_with_scipy_and_a_stiffness_matrix(clay, tmp_
         "stiffness, integrals, source_load, load = np.load('given.npz').values()\n"
         "stiffness, integrals = csr_array(stiffness), csr_array(integrals)\n"
     )
-    run_code(1, opening + given + solving + "np.save('u.npy', solution)", cwd=tmp_path)
-    assert_close(np.load("u.npy") - 5, expected[plain.free] - 5, 1e-9)
+    solution = run_code_here(opening + given + solving, cwd=tmp_path).names["solution"]
+    assert_close(solution - 5, expected[plain.free] - 5, 1e-9)
 
 
 def test_the_documented_tree_of_four_intervals(tmp_path):
@@ -249,3 +278,18 @@ def test_a_kill_while_saving_leaves_the_older_file_whole(saved, tmp_path):
     assert path.read_bytes() == b"older"
     saved[0].save(path)
     assert os.listdir(tmp_path) == ["operator.npz"]
+
+
+def test_a_failed_output_leaves_the_operator(tmp_path):
+    folder = tmp_path / "results"
+    folder.mkdir()
+
+    def coefficient(x):
+        if folder.exists():
+            folder.rmdir()
+        return 1 + x[0]
+
+    hierarchy = example("plate", 0)
+    with pytest.raises(UnwritableError, match=r"op\.npz") as caught:
+        lod.compress(hierarchy, [coefficient], output=folder / "op.npz")
+    assert (caught.value.operator.matrix != lod.compress(hierarchy, [coefficient]).matrix).nnz == 0

@@ -6,9 +6,7 @@ import pytest
 from helpers.jobs import run_code
 from helpers.oracle import example
 
-import lodfenics as lod
 from lodfenics.support import lifetime
-from lodfenics.support.files import UnwritableError
 
 START = """
 import gc, warnings
@@ -19,6 +17,10 @@ from helpers.jobs import ROOT
 warnings.simplefilter("ignore", lod.LodWarning)
 WORLD = MPI.COMM_WORLD
 PLATE = ROOT / "meshes" / "plate.msh"
+
+# The many collections below need not search the libraries' objects.
+lod.compress, lod.load
+gc.freeze()
 
 def square():
     return dolfinx.mesh.create_unit_square(WORLD, 4, 4)
@@ -92,13 +94,13 @@ for _ in range(10):
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_a_typo_beside_a_temporary_is_only_a_typo(tmp_path, ranks):
-    assert run_code(ranks, START + TYPOS, cwd=tmp_path).stderr == ""
+def test_typos_are_only_typos_and_too_many_objects_are_refused_in_time(tmp_path):
+    assert run_code(2, START + TYPOS + MANY, cwd=tmp_path).stderr == ""
 
 
-def test_kept_objects_are_refused_in_time_and_dropped_ones_are_released(tmp_path):
-    assert run_code(2, START + MANY, cwd=tmp_path).stderr == ""
+@pytest.mark.long
+def test_a_typo_beside_a_temporary_is_only_a_typo_on_one_rank(tmp_path):
+    assert run_code(1, START + TYPOS, cwd=tmp_path).stderr == ""
 
 
 def test_a_dropped_mesh_is_freed():
@@ -109,18 +111,3 @@ def test_a_dropped_mesh_is_freed():
     del hierarchy
     gc.collect()
     assert key not in lifetime._meshes
-
-
-def test_a_failed_output_leaves_the_operator(tmp_path):
-    folder = tmp_path / "results"
-    folder.mkdir()
-
-    def coefficient(x):
-        if folder.exists():
-            folder.rmdir()
-        return 1 + x[0]
-
-    hierarchy = example("plate", 0)
-    with pytest.raises(UnwritableError, match=r"op\.npz") as caught:
-        lod.compress(hierarchy, [coefficient], output=folder / "op.npz")
-    assert (caught.value.operator.matrix != lod.compress(hierarchy, [coefficient]).matrix).nnz == 0

@@ -1,19 +1,20 @@
 """Ctrl-C and SIGTERM end a job quietly at any time, and what is finished is kept."""
 
 import re
-import subprocess
 import textwrap
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from signal import SIGINT, SIGTERM
 
 import numpy as np
 import psutil
 import pytest
-from helpers.jobs import ENVIRONMENT, ROOT, command, run_code
+from helpers.jobs import ROOT, kill, run_code, started, wait_for
 from helpers.oracle import assert_close, example, gap
 
 import lodfenics as lod
+
+pytestmark = [pytest.mark.early, pytest.mark.usefixtures("interruptible")]
 
 JOB = ROOT / "tests" / "support" / "signalled_job.py"
 
@@ -25,39 +26,6 @@ MOMENTS = [
     *(("fit", 0), ("fit", 0.02), ("saving", 0), ("saving", 0.002)),
     *(("solve", 0), ("monte_carlo", 0), ("monte_carlo", 0.02), ("waiting", 0.1)),
 ]
-
-
-@contextmanager
-def started(ranks, *arguments, cwd):
-    """A job, which is killed with all its ranks if it outlives the block."""
-    with subprocess.Popen(
-        command(ranks, *arguments),
-        cwd=cwd,
-        env=ENVIRONMENT,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    ) as job:
-        try:
-            yield job
-        finally:
-            if job.poll() is None:
-                kill(job)
-
-
-def kill(job):
-    for process in [*psutil.Process(job.pid).children(recursive=True), job]:
-        with suppress(psutil.NoSuchProcess):  # mpirun ends the other ranks when one dies.
-            process.kill()
-
-
-def wait_for(job, *paths):
-    deadline = time.monotonic() + 200
-    while not all(path.exists() for path in paths):
-        assert job.poll() is None, job.stdout.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.001)
 
 
 def stop(job, number):
@@ -81,13 +49,13 @@ def finished(folder):
 
 
 @pytest.mark.parametrize(
-    "moments",
+    ("moments", "partial_runs"),
     [
-        pytest.param([MOMENTS[i] for i in (1, 6, 8, 9, 10, 12, 16)], id="seven"),
-        pytest.param(MOMENTS, id="twenty", marks=pytest.mark.long),
+        pytest.param([("sampling", 0), ("sampling", 0.01), ("solve", 0)], 2, id="three"),
+        pytest.param(MOMENTS, 3, id="twenty", marks=pytest.mark.long),
     ],
 )
-def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments):
+def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments, partial_runs):
     counts = []
     for moment, (stage, delay) in enumerate(moments):
         before = finished(tmp_path)
@@ -102,14 +70,14 @@ def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments
             assert_quiet(job, [SIGINT, SIGTERM][moment % 2])
         assert before <= finished(tmp_path)
         counts.append(len(finished(tmp_path)))
-    assert len({count for count in counts if 0 < count < 48}) >= 3
+    assert len({count for count in counts if 0 < count < 48}) >= partial_runs
 
     field = lod.fields.Uniform(0.5, 10, cell_size=0.25)
     whole = lod.compress(example("plate", 1), field, level=2, samples=48, estimate_errors=True)
     resumed = lod.load(tmp_path / "operator.npz")
     assert gap(resumed, whole) < 1e-11
     assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-9)
-    assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-3)
+    assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-6)
 
 
 @pytest.mark.parametrize("number", [SIGINT, SIGTERM])
@@ -221,7 +189,7 @@ def test_ctrl_c_in_the_script_itself_ends_all_ranks(tmp_path, others):
     from mpi4py import MPI
     rank = MPI.COMM_WORLD.rank
     atexit.register(pathlib.Path(f"tidied{rank}").touch)
-    lod.compress  # Starts PETSc, whose exit handler is collective.
+    lod.read_mesh  # Starts PETSc, whose exit handler is collective.
     pathlib.Path(str(rank)).touch()
     if rank == 0 or sys.argv[1] != "wait in MPI":
         time.sleep(100)
