@@ -285,14 +285,14 @@ def test_aquifer_has_plausible_heads(demo):
 
 
 def leaves(numbers, path=""):
-    """Nested numbers by their path, but for those that tell how the demo was run."""
+    """Nested numbers by their path, without titles and what tells how the demo was run."""
     if isinstance(numbers, list):
         numbers = dict(enumerate(numbers))
     if not isinstance(numbers, dict):
         return {path: numbers}
     found = {}
     for key, entry in numbers.items():
-        if key not in ("seconds", "ranks"):
+        if key not in ("seconds", "ranks") and not isinstance(entry, str):
             found |= leaves(entry, f"{path}/{key}")
     return found
 

@@ -54,22 +54,22 @@ def assert_prints_as_the_tutorial_says(printed):
     assert f"Here it is {error}%" in (ROOT / "docs" / "tutorial.md").read_text()
 
 
-@pytest.mark.long
-def test_the_tutorial_on_two_ranks(tmp_path):
-    shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
-    result = run_code(2, script("docs/tutorial.md"), cwd=tmp_path)
-    assert "Warning" not in result.stderr
-    assert_prints_as_the_tutorial_says(result.stdout)
-    assert (tmp_path / "valley.png").exists()
-
-
-def test_the_tutorial(tmp_path, monkeypatch):
+def test_the_tutorial(tmp_path):
     assert blocks("docs/tutorial.md", "c") == [(ROOT / "meshes" / "valley.geo").read_text()]
     shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
     names, printed, warnings = run_code_here(script("docs/tutorial.md"), cwd=tmp_path)
     assert warnings == []
     assert_prints_as_the_tutorial_says(printed)
     assert names["check"].solve_error < 0.005
+    assert (tmp_path / "valley.png").exists()
+
+
+@pytest.mark.long
+def test_the_tutorial_gives_the_same_on_two_ranks_and_by_its_commands(tmp_path, monkeypatch):
+    shutil.copy(ROOT / "meshes" / "valley.msh", tmp_path)
+    result = run_code(2, script("docs/tutorial.md"), cwd=tmp_path)
+    assert "Warning" not in result.stderr
+    assert_prints_as_the_tutorial_says(result.stdout)
     assert (tmp_path / "valley.png").exists()
 
     monkeypatch.chdir(tmp_path)

@@ -46,6 +46,7 @@ def test_heads_and_budgets_are_exact_for_wells_at_the_points(operator, water, pl
 def test_the_maps_are_those_of_the_plain_solutions(operator, water, plain):
     solutions, _ = plain
     spread = operator.distribution(PUMPING)
+    # Away from the points all is compressed, and a spread is a difference of such solutions.
     assert off(operator.solve(PUMPING), solutions.mean(axis=0)) < 0.01
     assert off(spread.std, solutions.std(axis=0, ddof=1)) < 0.05
     assert off(spread.quantile(0.1), np.quantile(solutions, 0.1, axis=0)) < 0.05

@@ -1,3 +1,5 @@
+"""What an operator does with a source, against plain solves and closed forms."""
+
 from functools import cache
 
 import numpy as np

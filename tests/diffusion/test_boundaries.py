@@ -1,3 +1,5 @@
+"""Heads and fluxes on groups of facets, against closed forms and plain solves."""
+
 from mpi4py import MPI
 
 import numpy as np

@@ -12,6 +12,10 @@ from mpi4py import MPI
 
 from helpers.jobs import run
 
+# Until a job counts as hung. Ranks may have to compile, and to share two cores with other tests.
+_SECONDS_TO_START = 200
+_SECONDS_A_CASE = 30
+
 
 def take_turns(cases):
     """Run the cases that the command line names, up to the first that fails.
@@ -34,7 +38,8 @@ def take_turns(cases):
 
 def run_cases(ranks, script, cases, folder):
     """For each case, None or the output of its failure. Only a failure costs another mpirun."""
-    result = run(ranks, script, *cases, cwd=folder, check=False)
+    seconds = _SECONDS_TO_START + _SECONDS_A_CASE * len(cases)
+    result = run(ranks, script, *cases, cwd=folder, check=False, seconds=seconds)
     output = f"exit status {result.returncode}\n{result.stdout}{result.stderr}"
     failures = dict.fromkeys(cases)
     if left := [case for case in cases if not (folder / f"{case}.passed").exists()]:

@@ -36,16 +36,16 @@ def command(ranks, *arguments):
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
-def run(ranks, *arguments, cwd=None, check=True):
-    """Run Python on so many ranks. A hang ends in a time-out."""
+def run(ranks, *arguments, cwd=None, check=True, seconds=230):
+    """Run Python on so many ranks. A hang ends after so many seconds."""
     result = subprocess.run(
         command(ranks, *arguments),
         cwd=cwd,
-        env={**ENVIRONMENT, "MPIEXEC_TIMEOUT": "230"},
+        env={**ENVIRONMENT, "MPIEXEC_TIMEOUT": str(seconds)},
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
-        timeout=240,
+        timeout=seconds + 10,  # The launcher goes first, as it ends all ranks.
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result

@@ -98,7 +98,7 @@ def test_zones_of_high_contrast_agree_with_plain_loops_over_the_same_samples():
     assert operator.verify(field, wells).solve_error < 0.01
 
 
-@pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.parametrize("cell", [*CELLS[:3], *(pytest.param(c, marks=LONG) for c in CELLS[3:])])
 def test_a_field_without_variance_gives_the_plain_solution(cell):
     hierarchy = small_hierarchy(cell)
     field = FIELDS.LogNormal(3.0, 0.0, correlation_length=0.3)
@@ -162,6 +162,7 @@ def test_both_tolerances_hold_together():
     assert plain.solve_error(operator, truth) < 0.05
 
 
+@LONG
 def test_the_standard_error_covers_all_terms():
     """Over the seeds, the answers scatter as much as each run says."""
     hierarchy = line(9)

@@ -180,7 +180,7 @@ def multilevel_runs():
     """With private and with shared meshes, in each layout, and resumed in another."""
 
     def run(group, **options):
-        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=group)), refinements=4)
+        hierarchy = lod.Hierarchy(with_ends(box("triangle", 2, comm=group)), refinements=5)
         ends = {"dirichlet": {"left": 3.0}, "flux": {"right": 1e-6}}
         field = lod.fields.LogNormal(1e-6, 0.5, correlation_length=0.3)
         return lod.compress(hierarchy, field, solve_tolerance=0.05, **ends, **options), field
@@ -192,7 +192,7 @@ def multilevel_runs():
         assert_agree(parallel, serial)
 
     # The finest mesh stays shared, and the others are private.
-    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 512):
+    with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 2048):
         serial, field = run(SELF, samples=64)
         uneven, _ = run(WORLD.Split(WORLD.rank % 2), comm=WORLD, samples=64)
         assert_same(uneven, serial)

@@ -51,7 +51,8 @@ def test_more_samples_extend_a_finished_run(hierarchy, tmp_path, computed, optio
 
 def test_a_run_to_a_tolerance_goes_on_past_its_cap(tmp_path, computed):
     hierarchy = lod.Hierarchy(box("interval", 1), refinements=6)
-    field, options = lod.fields.Uniform(1, 3, cell_size=1.0, sampling="random"), {"tolerance": 0.06}
+    field = lod.fields.Uniform(1, 3, cell_size=1.0, sampling="random")
+    options = {"tolerance": 0.06, "method": "exact"}
     with pytest.warns(lod.LodWarning, match="not met"):
         lod.compress(hierarchy, field, samples=20, checkpoint=tmp_path / "c", **options)
     resumed = lod.compress(hierarchy, field, checkpoint=tmp_path / "c", **options)

@@ -16,7 +16,6 @@ QUICK = [
     "functions_on_other_meshes",
     "dealt_samples",
     "resuming_in_changing_layouts",
-    "multilevel_runs",
     "coarse_models_in_each_layout",
     "questions",
     "grids_and_measurements",
@@ -27,6 +26,7 @@ QUICK = [
 ]
 REPETITIONS = [
     "the_other_cell_types",
+    "multilevel_runs",
     "questions_with_a_spring_and_in_a_closed_domain",
     "measurements_under_a_tolerance",
 ]

@@ -80,7 +80,7 @@ def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments
     assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-6)
 
 
-@pytest.mark.parametrize("number", [SIGINT, SIGTERM])
+@pytest.mark.parametrize("number", [SIGINT, pytest.param(SIGTERM, marks=pytest.mark.long)])
 def test_a_script_on_one_rank_ends_quietly(tmp_path, number):
     stage = "imports" if number == SIGINT else "hierarchy"
     with started(1, JOB, "share", cwd=tmp_path) as job:
@@ -89,8 +89,15 @@ def test_a_script_on_one_rank_ends_quietly(tmp_path, number):
         assert_quiet(job, number)
 
 
-@pytest.mark.parametrize(("ranks", "number"), [(1, SIGINT), (2, SIGTERM)])
-@pytest.mark.parametrize("stage", ["imports", "sampling"])
+@pytest.mark.parametrize(
+    ("stage", "ranks", "number"),
+    [
+        ("imports", 1, SIGINT),
+        ("imports", 2, SIGTERM),
+        ("sampling", 1, SIGINT),
+        pytest.param("sampling", 2, SIGTERM, marks=pytest.mark.long),
+    ],
+)
 def test_the_command_ends_without_a_word(tmp_path, ranks, number, stage):
     line = ["-m", "lodfenics", "build", ROOT / "meshes" / "plate.msh", "-o", "op.npz", "--json"]
     line += ["--refinements", 0, "--samples", 10**5]
@@ -149,7 +156,9 @@ lod.compress(example("plate", 0, MPI.COMM_WORLD), field, samples=8, checkpoint="
 """
 
 
-@pytest.mark.parametrize(("ranks", "busy_in"), [(1, "kernel"), (2, "MPI")])
+@pytest.mark.parametrize(
+    ("ranks", "busy_in"), [pytest.param(1, "kernel", marks=pytest.mark.long), (2, "MPI")]
+)
 def test_finished_samples_survive_a_kill_half_a_second_after_sigterm(tmp_path, ranks, busy_in):
     """As Open MPI's launcher does it. Rank 0 is in compiled code all that time."""
     (tmp_path / "job.py").write_text(LONG_SAMPLE)
