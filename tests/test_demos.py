@@ -300,9 +300,10 @@ def leaves(numbers, path=""):
 @pytest.mark.parametrize(
     "names",
     [
-        # In the first the ranks share the mesh, and in the second the samples are dealt among them.
-        pytest.param(["quickstart", "darcy"], id="two"),
-        pytest.param(["paper_2d", "pumping_plan", "aquifer"], id="more", marks=pytest.mark.long),
+        pytest.param(["quickstart"], id="quickstart"),
+        pytest.param(
+            ["darcy", "paper_2d", "pumping_plan", "aquifer"], id="others", marks=pytest.mark.long
+        ),
     ],
 )
 def test_two_ranks_give_the_numbers_of_one(demo, names, tmp_path):

@@ -48,36 +48,48 @@ def finished(folder):
     return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
 
-@pytest.mark.parametrize(
-    ("moments", "partial_runs"),
-    [
-        pytest.param([("sampling", 0), ("sampling", 0.01), ("solve", 0)], 2, id="three"),
-        pytest.param(MOMENTS, 3, id="twenty", marks=pytest.mark.long),
-    ],
-)
-def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments, partial_runs):
+def stop_in_turn(folder, moments):
+    """Each job goes on from the one before. Returns how many left different unfinished runs."""
     counts = []
     for moment, (stage, delay) in enumerate(moments):
-        before = finished(tmp_path)
-        (tmp_path / stage).unlink(missing_ok=True)
+        before = finished(folder)
+        (folder / stage).unlink(missing_ok=True)
         if stage == "pilots":  # A checkpoint would spare them.
-            (tmp_path / "checkpoint.npz").unlink(missing_ok=True)
+            (folder / "checkpoint.npz").unlink(missing_ok=True)
             before = set()
         layout = "deal" if moment % 3 == 0 else "share"
-        with started(2, JOB, layout, cwd=tmp_path) as job:
-            wait_for(job, tmp_path / stage)
+        with started(2, JOB, layout, cwd=folder) as job:
+            wait_for(job, folder / stage)
             time.sleep(delay)
             assert_quiet(job, [SIGINT, SIGTERM][moment % 2])
-        assert before <= finished(tmp_path)
-        counts.append(len(finished(tmp_path)))
-    assert len({count for count in counts if 0 < count < 48}) >= partial_runs
+        assert before <= finished(folder)
+        counts.append(len(finished(folder)))
+    return len({count for count in counts if 0 < count < 48})
 
+
+def whole_run(**options):
+    """The job's, on one rank."""
     field = lod.fields.Uniform(0.5, 10, cell_size=0.25)
-    whole = lod.compress(example("plate", 1), field, level=2, samples=48, estimate_errors=True)
-    resumed = lod.load(tmp_path / "operator.npz")
+    options |= {"level": 2, "samples": 48, "estimate_errors": True}
+    return lod.compress(example("plate", 1), field, **options)
+
+
+def assert_as_the_whole_run(resumed):
+    whole = whole_run()
     assert gap(resumed, whole) < 1e-11
     assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-9)
     assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-6)
+
+
+def test_signals_on_two_ranks_end_the_sampling_quietly_and_change_no_result(tmp_path):
+    assert stop_in_turn(tmp_path, [("sampling", 0), ("sampling", 0.01)]) == 2
+    assert_as_the_whole_run(whole_run(checkpoint=tmp_path / "checkpoint.npz"))
+
+
+@pytest.mark.long
+def test_signals_on_two_ranks_end_any_stage_quietly_and_change_no_result(tmp_path):
+    assert stop_in_turn(tmp_path, MOMENTS) >= 3
+    assert_as_the_whole_run(lod.load(tmp_path / "operator.npz"))
 
 
 @pytest.mark.parametrize("number", [SIGINT, pytest.param(SIGTERM, marks=pytest.mark.long)])
