@@ -1,3 +1,5 @@
+"""Heads and fluxes on groups of facets, against closed forms and plain solves."""
+
 from mpi4py import MPI
 
 import numpy as np
@@ -5,8 +7,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import MeshData
-from helpers.ends import with_ends
 from helpers.oracle import CELLS, Plain, assert_close, box, distance, example
+from helpers.water import with_ends
 
 import lodfenics as lod
 from lodfenics.hierarchy import elements

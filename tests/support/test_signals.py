@@ -1,19 +1,20 @@
 """Ctrl-C and SIGTERM end a job quietly at any time, and what is finished is kept."""
 
 import re
-import subprocess
 import textwrap
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from signal import SIGINT, SIGTERM
 
 import numpy as np
 import psutil
 import pytest
-from helpers.jobs import ENVIRONMENT, ROOT, command, run_code
+from helpers.jobs import ROOT, kill, run_code, started, wait_for
 from helpers.oracle import assert_close, example, gap
 
 import lodfenics as lod
+
+pytestmark = [pytest.mark.early, pytest.mark.usefixtures("interruptible")]
 
 JOB = ROOT / "tests" / "support" / "signalled_job.py"
 
@@ -25,39 +26,6 @@ MOMENTS = [
     *(("fit", 0), ("fit", 0.02), ("saving", 0), ("saving", 0.002)),
     *(("solve", 0), ("monte_carlo", 0), ("monte_carlo", 0.02), ("waiting", 0.1)),
 ]
-
-
-@contextmanager
-def started(ranks, *arguments, cwd):
-    """A job, which is killed with all its ranks if it outlives the block."""
-    with subprocess.Popen(
-        command(ranks, *arguments),
-        cwd=cwd,
-        env=ENVIRONMENT,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    ) as job:
-        try:
-            yield job
-        finally:
-            if job.poll() is None:
-                kill(job)
-
-
-def kill(job):
-    for process in [*psutil.Process(job.pid).children(recursive=True), job]:
-        with suppress(psutil.NoSuchProcess):  # mpirun ends the other ranks when one dies.
-            process.kill()
-
-
-def wait_for(job, *paths):
-    deadline = time.monotonic() + 200
-    while not all(path.exists() for path in paths):
-        assert job.poll() is None, job.stdout.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.001)
 
 
 def stop(job, number):
@@ -80,39 +48,51 @@ def finished(folder):
     return set(np.load(path)["samples"].tolist()) if path.exists() else set()
 
 
-@pytest.mark.parametrize(
-    "moments",
-    [
-        pytest.param([MOMENTS[i] for i in (1, 6, 8, 9, 10, 12, 16)], id="seven"),
-        pytest.param(MOMENTS, id="twenty", marks=pytest.mark.long),
-    ],
-)
-def test_signals_on_two_ranks_end_quietly_and_change_no_result(tmp_path, moments):
+def stop_in_turn(folder, moments):
+    """Each job goes on from the one before. Returns how many left different unfinished runs."""
     counts = []
     for moment, (stage, delay) in enumerate(moments):
-        before = finished(tmp_path)
-        (tmp_path / stage).unlink(missing_ok=True)
+        before = finished(folder)
+        (folder / stage).unlink(missing_ok=True)
         if stage == "pilots":  # A checkpoint would spare them.
-            (tmp_path / "checkpoint.npz").unlink(missing_ok=True)
+            (folder / "checkpoint.npz").unlink(missing_ok=True)
             before = set()
         layout = "deal" if moment % 3 == 0 else "share"
-        with started(2, JOB, layout, cwd=tmp_path) as job:
-            wait_for(job, tmp_path / stage)
+        with started(2, JOB, layout, cwd=folder) as job:
+            wait_for(job, folder / stage)
             time.sleep(delay)
             assert_quiet(job, [SIGINT, SIGTERM][moment % 2])
-        assert before <= finished(tmp_path)
-        counts.append(len(finished(tmp_path)))
-    assert len({count for count in counts if 0 < count < 48}) >= 3
+        assert before <= finished(folder)
+        counts.append(len(finished(folder)))
+    return len({count for count in counts if 0 < count < 48})
 
+
+def whole_run(**options):
+    """The job's, on one rank."""
     field = lod.fields.Uniform(0.5, 10, cell_size=0.25)
-    whole = lod.compress(example("plate", 1), field, level=2, samples=48, estimate_errors=True)
-    resumed = lod.load(tmp_path / "operator.npz")
+    options |= {"level": 2, "samples": 48, "estimate_errors": True}
+    return lod.compress(example("plate", 1), field, **options)
+
+
+def assert_as_the_whole_run(resumed):
+    whole = whole_run()
     assert gap(resumed, whole) < 1e-11
     assert_close(resumed.solve(1.0).x.array, whole.solve(1.0).x.array, 1e-9)
-    assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-3)
+    assert resumed.errors.total == pytest.approx(whole.errors.total, rel=1e-6)
 
 
-@pytest.mark.parametrize("number", [SIGINT, SIGTERM])
+def test_signals_on_two_ranks_end_the_sampling_quietly_and_change_no_result(tmp_path):
+    assert stop_in_turn(tmp_path, [("sampling", 0), ("sampling", 0.01)]) == 2
+    assert_as_the_whole_run(whole_run(checkpoint=tmp_path / "checkpoint.npz"))
+
+
+@pytest.mark.long
+def test_signals_on_two_ranks_end_any_stage_quietly_and_change_no_result(tmp_path):
+    assert stop_in_turn(tmp_path, MOMENTS) >= 3
+    assert_as_the_whole_run(lod.load(tmp_path / "operator.npz"))
+
+
+@pytest.mark.parametrize("number", [SIGINT, pytest.param(SIGTERM, marks=pytest.mark.long)])
 def test_a_script_on_one_rank_ends_quietly(tmp_path, number):
     stage = "imports" if number == SIGINT else "hierarchy"
     with started(1, JOB, "share", cwd=tmp_path) as job:
@@ -121,8 +101,15 @@ def test_a_script_on_one_rank_ends_quietly(tmp_path, number):
         assert_quiet(job, number)
 
 
-@pytest.mark.parametrize(("ranks", "number"), [(1, SIGINT), (2, SIGTERM)])
-@pytest.mark.parametrize("stage", ["imports", "sampling"])
+@pytest.mark.parametrize(
+    ("stage", "ranks", "number"),
+    [
+        ("imports", 1, SIGINT),
+        ("imports", 2, SIGTERM),
+        ("sampling", 1, SIGINT),
+        pytest.param("sampling", 2, SIGTERM, marks=pytest.mark.long),
+    ],
+)
 def test_the_command_ends_without_a_word(tmp_path, ranks, number, stage):
     line = ["-m", "lodfenics", "build", ROOT / "meshes" / "plate.msh", "-o", "op.npz", "--json"]
     line += ["--refinements", 0, "--samples", 10**5]
@@ -181,7 +168,9 @@ lod.compress(example("plate", 0, MPI.COMM_WORLD), field, samples=8, checkpoint="
 """
 
 
-@pytest.mark.parametrize(("ranks", "busy_in"), [(1, "kernel"), (2, "MPI")])
+@pytest.mark.parametrize(
+    ("ranks", "busy_in"), [pytest.param(1, "kernel", marks=pytest.mark.long), (2, "MPI")]
+)
 def test_finished_samples_survive_a_kill_half_a_second_after_sigterm(tmp_path, ranks, busy_in):
     """As Open MPI's launcher does it. Rank 0 is in compiled code all that time."""
     (tmp_path / "job.py").write_text(LONG_SAMPLE)
@@ -221,7 +210,7 @@ def test_ctrl_c_in_the_script_itself_ends_all_ranks(tmp_path, others):
     from mpi4py import MPI
     rank = MPI.COMM_WORLD.rank
     atexit.register(pathlib.Path(f"tidied{rank}").touch)
-    lod.compress  # Starts PETSc, whose exit handler is collective.
+    lod.read_mesh  # Starts PETSc, whose exit handler is collective.
     pathlib.Path(str(rank)).touch()
     if rank == 0 or sys.argv[1] != "wait in MPI":
         time.sleep(100)
