@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass
+from functools import cached_property
 
 import pytest
 from helpers.jobs import ROOT
@@ -36,7 +37,7 @@ IMPORT_MPI4PY = {"__init__", "warm_up", "support.parallel"}
 # All but the first only bind BLAS's routines or write LLVM's instructions, and compile nothing.
 IMPORT_NUMBA = {
     "support.kernels",
-    *(f"condensation.{name}" for name in ("blas", "lanes", "tiles", "views")),
+    *(f"condensation.{name}" for name in ("blas", "tiles", "views")),
 }
 
 NUMBA_COMPILERS = {"jit", "njit", "vectorize", "guvectorize", "cfunc", "stencil", "jitclass"}
@@ -56,8 +57,12 @@ class Module:
     name: str
     tree: ast.Module
 
+    @cached_property
+    def all_nodes(self):
+        return list(ast.walk(self.tree))
+
     def nodes(self, kind):
-        return [node for node in ast.walk(self.tree) if isinstance(node, kind)]
+        return [node for node in self.all_nodes if isinstance(node, kind)]
 
     def imports(self):
         """The full dotted name of all that it imports, anywhere in the file."""

@@ -1,39 +1,52 @@
-"""What the package assumes of PETSc and MPI."""
+"""What the package assumes of PETSc, BLAS and MPI."""
 
+import runpy
 import warnings
+from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
-from helpers.jobs import run_code
+from helpers.jobs import run, run_code
 from helpers.oracle import example
+from petsc4py import PETSc
 from scipy import sparse
+from scipy.linalg import cython_blas
 
 import lodfenics as lod
-from lodfenics.support import solvers
-from lodfenics.support.parallel import ALONE
+from lodfenics.condensation import blas
+from lodfenics.support import parallel, petsc_start, solvers
+from lodfenics.support.parallel import ALONE, WORLD
 
 
-@pytest.mark.parametrize(
-    ("scalars", "before", "after"),
-    [
-        ("complex128", "", "import lodfenics"),
-        ("float32", "import lodfenics", "lodfenics.compress"),
-    ],
-)
-def test_another_build_of_petsc_is_refused(scalars, before, after):
-    code = f"""
-    {before}
-    from mpi4py import MPI
-    import numpy, petsc4py.PETSc
-    petsc4py.PETSc.ScalarType = numpy.{scalars}
-    try:
-        {after}
-    except ImportError as error:
-        print(error)
+def test_another_build_of_petsc_is_refused_on_import_and_at_the_first_use():
+    code = """
+    import importlib, numpy, pytest
+    import lodfenics
+    import petsc4py.PETSc
+    petsc4py.PETSc.ScalarType = numpy.float32
+    with pytest.raises(ImportError, match="real numbers in double precision, but.* has float32"):
+        lodfenics.compress
+    petsc4py.PETSc.ScalarType = numpy.complex128
+    with pytest.raises(ImportError, match="^lodfenics needs a PETSc with real.* has complex128"):
+        importlib.reload(lodfenics)
     """
-    assert run_code(1, code).stdout.startswith(
-        f"lodfenics needs a PETSc with real numbers in double precision, but this one has {scalars}"
-    )
+    run_code(1, code)
+
+
+def test_a_petsc_without_mumps_is_refused(monkeypatch):
+    monkeypatch.setattr(PETSc, "Sys", SimpleNamespace(hasExternalPackage=lambda n: n != "mumps"))
+    # This process has set up its signals already.
+    monkeypatch.setattr(petsc_start, "ending", MagicMock())
+    with pytest.raises(ImportError, match=r"needs a PETSc with .* MUMPS.*Install"):
+        petsc_start.start_petsc()
+
+
+def test_a_blas_with_64_bit_integers_is_refused(monkeypatch):
+    signature = "void (char *, char *, int64_t *, int64_t *, int64_t *, double *)"
+    monkeypatch.setitem(cython_blas.__pyx_capi__, "dgemm", signature)
+    with pytest.raises(ImportError, match=r"BLAS takes 32-bit integers.*Install"):
+        runpy.run_path(blas.__file__)
 
 
 def test_help_loads_no_solver():
@@ -61,19 +74,20 @@ def test_each_column_must_converge(hard):
     family.close()
 
 
-def unused(comm, options, **arguments):
+def unused(hierarchy, options, **arguments):
     """The options that are warned of, from building to solving."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        hierarchy = example("plate", 1, comm)
         lod.compress(hierarchy, [1.0, 2.0], level=3, petsc_options=options, **arguments).solve(1.0)
     texts = [str(each.message) for each in caught if "No solver used" in str(each.message)]
     return {key for key in options if any(f" {key.lstrip('-')}" in text for text in texts)}
 
 
 def check_options(comm):
+    hierarchy = example("plate", 1, comm)
+
     def expect(options, wrong=(), **arguments):
-        found = unused(comm, options | dict.fromkeys(wrong, "cg"), **arguments)
+        found = unused(hierarchy, options | dict.fromkeys(wrong, "cg"), **arguments)
         assert found == (set(wrong) if comm.rank == 0 else set()), (options, found)
 
     iterative = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "pc_gamg_threshold": 0.01}
@@ -96,15 +110,8 @@ def test_only_unused_options_are_warned_of():
     check_options(ALONE)
 
 
-def test_only_unused_options_are_warned_of_on_two_ranks():
-    run_code(2, "import test_libraries as t, mpi4py; t.check_options(mpi4py.MPI.COMM_WORLD)")
-
-
-def test_objects_travel_in_chunks():
-    """Their lengths pass through several multiples of the chunk's."""
-    code = """
-    from lodfenics.support import parallel
-    from lodfenics.support.parallel import WORLD
+def check_chunks():
+    """The objects' lengths pass through several multiples of the chunk's."""
     parallel._CHUNK = 16
     for length in range(50):
         things = [bytes(range(rank, rank + length * (rank + 1))) for rank in range(2)]
@@ -112,5 +119,12 @@ def test_objects_travel_in_chunks():
         assert parallel.broadcast(WORLD, mine, 1) == things[1]
         assert parallel.gather_all(WORLD, mine) == things
         assert parallel.gather_on_root(WORLD, mine) == [things, None][WORLD.rank]
-    """
-    run_code(2, code)
+
+
+def test_on_two_ranks_only_unused_options_are_warned_of_and_objects_travel_in_chunks():
+    run(2, "-m", "mpi4py", __file__)  # Through mpi4py, a failure on one rank ends the other.
+
+
+if __name__ == "__main__":
+    check_options(WORLD)
+    check_chunks()

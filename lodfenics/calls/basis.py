@@ -109,6 +109,10 @@ class AdaptedBasis:
         """b_phi in P1/Q1, for phi = `hierarchy.haar_function(level, index)`. Collective.
 
         It is not normalised: its means over the level's cells are the values of phi.
+
+        Args:
+            level: The level of phi, up to that of the basis.
+            index: Its place among the level's Haar functions.
         """
         if integer("level", level, 0) > self._cross.level:
             raise ValueError(f"This basis ends on level {self._cross.level}, before level {level}.")

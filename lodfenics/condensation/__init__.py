@@ -7,7 +7,7 @@ A node of the tree is a range of fine cells. Eliminating its interior dofs leave
 
 over its boundary dofs and one extra unknown for a constant source q. With boundary values u, the
 last row times (u, -q) is the solution's integral over the node. Boundary data adds further
-*extras*, which `layout` names.
+*extras*, which `extras` names.
 
 *Subdomains* are subtrees on one rank, which compiled kernels handle whole. The dofs that they
 share are the *skeleton*, and the nodes above them are the *top*.
@@ -16,7 +16,7 @@ Once for a mesh, `skeleton` cuts it into subdomains and `subtrees` analyses each
 `subdomains` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top`
 or `sparse_top` does the rest. All dense elimination is in `fronts`.
 
-With the panels kept, `sweeps` solves for any loads: `direct` on the whole mesh, and `constraints`
-with the integrals over a level's cells given. `blas`, `tiles`, `lanes` and `views` give the kernels
-what numba lacks.
+With the panels kept, `substitution` solves for any loads: in `direct` on the whole mesh, in `whole`
+for many samples of a small one, and in `constraints` with the integrals over a level's cells given.
+`blas`, `tiles` and `views` give the kernels what numba lacks.
 """

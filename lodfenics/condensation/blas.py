@@ -11,6 +11,7 @@ from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy.linalg import cython_blas
 
 from lodfenics.condensation import tiles
 from lodfenics.support.kernels import kernel, typed
@@ -21,8 +22,18 @@ L, N, T = (ord(letter) for letter in "LNT")
 _LARGEST_TILED = 2048  # Rows or columns. Beyond, the copies that BLAS makes pay for themselves.
 
 
+def _require_32_bit_integers(signature: str) -> None:
+    """Refuse a routine with this C signature if it would misread what `_ref` gives it."""
+    if ", int *" not in signature:
+        raise ImportError(
+            "lodfenics needs a SciPy whose BLAS takes 32-bit integers, but this one's does not. "
+            "Install SciPy from PyPI or from conda-forge, or build it without ILP64."
+        )
+
+
 def _routine(name: str, arguments: int) -> Any:
     """A routine whose arguments are all addresses, as Fortran passes them."""
+    _require_32_bit_integers(repr(cython_blas.__pyx_capi__[name]))  # The capsule's name has it.
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
     binding.add_symbol(f"lodfenics_{name}", address)
     return types.ExternalFunction(f"lodfenics_{name}", types.void(*[types.intp] * arguments))

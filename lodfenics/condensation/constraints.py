@@ -7,10 +7,10 @@ tree goes on from each cell with S + g g^T / s, which is definite, and the load 
 import numpy as np
 from scipy import sparse
 
-from lodfenics.condensation import passes
+from lodfenics.condensation import fronts, passes
 from lodfenics.condensation.dense_top import DenseTop
+from lodfenics.condensation.extras import source_row
 from lodfenics.condensation.forest import Forest, update_of
-from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.leaves import Elements
 from lodfenics.condensation.skeleton import SUBDOMAIN_SIZE, Node, Skeleton
 from lodfenics.condensation.subdomains import Subdomains
@@ -20,9 +20,6 @@ from lodfenics.space.means import Means
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import anywhere, total
 
-# Of g g^T / s over S, on the diagonal. It is near 1 unless a cell's inner dofs can hardly change
-# its integral. Adding the two loses as many digits of S as this ratio has.
-_MOST_GROWTH = 1e4
 _BATCH = 48  # Columns per solve: whole tiles, and few enough that a front's stay in the cache.
 
 
@@ -46,45 +43,43 @@ class TreeConstraints:
         self._comm = mesh.comm
         offsets = mesh.levels.offsets(level)
         skeleton = Skeleton(problem.space, problem.boundary.fixed, 0, SUBDOMAIN_SIZE)
-        boundaries = skeleton.boundaries()
         subdomains = Subdomains(problem.bare, skeleton, means, level, constrained=True)
-        extras = subdomains.layout.size
-        forest, _, inner = subdomains.numbering()
+        extras = subdomains.extras.size
+        forest = subdomains.forest
 
         nodes = forest.nodes
         cells, is_cell, is_above = _place(offsets - mesh.start, nodes["start"], nodes["end"])
         roots = np.flatnonzero(is_cell)
         cells = cells[roots]
         couplings = np.zeros(len(forest.slots))  # Each cell's g, laid out like the slots.
-        bubbles = np.zeros(len(slack))  # Each cell's s, on its owner.
+        compliances = np.zeros(len(slack))  # Each cell's s, on its owner.
         accurate = True
         if len(coefficient):
             elements, factors = subdomains.elements_for(coefficient)
             accurate = _condense(
-                forest, elements, factors, roots, cells, extras, slack, couplings, bubbles
+                forest, elements, factors, roots, cells, extras, slack, couplings, compliances
             )
 
         # A cell that is larger than a subdomain, or that ranks share, is a node of the top.
         spans = np.array([(node.start, node.end) for node in skeleton.top], int).reshape(-1, 2)
         top_cells, top_is_cell, top_is_above = _place(offsets, *spans.T)
         pending = {skeleton.top[i]: top_cells[i] for i in np.flatnonzero(top_is_cell)}
-        large: list[tuple[int, np.ndarray, np.ndarray]] = []
+        large: list[tuple[int, np.ndarray, np.ndarray]] = []  # Each one's index, labels and g.
 
         def constrain(node: Node, update: np.ndarray) -> None:
             nonlocal accurate
             if node in pending:
-                coupling = np.empty(len(update) - extras)
-                accurate &= _constrain(update, pending[node], slack, coupling, bubbles)
-                large.append((pending[node], inner + boundaries[node], coupling))
+                labels = subdomains.interior + skeleton.boundaries[node]
+                coupling = np.empty(len(labels))
+                accurate &= _constrain(update, pending[node], slack, coupling, compliances)
+                large.append((pending[node], labels, coupling))
 
-        top = DenseTop(mesh.comm, skeleton, boundaries, subdomains)
+        top = DenseTop(skeleton, subdomains)
         top.factor(constrain)
         self.accurate = not anywhere(mesh.comm, not accurate)
-        self._bubbles = total(mesh.comm, bubbles)[:, None]
+        self._compliances = total(mesh.comm, compliances)[:, None]
         above = [skeleton.top[i] for i in np.flatnonzero(top_is_above)]
-        self._sweeps = sweeps = Sweeps(
-            mesh.comm, skeleton, boundaries, subdomains, top, (is_above, above)
-        )
+        self._sweeps = sweeps = Sweeps(skeleton, subdomains, top, (is_above, above))
 
         lengths = nodes["rest"][roots] - extras
         shifts = nodes["slots"][roots] - (np.cumsum(lengths) - lengths)
@@ -99,10 +94,10 @@ class TreeConstraints:
         result = np.empty_like(integrals)
         for first in range(0, integrals.shape[1], _BATCH):
             batch = integrals[:, first : first + _BATCH]
-            work = self._couplings.T @ (batch / self._bubbles)
+            work = self._couplings.T @ (batch / self._compliances)
             self._sweeps.solve(work)
             reached = total(self._comm, self._couplings @ work)
-            result[:, first : first + _BATCH] = (batch - reached) / self._bubbles
+            result[:, first : first + _BATCH] = (batch - reached) / self._compliances
         return result
 
     def close(self) -> None:
@@ -126,7 +121,7 @@ def _condense(
     extras: int,
     slack: np.ndarray,
     couplings: np.ndarray,
-    bubbles: np.ndarray,
+    compliances: np.ndarray,
 ) -> bool:
     """Condense all subdomains, and `_constrain` the ascending `roots`, which are the `cells`."""
     accurate = True
@@ -136,7 +131,7 @@ def _condense(
         passes.condense_range(forest, elements, coefficient, done, roots[index] + 1)
         coupling = couplings[node.slots : node.slots + node.rest - extras]
         update = update_of(forest.store, node)
-        accurate &= _constrain(update, cells[index], slack, coupling, bubbles)
+        accurate &= _constrain(update, cells[index], slack, coupling, compliances)
         done = roots[index] + 1
     passes.condense_range(forest, elements, coefficient, done, len(forest.nodes))
     return accurate
@@ -144,18 +139,11 @@ def _condense(
 
 @kernel
 def _constrain(
-    update: np.ndarray, cell: int, slack: np.ndarray, coupling: np.ndarray, bubbles: np.ndarray
+    update: np.ndarray, cell: int, slack: np.ndarray, coupling: np.ndarray, compliances: np.ndarray
 ) -> bool:
     """Add g g^T / s to a cell's S, and note g and s. Returns whether S has kept enough digits."""
     source = source_row(update)
-    bubbles[cell] = slack[cell] - update[source, source]
-    dofs = np.uintp(len(coupling))
-    for row in range(dofs):
+    compliances[cell] = slack[cell] - update[source, source]
+    for row in range(len(coupling)):
         coupling[row] = update[row, source]
-    accurate = True
-    for row in range(dofs):
-        weight = coupling[row] / bubbles[cell]
-        accurate &= weight * coupling[row] <= _MOST_GROWTH * update[row, row]
-        for column in range(row, dofs):
-            update[row, column] += weight * coupling[column]
-    return accurate
+    return fronts.constrain(update, len(coupling), slack[cell])

@@ -7,7 +7,7 @@ import numpy as np
 from lodfenics.condensation import fronts
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.condensation.subdomains import Subdomains, Values
-from lodfenics.support.parallel import Comm, broadcast, receive, send, swap
+from lodfenics.support.parallel import broadcast, receive, send, swap
 
 _FLOAT = 8  # Bytes.
 
@@ -15,13 +15,13 @@ _FLOAT = 8  # Bytes.
 type _Part = tuple[np.ndarray, np.ndarray]
 
 
-def dense_bytes(skeleton: Skeleton, boundaries: dict[Node, np.ndarray]) -> tuple[float, float]:
+def dense_bytes(skeleton: Skeleton) -> tuple[float, float]:
     """What `DenseTop` and the subdomains' updates take on the busiest rank, and all panels."""
     ranks = skeleton.subdomains[-1].owner + 1
     panels = np.zeros(ranks)
     updates = np.zeros(ranks)
     largest: dict[tuple[int, int], int] = {}  # Of the passing updates, by rank and depth.
-    for node, labels in boundaries.items():
+    for node, labels in skeleton.boundaries.items():
         pivots = len(node.pivots)
         rest = len(labels)  # The few extra rows are left out.
         panels[node.owner] += pivots * (pivots + rest)
@@ -47,25 +47,20 @@ class DenseTop:
     """
 
     def __init__(
-        self,
-        comm: Comm,
-        skeleton: Skeleton,
-        boundaries: dict[Node, np.ndarray],
-        subdomains: Subdomains,
-        kept: Collection[Node] = (),
+        self, skeleton: Skeleton, subdomains: Subdomains, kept: Collection[Node] = ()
     ) -> None:
-        self._comm = comm
+        self._comm = comm = skeleton.comm
         self._skeleton = skeleton
-        self._layout = subdomains.layout
+        self._extras = subdomains.extras
         self._order = self._schedule()
         self.panels: dict[Node, np.ndarray] = {}
         self._slots: dict[Node, np.ndarray] = {}
         for node in self._order:
             if node.owner == comm.rank:
-                self._prepare_front(node, boundaries)
+                self._prepare_front(node)
         self.updates = {subdomain: subdomains.update(subdomain) for subdomain in skeleton.local}
         for nodes in self._places(kept):
-            self._share_room([node for node in nodes if node not in self.updates], boundaries)
+            self._share_room([node for node in nodes if node not in self.updates])
 
     def _schedule(self) -> list[Node]:
         """The nodes that this rank eliminates or sends a child to, children first."""
@@ -77,17 +72,18 @@ class DenseTop:
         # All ranks take the shared nodes in one order, so that no two wait for each other.
         return own + sorted(shared, key=lambda node: -node.depth)
 
-    def _prepare_front(self, node: Node, boundaries: dict[Node, np.ndarray]) -> None:
+    def _prepare_front(self, node: Node) -> None:
         """Make a node's panel, and find its children's slots."""
+        boundaries = self._skeleton.boundaries
         labels = np.append(node.pivots, boundaries[node])
-        self.panels[node] = np.zeros((len(node.pivots), len(labels) + self._layout.size))
-        extra_slots = len(labels) + np.arange(self._layout.size)
+        self.panels[node] = np.zeros((len(node.pivots), len(labels) + self._extras.size))
+        extra_slots = len(labels) + np.arange(self._extras.size)
         for child in node.children:
             dof_slots = np.searchsorted(labels, boundaries[child])
             self._slots[child] = np.append(dof_slots, extra_slots).astype(np.int32)
 
     def _places(self, kept: Collection[Node]) -> list[list[Node]]:
-        """The nodes whose updates this rank holds, in groups that can use the same memory.
+        """The nodes whose updates this rank holds, in lists that can use the same memory.
 
         In a rank's own subtrees, a parent has used up its children before the next node of their
         depth and side is eliminated. The children of shared nodes wait longer, and so stay alone.
@@ -105,9 +101,10 @@ class DenseTop:
                     passing.setdefault((child.depth, side), []).append(child)
         return [*([node] for node in alone), *passing.values()]
 
-    def _share_room(self, nodes: list[Node], boundaries: dict[Node, np.ndarray]) -> None:
+    def _share_room(self, nodes: list[Node]) -> None:
         """Give these nodes updates that are views of one array."""
-        rests = {node: len(boundaries[node]) + self._layout.size for node in nodes}
+        boundaries = self._skeleton.boundaries
+        rests = {node: len(boundaries[node]) + self._extras.size for node in nodes}
         room = np.zeros(max(rests.values(), default=0) ** 2)
         for node, rest in rests.items():
             self.updates[node] = room[: rest**2].reshape(rest, rest)
@@ -139,39 +136,37 @@ class DenseTop:
         """`Extras.outputs`, on all ranks. Collective."""
         root = self._skeleton.root
         is_mine = root.owner == self._comm.rank
-        found = self._layout.outputs(self.updates[root]) if is_mine else None
+        found = self._extras.outputs(self.updates[root]) if is_mine else None
         return broadcast(self._comm, found, root.owner)
 
-    def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
+    def solve(self, sources: np.ndarray) -> Values:
         """Solve on the whole domain. Collective, and the result must be used up.
 
-        Args:
-            sources: Their values on the subdomains, shape (subdomains, columns).
-            amounts: Of the load cases, shape (load cases, columns).
+        The first columns are the load cases' responses. Then come the solutions for the `sources`,
+        which are given on the subdomains, shape (subdomains, n).
         """
-        every_column = np.arange(sources.shape[1])
-        extras = -sources
-        eliminated = self._ascend(extras)
+        # As values of the source's row, by subdomain and column.
+        given = -np.pad(sources, ((0, 0), (self._extras.cases, 0)))
+        every_column = np.arange(given.shape[1])
+        eliminated = self._ascend(given)
         # The root has no boundary dofs. Its source is 0, because each subdomain has its own:
         # its effect on the pivots is in the eliminated loads.
         root = self._skeleton.root
         start = {}
         if root.owner == self._comm.rank:
-            start[root] = every_column, self._layout.values(amounts)
+            start[root] = every_column, self._extras.values(len(every_column))
         for subdomain, _, values in self.descend(-1, start, eliminated):
-            values[-1] = extras[subdomain.subdomains.start]
+            values[-1] = given[subdomain.subdomains.start]
             yield subdomain, every_column, values
 
-    def _ascend(self, extras: np.ndarray) -> dict[Node, np.ndarray]:
+    def _ascend(self, given: np.ndarray) -> dict[Node, np.ndarray]:
         """Eliminate in the loads that the sources cause. Returns those at each node's pivots."""
         loads = {}
         for subdomain in self._skeleton.local:
-            load = self.updates[subdomain][self._layout.dof_rows, -1:]
-            loads[subdomain] = (
-                load
-                if _by_subdomain(subdomain, extras)
-                else load * extras[subdomain.subdomains.start]
-            )
+            load = self.updates[subdomain][self._extras.dof_rows, -1:]
+            if not _by_subdomain(subdomain, given):
+                load = load * given[subdomain.subdomains.start]
+            loads[subdomain] = load
         eliminated = {}
         for node in self._order:
             right = node.children[1]
@@ -180,26 +175,26 @@ class DenseTop:
                 continue
             if right.owner != node.owner:
                 loads[right] = receive(self._comm, right.owner)
-            front = self._join_loads(node, [loads.pop(child) for child in node.children], extras)
+            front = self._join_loads(node, [loads.pop(child) for child in node.children], given)
             fronts.forward(self.panels[node], front)
             pivots = len(node.pivots)
             eliminated[node] = front[:pivots].copy()  # A view would keep the whole front alive.
             loads[node] = front[pivots:]
         # Only now, so that no other rank has to wait for these products.
-        return {node: _by_column(node, load, extras) for node, load in eliminated.items()}
+        return {node: _by_column(node, load, given) for node, load in eliminated.items()}
 
-    def _join_loads(self, node: Node, loads: list[np.ndarray], extras: np.ndarray) -> np.ndarray:
+    def _join_loads(self, node: Node, loads: list[np.ndarray], given: np.ndarray) -> np.ndarray:
         """The loads on the dofs of a node's front, from those of its two children."""
-        by_subdomain = _by_subdomain(node, extras)
-        width = len(node.subdomains) if by_subdomain else extras.shape[1]
-        front = np.zeros((self.panels[node].shape[1] - self._layout.size, width))
+        by_subdomain = _by_subdomain(node, given)
+        width = len(node.subdomains) if by_subdomain else given.shape[1]
+        front = np.zeros((self.panels[node].shape[1] - self._extras.size, width))
         for child, load in zip(node.children, loads, strict=True):
-            rows = self._slots[child][self._layout.dof_rows]
+            rows = self._slots[child][self._extras.dof_rows]
             if by_subdomain:
                 first = child.subdomains.start - node.subdomains.start
                 front[rows, first : first + load.shape[1]] = load
             else:
-                front[rows] += _by_column(child, load, extras)
+                front[rows] += _by_column(child, load, given)
         return front
 
     def descend(
@@ -244,16 +239,16 @@ class DenseTop:
         """Nothing to release: `SparseTop` has the same methods."""
 
 
-def _by_subdomain(node: Node, extras: np.ndarray) -> bool:
+def _by_subdomain(node: Node, given: np.ndarray) -> bool:
     """Whether a node's loads have a column for each of its subdomains, and not the caller's.
 
     Its loads are combinations of those columns, so low in the tree they are fewer and less work.
     """
-    return len(node.subdomains) < extras.shape[1]
+    return len(node.subdomains) < given.shape[1]
 
 
-def _by_column(node: Node, loads: np.ndarray, extras: np.ndarray) -> np.ndarray:
+def _by_column(node: Node, loads: np.ndarray, given: np.ndarray) -> np.ndarray:
     """A node's loads in the caller's columns."""
-    if not _by_subdomain(node, extras):
+    if not _by_subdomain(node, given):
         return loads
-    return loads @ extras[node.subdomains.start : node.subdomains.stop]
+    return loads @ given[node.subdomains.start : node.subdomains.stop]

@@ -16,28 +16,26 @@ class TreeCholesky:
     def __init__(self, problem: Problem) -> None:
         """Analyse the mesh."""
         self.problem = problem
-        mesh = problem.mesh
         skeleton = Skeleton(problem.space, problem.boundary.fixed, 0, SUBDOMAIN_SIZE)
-        boundaries = skeleton.boundaries()
         self._subdomains = Subdomains(
             problem.bare, skeleton, Means(problem.space, 0), 0, nodal=True
         )
-        self._top = DenseTop(mesh.comm, skeleton, boundaries, self._subdomains)
-        self._sweeps = Sweeps(mesh.comm, skeleton, boundaries, self._subdomains, self._top)
-        _, self._labels, _ = self._subdomains.numbering()
+        self._top = DenseTop(skeleton, self._subdomains)
+        self._sweeps = Sweeps(skeleton, self._subdomains, self._top)
 
     def factor(self, coefficient: np.ndarray) -> None:
         """Factor a realisation's matrix."""
-        self._subdomains.condense(coefficient, shortcut=False)
+        self._subdomains.condense(coefficient)
         self._top.factor()
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """As in `Factorization`."""
+        labels = self._subdomains.labels
         work = np.zeros((self._sweeps.size + 1, loads.shape[1]))  # The last row has the label -1.
-        work[self._labels] = loads
+        work[labels] = loads
         self._sweeps.solve(work[:-1])
         work[-1] = 0.0
-        return work.take(self._labels, axis=0)
+        return work.take(labels, axis=0)
 
     def close(self) -> None:
         """Nothing to release."""

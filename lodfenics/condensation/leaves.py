@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lodfenics.condensation.layout import Extras, source_row
+from lodfenics.condensation.extras import Extras, source_row
 from lodfenics.support.kernels import kernel
 
 
@@ -14,7 +14,7 @@ class Columns(NamedTuple):
     Each entry is a vector on the cell's corners, for the extra row at `positions[entry]`.
     """
 
-    layout: Extras
+    extras: Extras
     starts: np.ndarray
     positions: np.ndarray
     vectors: np.ndarray
@@ -81,13 +81,13 @@ def _add_unscaled(front: np.ndarray, elements: Elements, node: Any) -> None:
 def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray, node: Any) -> None:
     """Couple the load cases to the free dofs, and the lifts to all other extras."""
     stiffness, unscaled, unscaled_at, loads, slots, columns = elements
-    layout, starts, positions, vectors = columns
+    extras, starts, positions, vectors = columns
     source = source_row(front)
-    first_extra = source - layout.fluxes - layout.lifts  # numba sees no properties of a tuple.
+    first_extra = source - extras.fluxes - extras.lifts  # numba sees no properties of a tuple.
     for cell in range(node.start, node.end):
         for entry in range(starts[cell], starts[cell + 1]):
             extra = first_extra + positions[entry]
-            is_lift = positions[entry] < layout.lifts
+            is_lift = positions[entry] < extras.lifts
             for i in range(slots.shape[1]):
                 load = vectors[entry, i]
                 if is_lift:
@@ -104,5 +104,5 @@ def _add_columns(front: np.ndarray, elements: Elements, coefficient: np.ndarray,
                     front[slots[cell, i], extra] += load
                 # On a Dirichlet dof it meets the lifts. A cell's entries are sorted, lifts first.
                 for other in range(starts[cell], entry + 1):
-                    if positions[other] < layout.lifts:
+                    if positions[other] < extras.lifts:
                         front[first_extra + positions[other], extra] += vectors[other, i] * load

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lodfenics.condensation import fronts, leaves, scaling
+from lodfenics.condensation.extras import source_row
 from lodfenics.condensation.forest import Forest, integrals_of, panel_of, update_of
-from lodfenics.condensation.layout import source_row
 from lodfenics.condensation.leaves import Elements
 from lodfenics.condensation.views import matrix_at, vector_at
 from lodfenics.support.kernels import inlined, kernel
@@ -153,31 +153,3 @@ def add_integrals(
             stride = targets[column, 2]
             ancestor = ancestors[level, first_cell + cell]
             result[start + ancestor * stride] += integrals[cell, j]
-
-
-@kernel
-def expand(
-    forest: Forest, root: int, scales: np.ndarray, loads: int, values: np.ndarray, nodal: np.ndarray
-) -> None:
-    """From one function's values on a subdomain's rows, find those at its labels in `nodal`.
-
-    All panels must have been kept. `scales` is as `scaling.constant_roots` sets it, and `loads` is
-    `Extras.loads`.
-    """
-    nodes, slots, store = forest
-    path = [values]  # The values on the fronts from the root down to the node's parent.
-    for index in range(root, nodes[root].first - 1, -1):
-        node = nodes[index]
-        while len(path) > node.depth + 1:
-            path.pop()
-        front = np.zeros((node.pivots + node.rest, 1))
-        for row in range(node.rest):
-            value = path[-1][slots[node.slots + row], 0]
-            # A constant node has its unit's panels, and a A u = f is the same as A u = f / a.
-            if row >= node.rest - min(loads, node.extras) and scales[index] > 0:
-                value /= scales[index]
-            front[node.pivots + row, 0] = value
-        fronts.backward(panel_of(store, node), front)
-        for row in range(node.pivots):
-            nodal[node.label + row] = front[row, 0]
-        path.append(front)

@@ -13,11 +13,12 @@ from lodfenics.support.kernels import kernel
 
 
 @kernel
-def constant_roots(nodes: np.ndarray, coefficient: np.ndarray, scales: np.ndarray) -> None:
-    """Set `scales` to the coefficient on the largest nodes where it is constant, and else to 0.
+def constant_roots(nodes: np.ndarray, coefficient: np.ndarray) -> np.ndarray:
+    """The indices of the largest nodes on which the coefficient is constant.
 
     A cell whose coefficient is given as 0 keeps every node that has it from the shortcut.
     """
+    scales = np.empty(len(nodes))  # The constant of each such node, and else 0.
     for index in range(len(nodes)):
         node = nodes[index]
         right = index - 1
@@ -33,6 +34,7 @@ def constant_roots(nodes: np.ndarray, coefficient: np.ndarray, scales: np.ndarra
             scales[right] = 0.0
         else:
             scales[index] = 0.0
+    return np.flatnonzero(scales)
 
 
 def units_length(roots: np.ndarray) -> int:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +12,8 @@ from lodfenics.hierarchy.levels import NEVER
 from lodfenics.space.space import Space
 from lodfenics.support.parallel import gather_all
 
-SUBDOMAIN_SIZE = (
-    8192  # Fine cells, under a dense top. The fronts inside a subdomain then take no memory.
-)
+# Fine cells, under a dense top. The fronts inside a subdomain then take no memory.
+SUBDOMAIN_SIZE = 8192
 
 
 @dataclass(eq=False)
@@ -50,6 +50,7 @@ class Skeleton:
     dofs that lie in the same cells have consecutive labels.
 
     Attributes:
+        comm: The mesh's ranks.
         level_offsets: For each level up to `level`, the first positions of its cells.
         subdomains: The subdomains, by position.
         local: Those of this rank.
@@ -66,6 +67,7 @@ class Skeleton:
     def __init__(self, space: Space, fixed: np.ndarray, level: int, subdomain_size: int) -> None:
         """Collective. `fixed` marks the local Dirichlet dofs, which are left out."""
         mesh = space.mesh
+        self.comm = mesh.comm
         self.level_offsets = [mesh.levels.offsets(each) for each in range(level + 1)]
         self.subdomains: list[Node] = []
         self.top: list[Node] = []
@@ -181,11 +183,11 @@ class Skeleton:
 
     def subdomain_labels(self, subdomain: Node) -> np.ndarray:
         """The ascending labels on the boundary of a subdomain."""
-        start, end = self.incidence.indptr[
-            subdomain.subdomains.start : subdomain.subdomains.start + 2
-        ]
+        index = subdomain.subdomains.start
+        start, end = self.incidence.indptr[index : index + 2]
         return self.incidence.indices[start:end]
 
+    @cached_property
     def boundaries(self) -> dict[Node, np.ndarray]:
         """The ascending labels on the boundary of every node."""
         result = {subdomain: self.subdomain_labels(subdomain) for subdomain in self.subdomains}

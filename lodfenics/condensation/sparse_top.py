@@ -76,21 +76,18 @@ def _row_lengths(incidence: sparse.csr_array, rows: slice) -> list[np.ndarray]:
 class SparseTop:
     """Takes the place of `DenseTop` where that would not fit in memory."""
 
-    def __init__(
-        self, comm: Comm, skeleton: Skeleton, subdomains: Subdomains, family: solvers.Family
-    ) -> None:
-        self._comm = comm
+    def __init__(self, skeleton: Skeleton, subdomains: Subdomains, family: solvers.Family) -> None:
         self._skeleton = skeleton
         self._subdomains = subdomains
         self._family = family
-        self._system = BlockSum(comm, skeleton.incidence, family)
+        self._system = BlockSum(skeleton.comm, skeleton.incidence, family)
         self._labels = {
             subdomain: skeleton.subdomain_labels(subdomain) for subdomain in skeleton.local
         }
 
     def factor(self) -> None:
         """Assemble the subdomains' updates. Collective."""
-        dofs = self._subdomains.layout.dof_rows
+        dofs = self._subdomains.extras.dof_rows
         blocks = (
             (labels, symmetric(self._subdomains.update(subdomain)[dofs, dofs]))
             for subdomain, labels in self._labels.items()
@@ -99,32 +96,32 @@ class SparseTop:
 
     def outputs(self) -> np.ndarray:
         """As `DenseTop.outputs`."""
-        layout = self._subdomains.layout
-        count = layout.size - 1
-        result = np.zeros((count, count))
-        no_sources = np.zeros((len(self._skeleton.subdomains), count))
-        for subdomain, indices, values in self.solve(no_sources, np.eye(count)):
-            result[:, indices] += (
-                symmetric(self._subdomains.update(subdomain))[layout.case_rows] @ values
-            )
-        return total(self._comm, result)
+        extras = self._subdomains.extras
+        result = np.zeros((extras.cases, extras.cases))
+        no_sources = np.zeros((len(self._skeleton.subdomains), 0))
+        for subdomain, indices, values in self.solve(no_sources):
+            update = symmetric(self._subdomains.update(subdomain))
+            result[:, indices] += update[extras.case_rows] @ values
+        return total(self._skeleton.comm, result)
 
-    def solve(self, sources: np.ndarray, amounts: np.ndarray) -> Values:
+    def solve(self, sources: np.ndarray) -> Values:
         """As `DenseTop.solve`."""
-        layout = self._subdomains.layout
+        extras = self._subdomains.extras
+        sources = np.pad(sources, ((0, 0), (extras.cases, 0)))
+        of_cases = extras.values(sources.shape[1])
         for first in range(0, sources.shape[1], _BATCH):
             indices = np.arange(first, min(first + _BATCH, sources.shape[1]))
-            extras = layout.values(amounts[:, indices])
+            known = of_cases[:, indices]
             loads = np.zeros((self._skeleton.size, len(indices)))
             for subdomain, labels in self._labels.items():
                 # The extras are known, so their terms move to the right side.
-                extras[layout.source] = -sources[subdomain.subdomains.start, indices]
-                coupling = self._subdomains.update(subdomain)[layout.dof_rows, layout.extra_rows]
-                loads[labels] -= coupling @ extras
+                known[extras.source] = -sources[subdomain.subdomains.start, indices]
+                coupling = self._subdomains.update(subdomain)[extras.dof_rows, extras.extra_rows]
+                loads[labels] -= coupling @ known
             solution = self._system.solve(loads)
             for subdomain, labels in self._labels.items():
-                extras[layout.source] = -sources[subdomain.subdomains.start, indices]
-                yield subdomain, indices, np.vstack([solution[labels], extras])
+                known[extras.source] = -sources[subdomain.subdomains.start, indices]
+                yield subdomain, indices, np.vstack([solution[labels], known])
 
     def close(self) -> None:
         """Release the PETSc objects. Collective."""

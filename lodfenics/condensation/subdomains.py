@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lodfenics.condensation import leaves, passes, scaling, subtrees
+from lodfenics.condensation import leaves, passes, scaling, substitution, subtrees
+from lodfenics.condensation.extras import Extras
 from lodfenics.condensation.forest import Forest
-from lodfenics.condensation.layout import Extras
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.equation.problem import Problem
 from lodfenics.space.means import Means
@@ -33,7 +33,11 @@ class Subdomains:
     """Gives integrals over the cells down to a level, and with `nodal` also values at the dofs.
 
     Attributes:
-        layout: Of the extra rows.
+        extras: The rows of an update that follow its dofs.
+        forest: The nodes and their numbers.
+        labels: Each local dof's place in the order of elimination, or -1 for a Dirichlet dof.
+        interior: Number of the labels inside the subdomains. The skeleton's follow.
+        largest_front: Its number of rows.
     """
 
     def __init__(
@@ -54,7 +58,7 @@ class Subdomains:
         self._problem = problem
         self._mesh = mesh = problem.mesh
         self._skeleton = skeleton
-        self.layout = Extras(problem.cases.lifts, len(problem.cases) - problem.cases.lifts)
+        self.extras = Extras(problem.cases.lifts, len(problem.cases) - problem.cases.lifts)
         offsets = [mesh.levels.offsets(each) for each in range(level + 1)]
         self._sizes = [len(starts) - 1 for starts in offsets]
         # Entry (l, j) is the cell of level l that holds cell j of `level`.
@@ -65,19 +69,20 @@ class Subdomains:
         nodes = self._divide(level)
         roots = np.flatnonzero(nodes["parent"] < 0)
         self._roots = dict(zip(skeleton.local, roots.tolist(), strict=True))
-        self._labels = self._label(nodes, roots)
-        corner_slots = np.empty(
-            problem.space.dofs.shape, np.int16
-        )  # A leaf has a few hundred dofs at most.
+        self.labels = self._label(nodes, roots)
+        # A leaf has a few hundred dofs at most.
+        corner_slots = np.empty(problem.space.dofs.shape, np.int16)
         columns = self._columns()
         is_loaded = columns.starts[nodes["end"]] > columns.starts[nodes["start"]]
-        nodes["extras"] = np.where(is_loaded | (nodes["parent"] < 0), self.layout.size, 1)
-        slots = subtrees.analyse(nodes, self._labels[problem.space.dofs], corner_slots)
-        keep_panels = nodes["cells"] > 1 if constrained else np.full(len(nodes), nodal)
+        nodes["extras"] = np.where(is_loaded | (nodes["parent"] < 0), self.extras.size, 1)
+        slots = subtrees.analyse(nodes, self.labels[problem.space.dofs], corner_slots)
+        self.largest_front = int((nodes["pivots"] + nodes["rest"]).max(initial=0))
+        keep_panels = np.full(len(nodes), nodal)
         if constrained:
+            keep_panels = nodes["cells"] > 1
             nodes["cells"] = 1
         store = np.zeros(subtrees.allot(nodes, keep_panels))
-        self._forest = Forest(nodes, slots, store)
+        self.forest = Forest(nodes, slots, store)
         self._integrals = {subdomain: self._integrals_of(subdomain) for subdomain in skeleton.local}
 
         unscaled = problem.unscaled
@@ -91,10 +96,10 @@ class Subdomains:
             slots=corner_slots,
             columns=columns,
         )
-        # A node with an unscaled term on any of its cells is not a multiple of its unit.
-        self._scalable = unscaled_at < 0 if len(unscaled.cells) else None
-        # Of the last sample: each node's constant or 0, the nodes that have one, and their units.
-        self._scales = np.zeros(len(nodes))
+        # A node with an unscaled term on any of its cells is not a multiple of its unit. One whose
+        # panel is kept must be eliminated anyway.
+        self._scalable = (unscaled_at < 0) & (not nodal)
+        # Of the last sample: the largest nodes with a constant coefficient, and their units.
         self._constant = np.zeros(0, np.intp)
         self._units = np.zeros(0)
 
@@ -131,14 +136,14 @@ class Subdomains:
         nodes["label"] = np.cumsum(nodes["pivots"]) - nodes["pivots"]
         labels = np.where(skeleton.labels < 0, -1, len(inner) + skeleton.labels).astype(np.int32)
         labels[inner[np.lexsort((first, eliminator))]] = np.arange(len(inner))
-        self._inner = len(inner)
+        self.interior = len(inner)
         return labels
 
     def _integrals_of(self, subdomain: Node) -> tuple[int, np.ndarray]:
         """A subdomain's first cell of the level, and the view that `forest.integrals_of` gives."""
-        node = self._forest.nodes[self._roots[subdomain]]
+        node = self.forest.nodes[self._roots[subdomain]]
         start = node["integrals"] + node["pivots"] * node["cells"]
-        flat = self._forest.store[start : start + node["rest"] * node["cells"]]
+        flat = self.forest.store[start : start + node["rest"] * node["cells"]]
         return int(node["cell"]), flat.reshape(node["rest"], node["cells"])
 
     def _columns(self) -> leaves.Columns:
@@ -152,7 +157,7 @@ class Subdomains:
         positions = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns])
         order = np.argsort(cells, kind="stable")
         starts = np.searchsorted(cells[order], np.arange(self._mesh.size + 1))
-        return leaves.Columns(self.layout, starts, positions[order], vectors[order])
+        return leaves.Columns(self.extras, starts, positions[order], vectors[order])
 
     @cached_property
     def _unit_elements(self) -> leaves.Elements:
@@ -166,60 +171,54 @@ class Subdomains:
         matrices = self._problem.matrices(coefficient)
         return self._elements._replace(stiffness=matrices), np.ones(len(coefficient))
 
-    def condense(self, coefficient: np.ndarray, *, shortcut: bool = True) -> None:
-        """Eliminate inside all subdomains, for a number or a matrix on each cell. Local.
-
-        With the `shortcut`, a node with a constant coefficient keeps the panels of its unit.
-        """
+    def condense(self, coefficient: np.ndarray) -> None:
+        """Eliminate inside all subdomains, for a number or a matrix on each cell. Local."""
         if len(coefficient) == 0:
             return
         elements, factors = self.elements_for(coefficient)
-        if coefficient.ndim > 1:
-            self._scales[:] = 0  # No node is a multiple of a unit.
-        else:
-            candidates = factors if self._scalable is None else factors * self._scalable
-            scaling.constant_roots(
-                self._forest.nodes, candidates if shortcut else 0 * factors, self._scales
+        constant = np.zeros(0, np.intp)  # With tensors, no node is a multiple of a unit.
+        if coefficient.ndim == 1:
+            constant = scaling.constant_roots(self.forest.nodes, factors * self._scalable)
+        if not np.array_equal(constant, self._constant):
+            self._constant = constant
+            self._units = np.empty(scaling.units_length(self.forest.nodes[constant]))
+            passes.condense_units(
+                self.forest, elements, np.ones(len(factors)), constant, self._units
             )
-        self._renew_units(elements)
-        loads = self.layout.loads
-        passes.condense(self._forest, elements, factors, self._constant, self._units, loads)
-
-    def _renew_units(self, elements: leaves.Elements) -> None:
-        """Condense the constant nodes' units, unless the last sample had the same such nodes."""
-        constant = np.flatnonzero(self._scales)
-        if np.array_equal(constant, self._constant):
-            return
-        self._constant = constant
-        self._units = np.empty(scaling.units_length(self._forest.nodes[constant]))
-        ones = np.ones(len(elements.loads))
-        passes.condense_units(self._forest, elements, ones, constant, self._units)
+        passes.condense(self.forest, elements, factors, constant, self._units, self.extras.loads)
 
     def update(self, subdomain: Node) -> np.ndarray:
         """A view of a local subdomain's update. Only the upper triangle is valid."""
-        node = self._forest.nodes[self._roots[subdomain]]
+        node = self.forest.nodes[self._roots[subdomain]]
         start = int(node["update"])
         rest = int(node["rest"])
-        return self._forest.store[start : start + rest**2].reshape(rest, rest)
+        return self.forest.store[start : start + rest**2].reshape(rest, rest)
 
-    def numbering(self) -> tuple[Forest, np.ndarray, int]:
-        """The nodes, each local dof's label or -1, and the first label of the skeleton."""
-        return self._forest, self._labels, self._inner
+    @cached_property
+    def boundary_labels(self) -> np.ndarray:
+        """The labels on the boundary of each node, laid out like `Forest.slots`."""
+        result = np.zeros(len(self.forest.slots), np.int32)
+        starts = self.forest.nodes["slots"]
+        for subdomain, root in self._roots.items():
+            labels = self._skeleton.subdomain_labels(subdomain)
+            result[starts[root] : starts[root] + len(labels)] = self.interior + labels
+        substitution.pass_labels_down(self.forest, result)
+        return result
 
-    def integrals(self, values: Values, groups: Sequence[tuple[int, int]]) -> list[np.ndarray]:
+    def integrals(self, values: Values, columns: Sequence[tuple[int, int]]) -> list[np.ndarray]:
         """Integrate over the cells of some levels. Collective.
 
         Args:
             values: Of the functions on the local subdomains. A column that one lacks is 0 there.
-            groups: The columns in order, as pairs (level, number of columns).
+            columns: In their order, as pairs (level, number of columns).
 
         Returns:
-            For each group an array of shape (cells of its level, its columns).
+            For each pair an array of shape (cells of its level, its columns).
         """
-        # All groups lie in one flat array, so that a single reduction sums them over the ranks.
-        shapes = [(self._sizes[level], width) for level, width in groups]
+        # All results lie in one flat array, so that a single reduction sums them over the ranks.
+        shapes = [(self._sizes[level], width) for level, width in columns]
         ends = np.cumsum([cells * width for cells, width in shapes])
-        levels, widths = np.array(groups).T
+        levels, widths = np.array(columns).T
         starts = [start + np.arange(w) for start, w in zip([0, *ends[:-1]], widths, strict=True)]
         targets = np.column_stack(
             [np.repeat(levels, widths), np.concatenate(starts), np.repeat(widths, widths)]
@@ -241,14 +240,16 @@ class Subdomains:
     def nodal_values(self, values: Values) -> np.ndarray:
         """One function's value at each local dof, with 0 at the Dirichlet dofs. Needs `nodal`."""
         # One more entry stays 0, for the Dirichlet dofs' label -1.
-        by_label = np.zeros(self._inner + self._skeleton.size + 1)
-        loads = self.layout.loads
+        work = np.zeros((self.interior + self._skeleton.size + 1, 1))
+        room = np.empty(self.largest_front)
+        nodes = self.forest.nodes
         for subdomain, indices, on_subdomain in values:
             if len(indices) == 0:
                 continue
             labels = self._skeleton.subdomain_labels(subdomain)
-            by_label[self._inner + labels] = on_subdomain[self.layout.dof_rows, 0]
-            contiguous = on_subdomain.copy()
+            work[self.interior + labels] = on_subdomain[self.extras.dof_rows]
+            extras = on_subdomain[self.extras.extra_rows].copy()
             root = self._roots[subdomain]
-            passes.expand(self._forest, root, self._scales, loads, contiguous, by_label)
-        return by_label[self._labels]
+            tree = self.forest._replace(nodes=nodes[nodes["first"][root] : root + 1])
+            substitution.sweep_down(tree, self.boundary_labels, extras, work, room)
+        return work[self.labels, 0]

@@ -8,16 +8,12 @@ import numpy as np
 
 from lodfenics.condensation import fronts
 from lodfenics.condensation.forest import Forest, panel_of
-from lodfenics.condensation.views import matrix_at, prefetch, vector_at
+from lodfenics.condensation.views import matrix_at, vector_at
 from lodfenics.support.kernels import inlined, kernel
-
-# Doubles. A sweep is so far ahead with asking for the panels. They come from main memory, and the
-# processor does not foresee rows that are short, or read from last to first.
-_AHEAD = 1024
 
 
 @kernel
-def boundary_labels(forest: Forest, labels: np.ndarray) -> None:
+def pass_labels_down(forest: Forest, labels: np.ndarray) -> None:
     """Fill in each node's labels, laid out like `forest.slots`. The roots' must be there."""
     nodes, slots, _ = forest
     for index in range(len(nodes) - 1, -1, -1):
@@ -38,22 +34,23 @@ def forward(
 ) -> None:
     """Eliminate a node's pivots from the loads. `room` must hold its front."""
     pivots = len(panel)
-    width = work.shape[1]
-    if pivots == 0:
-        return
+    stride = work.shape[1]
     flat = vector_at(work, 0, work.size)
-    if _are_zero(flat, first * width, pivots * width):  # As most are for loads on a few cells
+    start, end = _loaded_columns(matrix_at(work, first * stride, pivots, stride), room)
+    width = end - start
+    if width == 0:
         return
     size = pivots + len(others)
-    _copy(room, 0, flat, first * width, pivots * width, 1.0)
-    _gather(room, pivots, flat, others, width)
+    for row in range(size):
+        label = first + row if row < pivots else others[row - pivots]
+        _copy_row(room, row * width, flat, label * stride + start, width)
     if width == 1:
         _forward_vector(panel, room, size)
     else:
         fronts.forward(panel, matrix_at(room, 0, size, width))
-    _copy(flat, first * width, room, 0, pivots * width, 1.0)
-    for row in range(len(others)):
-        _copy_row(flat, others[row], room, pivots + row, width)
+    for row in range(size):
+        label = first + row if row < pivots else others[row - pivots]
+        _copy_row(flat, label * stride + start, room, row * width, width)
 
 
 @kernel
@@ -75,7 +72,8 @@ def backward(
         return
     flat = vector_at(work, 0, work.size)
     _copy(room, 0, flat, first * width, pivots * width, -1.0)  # A front's loads stand on the left.
-    _gather(room, pivots, flat, others, width)
+    for row in range(len(others)):
+        _copy_row(room, (pivots + row) * width, flat, others[row] * width, width)
     _copy(room, size * width - extras.size, vector_at(extras, 0, extras.size), 0, extras.size, 1.0)
     if width == 1:
         _backward_vector(panel, room)
@@ -85,11 +83,20 @@ def backward(
 
 
 @inlined
-def _are_zero(values: np.ndarray, start: int, count: int) -> bool:
-    for i in range(np.uintp(count)):  # noqa: SIM110 (numba has no generators in `all`)
-        if values[np.uintp(start) + i] != 0.0:
-            return False
-    return True
+def _loaded_columns(loads: np.ndarray, room: np.ndarray) -> tuple[int, int]:
+    """The range of the columns that are not 0. For loads on a few cells it is short, or empty."""
+    start = 0
+    end = loads.shape[1]
+    sums = vector_at(room, 0, end)
+    sums.fill(0.0)
+    for row in range(np.uintp(len(loads))):
+        for column in range(np.uintp(end)):
+            sums[column] += abs(loads[row, column])
+    while start < end and sums[start] == 0:
+        start += 1
+    while start < end and sums[end - 1] == 0:
+        end -= 1
+    return start, end
 
 
 @inlined
@@ -101,84 +108,33 @@ def _copy(
 
 
 @inlined
-def _copy_row(target: np.ndarray, into: int, source: np.ndarray, row: int, width: int) -> None:
-    """Between flat arrays with rows of this width. A loop over one column would be all overhead."""
+def _copy_row(target: np.ndarray, into: int, source: np.ndarray, start: int, width: int) -> None:
+    """Between flat arrays. A loop over one column would be all overhead."""
     if width == 1:
-        target[np.uintp(into)] = source[np.uintp(row)]
+        target[np.uintp(into)] = source[np.uintp(start)]
     else:
-        _copy(target, into * width, source, row * width, width, 1.0)
-
-
-@inlined
-def _gather(room: np.ndarray, first: int, flat: np.ndarray, labels: np.ndarray, width: int) -> None:
-    """Copy the rows of some labels to those of a front from `first` on."""
-    for row in range(len(labels)):
-        _copy_row(room, first + row, flat, labels[row], width)
+        _copy(target, into, source, start, width, 1.0)
 
 
 @kernel
 def _forward_vector(panel: np.ndarray, loads: np.ndarray, size: int) -> None:
-    """As `fronts.forward`, for `size` loads. gemm would spend its time on copying the panel.
-
-    Four rows go in one pass, since most rows are so short that starting a loop costs most.
-    """
-    end = np.uintp(size)
-    blocked = len(panel) - len(panel) % 4
-    for first in range(0, blocked, 4):
-        a, b, c, d = fronts.four_from(first)
-        prefetch(panel, first * panel.shape[1] + _AHEAD, min(4 * panel.shape[1], _AHEAD))
-        at_a = loads[a] / panel[a, a]
-        at_b = (loads[b] - at_a * panel[a, b]) / panel[b, b]
-        at_c = (loads[c] - at_a * panel[a, c] - at_b * panel[b, c]) / panel[c, c]
-        at_d = loads[d] - at_a * panel[a, d] - at_b * panel[b, d] - at_c * panel[c, d]
-        at_d /= panel[d, d]
-        loads[a] = at_a
-        loads[b] = at_b
-        loads[c] = at_c
-        loads[d] = at_d
-        for j in range(np.uintp(first + 4), end):
-            upper = at_a * panel[a, j] + at_b * panel[b, j]
-            loads[j] -= upper + at_c * panel[c, j] + at_d * panel[d, j]
-    for row in range(np.uintp(blocked), np.uintp(len(panel))):
-        prefetch(panel, np.intp(row) * panel.shape[1] + _AHEAD, panel.shape[1])
+    """As `fronts.forward`, for `size` loads. gemm would spend its time on copying the panel."""
+    for row in range(np.uintp(len(panel))):
         loads[row] /= panel[row, row]
         value = loads[row]
-        for j in range(row + np.uintp(1), end):
+        for j in range(row + np.uintp(1), np.uintp(size)):
             loads[j] -= value * panel[row, j]
 
 
 @kernel
 def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
     """As `fronts.backward`, likewise."""
-    end = np.uintp(panel.shape[1])
-    blocked = len(panel) - len(panel) % 4
-    for index in range(len(panel) - 1, blocked - 1, -1):
+    for index in range(len(panel) - 1, -1, -1):
         row = np.uintp(index)
-        prefetch(panel, index * panel.shape[1] - _AHEAD, panel.shape[1])
         known = values[row]
-        for j in range(row + np.uintp(1), end):
+        for j in range(row + np.uintp(1), np.uintp(panel.shape[1])):
             known += panel[row, j] * values[j]
         values[row] = -known / panel[row, row]
-    for first in range(blocked - 4, -1, -4):
-        a, b, c, d = fronts.four_from(first)
-        prefetch(panel, (first - 4) * panel.shape[1] - _AHEAD, 4 * panel.shape[1])
-        at_a = values[a]
-        at_b = values[b]
-        at_c = values[c]
-        at_d = values[d]
-        for j in range(np.uintp(first + 4), end):
-            at_a += panel[a, j] * values[j]
-            at_b += panel[b, j] * values[j]
-            at_c += panel[c, j] * values[j]
-            at_d += panel[d, j] * values[j]
-        at_d = -at_d / panel[d, d]
-        at_c = -(at_c + panel[c, d] * at_d) / panel[c, c]
-        at_b = -(at_b + panel[b, c] * at_c + panel[b, d] * at_d) / panel[b, b]
-        at_a = -(at_a + panel[a, b] * at_b + panel[a, c] * at_c + panel[a, d] * at_d) / panel[a, a]
-        values[a] = at_a
-        values[b] = at_b
-        values[c] = at_c
-        values[d] = at_d
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Substitution through the whole tree, or through its part above some nodes, on all ranks."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from lodfenics.condensation import substitution
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.skeleton import Node, Skeleton
 from lodfenics.condensation.subdomains import Subdomains
-from lodfenics.support.parallel import Comm, total
+from lodfenics.support.parallel import total
 
 
 class Sweeps:
@@ -16,23 +17,21 @@ class Sweeps:
 
     Attributes:
         size: The number of these rows.
-        rows: The row of each label of `Subdomains.numbering`. The last entry, for -1, is -1.
+        rows: The row of each of `Subdomains.labels`. The last entry, for -1, is -1.
         others: The rows of each node's boundary, laid out like `Forest.slots`.
     """
 
     def __init__(
         self,
-        comm: Comm,
         skeleton: Skeleton,
-        boundaries: dict[Node, np.ndarray],
         subdomains: Subdomains,
         top: DenseTop,
         chosen: tuple[np.ndarray, Sequence[Node]] | None = None,
     ) -> None:
         """`chosen` marks nodes in the subdomains and lists some of the top, and their ancestors."""
-        self._comm = comm
-        self._extras = subdomains.layout.size
-        forest, _, inner = subdomains.numbering()
+        self._comm = skeleton.comm
+        self._extras = subdomains.extras.size
+        forest = subdomains.forest
         inside, above = chosen or (np.ones(len(forest.nodes), bool), skeleton.top)
 
         # Labels ascend with the nodes, so each node's pivots stay a range.
@@ -42,31 +41,21 @@ class Sweeps:
         nodes = forest.nodes[inside]
         nodes["label"] = self.rows[nodes["label"]]
         self._forest = forest._replace(nodes=nodes)
-
-        labels = np.zeros(len(forest.slots), np.int32)
-        starts = forest.nodes["slots"][forest.nodes["parent"] < 0]
-        for subdomain, start in zip(skeleton.local, starts, strict=True):
-            labels[start : start + len(boundaries[subdomain])] = inner + boundaries[subdomain]
-        substitution.boundary_labels(forest, labels)
-        self.others = self.rows.take(labels)
+        self.others = self.rows.take(subdomains.boundary_labels)
 
         # Every rank goes through the shared nodes, and has a panel for those that it owns.
-        own = [node for node in above if node in top.panels and not node.shared]
-        shared = [node for node in above if node.shared]
+        self._own: list[tuple[Any, slice, np.ndarray]] = []
+        self._shared: list[tuple[Any, slice, np.ndarray]] = []
         first = self.size - skeleton.size
-        self._own, self._shared = (
-            [
-                (
-                    top.panels.get(node),
-                    slice(first + node.pivots.start, first + node.pivots.stop),
-                    (first + boundaries[node]).astype(np.int32),
-                )
-                for node in group
-            ]
-            for group in (own, shared)
-        )
+        for node in above:
+            pivots = slice(first + node.pivots.start, first + node.pivots.stop)
+            others = (first + skeleton.boundaries[node]).astype(np.int32)
+            if node.shared:
+                self._shared.append((top.panels.get(node), pivots, others))
+            elif node in top.panels:
+                self._own.append((top.panels[node], pivots, others))
         sizes = [panel.shape[1] for panel in top.panels.values()]
-        self._largest_front = max([*sizes, (nodes["pivots"] + nodes["rest"]).max(initial=0)])
+        self._largest_front = max([*sizes, subdomains.largest_front])
 
     def solve(self, work: np.ndarray) -> None:
         """Replace this rank's part of the loads, shape (size, n), by the solutions. Collective."""

@@ -13,9 +13,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lodfenics.condensation.lanes import LANES, VECTOR, spread
 from lodfenics.support.kernels import typed
 
+LANES = 8
 _FLOAT = 8  # Bytes, to reckon addresses.
 _ROWS = 8  # With three registers a row, a tile takes 24 of the 32, and leaves some for the factors.
 _COLUMNS = 3 * LANES
@@ -25,6 +25,13 @@ _HEIGHT = 64  # Rows of A at a time, which stay in the second cache.
 _INDEX = ir.IntType(64)
 _WORD = ir.IntType(32)
 _DOUBLE = ir.DoubleType()
+VECTOR = ir.VectorType(_DOUBLE, LANES)
+
+
+def spread(builder: Any, value: Any) -> Any:
+    """Write the instructions for a vector with the value in every lane."""
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, LANES)(None))
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Views of arrays that cost a kernel nothing, and a hint for the cache.
+"""Views of arrays that cost a kernel nothing.
 
 numba counts the references to an array with atomic instructions, whenever a view is made or passed
 on. On a small node that takes as long as the arithmetic. These views are not counted, so their
@@ -8,15 +8,12 @@ array must stay alive while they are in use, as an argument from Python does.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from lodfenics.support.kernels import inlined
-
-_LINE = 8  # Doubles in a line of the cache.
 
 
 @intrinsic
@@ -50,23 +47,3 @@ def vector_at(array: np.ndarray, offset: int, length: int) -> np.ndarray:
 def matrix_at(array: np.ndarray, offset: int, rows: int, columns: int) -> np.ndarray:
     """A part of a contiguous array, viewed as a matrix."""
     return _view(array, offset, (rows, columns))
-
-
-@intrinsic
-def _fetch_line(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        # LLVM's flags: for output, into all caches, and data rather than code.
-        flags = [ir.IntType(32)(flag) for flag in (0, 3, 1)]
-        kind = ir.FunctionType(ir.VoidType(), [data.type, *(flag.type for flag in flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.gep(data, [arguments[1]]), *flags])
-
-    return types.void(array, types.intp), generate
-
-
-@inlined
-def prefetch(array: np.ndarray, offset: int, length: int) -> None:
-    """Start loading some doubles into the cache. They may lie outside the array."""
-    for line in range(offset, offset + length, _LINE):
-        _fetch_line(array, line)

@@ -72,7 +72,7 @@ class Constrained:
         self._scales = np.ones(skeleton.size + len(means.haar[level].measures))
         self._scales[skeleton.size :] = _source_scales(problem, means, level, coefficient)
         self._lift = np.zeros(len(self._scales))
-        self._data = subdomains.layout.values(problem.data.amounts[:, None])[:, 0]
+        self._data = subdomains.extras.values(len(problem.cases)) @ problem.data.amounts
         self._subdomains = subdomains if nodal else None  # They hold much memory.
 
         in_cell = sparse.csr_array((np.ones(len(cells), bool), (np.arange(len(cells)), cells)))
@@ -88,7 +88,7 @@ class Constrained:
         """Each subdomain's part of the matrix, with its share of the slack. Adds up the lifts."""
         for subdomain, unknowns in self._unknowns.items():
             dofs = len(unknowns) - 1
-            rows = np.append(np.arange(dofs), dofs + subdomains.layout.source)
+            rows = np.append(np.arange(dofs), dofs + subdomains.extras.source)
             update = symmetric(subdomains.update(subdomain))[rows]
             self._lift[unknowns] += update[:, dofs:] @ self._data
             block = update[:, rows]
@@ -115,11 +115,10 @@ class Constrained:
         """The minimiser at the local dofs, with the equation's data. `integrals` lack its datum."""
         assert self._subdomains is not None
         solution = self._solve(-self._lift[:, None], integrals[:, None])[:, 0]
-        layout = self._subdomains.layout
         extras = self._data.copy()
         values: list[tuple[Node, np.ndarray, np.ndarray]] = []
         for subdomain, unknowns in self._unknowns.items():
-            extras[layout.source] = solution[unknowns[-1]]
+            extras[self._subdomains.extras.source] = solution[unknowns[-1]]
             on_rows = np.append(solution[unknowns[:-1]], extras)
             values.append((subdomain, np.zeros(1, np.intp), on_rows[:, None]))
         return self._subdomains.nodal_values(values) + self._problem.offset(self._problem.data)

@@ -23,18 +23,18 @@ class Batched:
         for each in means:
             # Indicator functions, whose small supports save most of the forward substitution.
             loads = each.indicators(cross.half).T.toarray(order="C")
-            solver = WholeMesh(problem, loads, np.eye(cross.cases))
+            solver = WholeMesh(problem, loads)
             self._parts.append((each, solver, haar.matrix(each.haar[: cross.half + 1])))
 
     def mean(self, coefficients: Sequence[np.ndarray]) -> Sample:
         """As in `Sampler`."""
         problem = self._problem
+        cases = self._cross.cases
         vectors = []
         for means, solver, basis in self._parts:
-            count = basis.shape[1]
             solutions, outputs = (each / len(coefficients) for each in solver.total(coefficients))
-            solutions[:, count:] += problem.lifts.toarray()
-            images, responses = np.hsplit(means.of(solutions), [count])
+            solutions[:, :cases] += problem.lifts.toarray()
+            responses, images = np.hsplit(means.of(solutions), [cases])
             columns = (basis @ images.T).T
             vectors.append(vector_of(problem, self._cross, means, columns, responses, outputs))
         return Sample(np.array(vectors))

@@ -23,7 +23,6 @@ class Condensed:
     """Built in two steps, so that a method can see the skeleton and say which nodes it needs.
 
     Attributes:
-        boundaries: The skeleton dofs of each node.
         spare: Bytes per rank that the dense factors leave; negative if they do not fit.
     """
 
@@ -44,30 +43,27 @@ class Condensed:
         self.cross = cross
         self.means = means
         self.options = options
-        self._amounts = np.eye(cross.cases)
         self.skeleton = Skeleton(problem.space, problem.boundary.fixed, cross.half, SUBDOMAIN_SIZE)
-        self.boundaries = self.skeleton.boundaries()
-        needed, panels = dense_bytes(self.skeleton, self.boundaries)
+        needed, panels = dense_bytes(self.skeleton)
         self.spare = memory - needed
         self._direct = _SPARSE_FACTORS * panels < memory * self.mesh.comm.size
 
     def allocate(self, kept: Collection[Node] = (), *, nodal: bool = False) -> None:
         """Make room for the factors, and for the updates of the `kept` nodes. Collective."""
-        mesh = self.mesh
         if self.spare < 0:
-            size = sparse_top.SUBDOMAIN_SIZE[mesh.kind.dim]
+            size = sparse_top.SUBDOMAIN_SIZE[self.mesh.kind.dim]
             self.skeleton = Skeleton(
                 self.problem.space, self.problem.boundary.fixed, self.cross.half, size
             )
         # The response to the boundary data is never truncated.
-        level = self.cross.level if self._amounts.size else self.cross.reach(0)
+        level = self.cross.level if self.cross.cases else self.cross.reach(0)
         self.subdomains = Subdomains(self.problem, self.skeleton, self.means, level, nodal=nodal)
         if self.spare < 0:
             defaults = solvers.MUMPS if self._direct else solvers.GAMG
             family = solvers.Family("skeleton", defaults, self.options)
-            self.top = SparseTop(mesh.comm, self.skeleton, self.subdomains, family)
+            self.top = SparseTop(self.skeleton, self.subdomains, family)
         else:
-            self.top = DenseTop(mesh.comm, self.skeleton, self.boundaries, self.subdomains, kept)
+            self.top = DenseTop(self.skeleton, self.subdomains, kept)
 
     def factor(self, coefficient: np.ndarray) -> None:
         """Condense a realisation: a number or a matrix for each cell. Collective."""
@@ -80,12 +76,6 @@ class Condensed:
         values = details.toarray() if combinations is None else details @ combinations
         return values[self.skeleton.cells_of_subdomains(level)]
 
-    def values(self, sources: np.ndarray, *, has_data: bool = False) -> Values:
-        """The solutions for sources given on the subdomains; if `has_data`, first the tail's."""
-        first = self._amounts if has_data else self._amounts[:, :0]
-        amounts = np.pad(first, ((0, 0), (0, sources.shape[1])))
-        return self.top.solve(np.pad(sources, ((0, 0), (first.shape[1], 0))), amounts)
-
     def solve(self, sources: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """Solve without localization. Collective.
 
@@ -97,21 +87,21 @@ class Condensed:
             and the tail of the sample's vector.
         """
         cross = self.cross
-        count = self._amounts.shape[1]
-        groups = [(cross.level if count else 0, count)]
-        groups += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
-        values = self.values(np.hstack(sources), has_data=True)
-        responses, *solutions = self.haar_coefficients(values, groups)
+        count = cross.cases
+        columns = [(cross.level if count else 0, count)]
+        columns += [(cross.reach(level), block.shape[1]) for level, block in enumerate(sources)]
+        values = self.top.solve(np.hstack(sources))
+        responses, *solutions = self.haar_coefficients(values, columns)
         outputs = self.top.outputs() if cross.cases else np.zeros((0, 0))
         responses = responses.reshape(cross.sizes[-1], count)  # Also where there are none
         return solutions, tail_of(self.problem, self.means, responses, outputs)
 
     def haar_coefficients(
-        self, values: Values, groups: Sequence[tuple[int, int]]
+        self, values: Values, columns: Sequence[tuple[int, int]]
     ) -> list[np.ndarray]:
         """As `Subdomains.integrals`, but in the Haar basis."""
-        integrals = self.subdomains.integrals(values, groups)
+        integrals = self.subdomains.integrals(values, columns)
         return [
             haar.analyse(self.means.haar[: level + 1], part)
-            for (level, _), part in zip(groups, integrals, strict=True)
+            for (level, _), part in zip(columns, integrals, strict=True)
         ]

@@ -8,18 +8,16 @@ and u = 0 is the bubble.
 import numpy as np
 from scipy import sparse
 
-from lodfenics.condensation import fronts, lanes
-from lodfenics.condensation.layout import source_row
+from lodfenics.condensation import fronts
+from lodfenics.condensation.extras import source_row
 from lodfenics.condensation.skeleton import Node
 from lodfenics.condensation.sparse_top import symmetric
-from lodfenics.condensation.views import matrix_at
 from lodfenics.hierarchy.haar import Level
 from lodfenics.samplers import supports
 from lodfenics.samplers.patch_solver import PatchSolver
 from lodfenics.samplers.patches import Patches, row
-from lodfenics.samplers.supports import BUNDLE, CHUNK
+from lodfenics.samplers.supports import BUNDLE
 from lodfenics.support import solvers
-from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import Comm, total
 
 _CONVERGED = 1e-28  # Of the first squared residual. Below it, further steps would only add noise.
@@ -46,9 +44,9 @@ class Correctors:
         haar: Level,
         updates: dict[Node, np.ndarray],
         extras: int,
-        options: solvers.Options,
+        family: solvers.Family | None,
     ) -> None:
-        """`updates` must have this rank's cells, each with so many `extras` after its dofs."""
+        """`updates` has this rank's cells: S + g g^T / s on their dofs, then so many `extras`."""
         self._comm = comm
         self._patches = patches
         self._width = haar.details.shape[0]
@@ -60,11 +58,9 @@ class Correctors:
         self._updates = {cell: updates[patches.cells[cell]] for cell in mine}
         self._regions = {cell: self._supports.on_cell(cell) for cell in mine}
         self._dofs = {cell: len(update) - extras for cell, update in self._updates.items()}
-        self._solver = PatchSolver(comm, patches, self._supports, extras, options)
+        self._solver = PatchSolver(comm, patches, self._supports, extras, family)
         # Solution, residual, direction, and work, which is 0 between its uses.
-        self._vectors = np.zeros((4, 0))
-        largest = max(map(len, self._updates.values()), default=0)
-        self._room = lanes.aligned_zeros(2 * largest * CHUNK * BUNDLE)  # Values and their image.
+        self._vectors = np.zeros((4, 0, BUNDLE))
         self.steps = 0
 
     def start(self) -> None:
@@ -72,8 +68,8 @@ class Correctors:
         self._solver.assemble(self._updates)
         self.steps = 0
         self._length = 0
-        stage = self._supports.stage(self.steps)
-        _, residual, _, _ = self._grow(stage)
+        extent = self._supports.extent(self.steps)
+        _, residual, _, _ = self._grow(extent)
         width = self._supports.width
         energies = np.zeros(width)
         for cell, update in self._updates.items():
@@ -81,13 +77,13 @@ class Correctors:
             # With u = 0, the integral m needs the source q = m / s. That has the energy q m, and
             # leaves the residual q g.
             source = source_row(update)
-            bundles = row(stage.cells, cell)
+            bundles = row(extent.cells, cell)
             integrals = self._integrals_on(cell, bundles)
             amounts = integrals / -update[source, source]
             energies[supports.functions_of(bundles)] += amounts * integrals
             loads = np.outer(update[:, source], amounts)
-            supports.scatter(residual, *self._regions[cell], bundles, loads, 1.0)
-        self._supports.add_up(stage, residual)
+            supports.scatter(residual, self._regions[cell], bundles, loads)
+        self._supports.add_up(extent, residual)
         self._energies = total(self._comm, energies)[: self._width]
         self._floor = _ROUNDING * self._energies
         # Each function's squared residual in the preconditioner's norm: the last, and the first.
@@ -98,29 +94,31 @@ class Correctors:
     def step(self) -> None:
         """Take one CG step, which widens each support by one layer of patches."""
         self.steps += 1
-        space = self._supports
-        stage = space.stage(self.steps)
-        solution, residual, direction, work = self._grow(stage)
+        support = self._supports
+        extent = support.extent(self.steps)
+        solution, residual, direction, work = self._grow(extent)
 
         # The new direction, from the preconditioned residual.
-        self._solver.apply(stage, residual, work)
-        space.add_up(stage, work)
-        squares = space.products(stage, residual, work)
+        self._solver.apply(extent, residual, work)
+        support.add_up(extent, work)
+        squares = support.products(residual, work)
         if self.steps == 1:
             self._first = squares
         # A function whose square is 0 takes steps of length 0.
         squares = np.where(squares > _CONVERGED * self._first, squares, 0.0)
-        supports.turn(stage.segments, _ratio(squares, self._squares), direction, work)
+        supports.turn(support.row_bundles, _ratio(squares, self._squares), direction, work)
         self._squares = squares
 
         # The step along it, from its product with the matrix.
         for cell, update in self._updates.items():
-            bundles = row(stage.cells, cell)
-            region = self._regions[cell]
-            _add_product(update, self._dofs[cell], *region, bundles, direction, work, self._room)
-        space.add_up(stage, work)
-        lengths = _ratio(squares, space.products(stage, direction, work))
-        supports.advance(stage.segments, lengths, solution, residual, direction, work)
+            bundles = row(extent.cells, cell)
+            dofs = self._dofs[cell]
+            block = np.empty((dofs, BUNDLE * len(bundles)))
+            supports.gather(direction, self._regions[cell], bundles, block)
+            supports.scatter(work, self._regions[cell], bundles, update[:dofs, :dofs] @ block)
+        support.add_up(extent, work)
+        lengths = _ratio(squares, support.products(direction, work))
+        supports.advance(support.row_bundles, lengths, solution, residual, direction, work)
 
         gain = (lengths * squares)[: self._width]
         self._gains = [*self._gains, gain][-_HISTORY:]
@@ -155,27 +153,38 @@ class Correctors:
 
     def on_cells(self) -> tuple[dict[Node, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """The functions' values on the rows of this rank's cells, and their stiffness matrix."""
-        stage = self._supports.stage(self.steps)
-        solution, residual, _, _ = self._grow(stage)
+        extent = self._supports.extent(self.steps)
+        solution, residual, _, _ = self._grow(extent)
         # With m = g.u + s q, the energy u.S u' + q s q' of two functions is u.(S u' - g q') + m q'.
         # Summed over the cells, the bracket is minus the residual.
         stiffness = -self._supports.all_products(solution, residual)
         values = {}
-        lengths = [len(self._updates[cell]) * len(row(stage.cells, cell)) for cell in self._updates]
+        lengths = [
+            len(self._updates[cell]) * len(row(extent.cells, cell)) for cell in self._updates
+        ]
         room = np.empty(BUNDLE * sum(lengths))  # One array is quicker to get than many.
         for cell, update in self._updates.items():
-            bundles = row(stage.cells, cell)
+            bundles = row(extent.cells, cell)
             functions = supports.functions_of(bundles)
             size = len(update) * len(functions)
             block = room[:size].reshape(len(update), len(functions))
             room = room[size:]
-            supports.gather(solution, *self._regions[cell], bundles, block)
-            _set_sources(update, self._dofs[cell], self._integrals_on(cell, bundles), block)
+            supports.gather(solution, self._regions[cell], bundles, block)
+            self._set_sources(cell, bundles, block)
             bubbles, given = self._bubbles(cell)
             stiffness[bubbles[:, None], functions] -= given[:, None] * block[source_row(update)]
             count = np.searchsorted(functions, self._width)  # Without those that fill a bundle.
             values[self._patches.cells[cell]] = functions[:count], block[:, :count]
         return values, symmetric(total(self._comm, stiffness)[: self._width, : self._width])
+
+    def _set_sources(self, cell: int, bundles: np.ndarray, block: np.ndarray) -> None:
+        """Complete the columns u in `block` to (u, -q), with the q that gives each its integral."""
+        update = self._updates[cell]
+        dofs = self._dofs[cell]
+        source = source_row(update)
+        block[dofs:] = 0.0  # The load cases stay 0.
+        lacking = self._integrals_on(cell, bundles) - update[:dofs, source] @ block[:dofs]
+        block[source] = lacking / update[source, source]  # m - g.u is q s.
 
     def _integrals_on(self, cell: int, bundles: np.ndarray) -> np.ndarray:
         """Over a cell, of all functions of the bundles that live on it."""
@@ -189,64 +198,17 @@ class Correctors:
         span = slice(*self._integrals.indptr[cell : cell + 2])
         return self._integrals.indices[span], self._integrals.data[span]
 
-    def _grow(self, stage: supports.Stage) -> list[np.ndarray]:
-        """The vectors, padded with zeros to a stage's length."""
-        if stage.length > self._vectors.shape[1]:
-            longer = lanes.aligned_zeros(4 * stage.length).reshape(4, -1)
+    def _grow(self, extent: supports.Extent) -> list[np.ndarray]:
+        """The vectors, padded with zeros to an extent's length."""
+        if extent.length > self._vectors.shape[1]:
+            longer = np.zeros((4, extent.length, BUNDLE))
             longer[:, : self._length] = self._vectors[:, : self._length]
             self._vectors = longer
         # An earlier sample has left its values there.
-        self._vectors[:, self._length : stage.length] = 0.0
-        self._length = stage.length
-        return [vector[: stage.length] for vector in self._vectors]
-
-    def close(self) -> None:
-        """Release the patch solvers."""
-        self._solver.close()
+        self._vectors[:, self._length : extent.length] = 0.0
+        self._length = extent.length
+        return [vector[: extent.length] for vector in self._vectors]
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
-
-
-@kernel
-def _set_sources(update: np.ndarray, dofs: int, integrals: np.ndarray, block: np.ndarray) -> None:
-    """Complete the columns u in `block` to (u, -q), with the q that gives each its integral."""
-    source = source_row(update)
-    width = block.shape[1]
-    matrix_at(block, dofs * width, len(block) - dofs, width).fill(0.0)  # The load cases stay 0.
-    for i in range(dofs):
-        for j in range(0, width, BUNDLE):
-            lanes.add(block, source * width + j, update[i, source], block, i * width + j)
-    for j in range(width):  # The row holds g.u, and m - g.u is q s.
-        block[source, j] = (integrals[j] - block[source, j]) / update[source, source]
-
-
-@kernel
-def _add_product(
-    update: np.ndarray,
-    dofs: int,
-    faces: np.ndarray,
-    sizes: np.ndarray,
-    starts: np.ndarray,
-    bundles: np.ndarray,
-    vector: np.ndarray,
-    result: np.ndarray,
-    room: np.ndarray,
-) -> None:
-    """result += (S + g g^T / s) vector, on one cell. That is S u - g q for the integral 0."""
-    zeros = np.zeros(BUNDLE * CHUNK)
-    source = source_row(update)
-    for first in range(0, len(bundles), CHUNK):
-        chunk = bundles[first : first + CHUNK]
-        width = BUNDLE * len(chunk)
-        block = matrix_at(room, 0, len(update), width)
-        image = matrix_at(room, block.size, dofs, width)
-        supports.gather(vector, faces, sizes, starts, chunk, block)
-        _set_sources(update, dofs, zeros, block)
-        # The load cases' rows are 0, and left out.
-        fronts.multiply(update, matrix_at(room, 0, dofs, width), image)
-        for i in range(dofs):
-            for j in range(0, width, BUNDLE):
-                lanes.add(image, i * width + j, update[i, source], block, source * width + j)
-        supports.scatter(result, faces, sizes, starts, chunk, image, 1.0)

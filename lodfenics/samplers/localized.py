@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from lodfenics.condensation import fronts
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.skeleton import Node
 from lodfenics.condensation.subdomains import Values
+from lodfenics.samplers.block_solver import BlockSolver, family_for, invert
 from lodfenics.samplers.bubbles import require_bubbles
 from lodfenics.samplers.condensed import Condensed
 from lodfenics.samplers.correctors import Correctors
-from lodfenics.samplers.inverse import Inverter
 from lodfenics.samplers.patches import Patches, find_patches
 from lodfenics.samplers.supports import BUNDLE
 from lodfenics.support.messages import warn
@@ -57,13 +58,13 @@ class Localized:
     def __init__(
         self,
         condensed: Condensed,
-        patches: str | None,
+        kind: str | None,
         steps: int | None,
         tolerance: float,
         *,
         nodal: bool = False,
     ) -> None:
-        """Without `steps`, iterate to the tolerance. Without `patches`, do not localize at all."""
+        """Without `steps`, iterate to the tolerance. Without a `kind` of patches, be exact."""
         self._condensed = condensed
         self._steps = steps
         self._nodal = nodal
@@ -74,39 +75,43 @@ class Localized:
         self.blocks: list[Block] = []
         self.correctors: dict[int, Correctors] = {}
         require_bubbles(condensed.problem, cross.half)
-        layouts = self._local_levels(patches) if patches else {}
+        by_level = self._local_levels(kind) if kind else {}
+        self._families = {
+            "patch": family_for("patch", condensed.options),
+            "stiffness": family_for("stiffness", condensed.options, steps),
+        }
         with together(comm):
-            self._inverter = Inverter(steps, condensed.options)
-        condensed.allocate(
-            {cell for layout in layouts.values() for cell in layout.cells}, nodal=nodal
-        )
-        for level, layout in sorted(layouts.items()):
+            self._solver = BlockSolver(self._families["stiffness"])
+        self._cells = {cell for patches in by_level.values() for cell in patches.cells}
+        condensed.allocate(self._cells, nodal=nodal)
+        for level, patches in sorted(by_level.items()):
             assert isinstance(condensed.top, DenseTop)
             self.correctors[level] = Correctors(
                 comm,
-                layout,
+                patches,
                 condensed.means.haar[level],
                 condensed.top.updates,
-                condensed.subdomains.layout.size,
-                condensed.options,
+                condensed.subdomains.extras.size,
+                self._families["patch"],
             )
-        self._first_local = min(layouts, default=cross.half + 1)
+        self._first_local = min(by_level, default=cross.half + 1)
         self._probes = [self._choose_probes(level) for level in range(cross.half + 1)]
         self._sources = [condensed.sources(*probes) for probes in enumerate(self._probes)]
 
     def _local_levels(self, kind: str) -> dict[int, Patches]:
         condensed = self._condensed
-        layouts = {}
+        by_level = {}
         spare = self._condensed.spare
         for level in range(condensed.cross.half, -1, -1):
             cells = condensed.skeleton.cells(level)
             # A fixed number of steps is the paper's method, whose supports must not widen.
-            layout = find_patches(cells, condensed.boundaries, kind, merged=self._steps is None)
-            if layout.whole and not 0 < layout.sizes.sum() <= _LARGEST_WHOLE_PATCH:
+            patches = find_patches(
+                cells, condensed.skeleton.boundaries, kind, merged=self._steps is None
+            )
+            if patches.whole and not 0 < patches.sizes.sum() <= _LARGEST_WHOLE_PATCH:
                 break
-            spare -= layout.bytes(
-                condensed.cross.width(level) + BUNDLE - 1
-            )  # Bundles are filled up.
+            # Bundles are filled up.
+            spare -= patches.bytes(condensed.cross.width(level) + BUNDLE - 1)
             if spare < 0:
                 if condensed.mesh.comm.rank == 0:
                     warn(
@@ -114,8 +119,8 @@ class Localized:
                         "it are solved on the whole domain, without localization."
                     )
                 break
-            layouts[level] = layout
-        return layouts
+            by_level[level] = patches
+        return by_level
 
     def _choose_probes(self, level: int) -> np.ndarray:
         """P with E[P P^T] = I: the level's columns that are also computed without localization."""
@@ -140,6 +145,7 @@ class Localized:
         solutions, tail = condensed.solve(self._sources)
         with together(condensed.mesh.comm):
             self.blocks = self._global_blocks(solutions)
+        self._constrain_cells()
         for correctors in self.correctors.values():
             correctors.start()
         if self._steps is None:
@@ -153,6 +159,15 @@ class Localized:
             distance = np.nan
         condensed.cross.tail(vector)[:] = tail
         return vector, distance
+
+    def _constrain_cells(self) -> None:
+        """Give the cells' updates S + g g^T / s. Only once, though a cell may be on many levels."""
+        condensed = self._condensed
+        for cell in self._cells:
+            assert isinstance(condensed.top, DenseTop)
+            if cell.owner == condensed.mesh.comm.rank:
+                update = condensed.top.updates[cell]
+                fronts.constrain(update, len(condensed.skeleton.boundaries[cell]), 0.0)
 
     def _iterate(self, solutions: list[np.ndarray]) -> tuple[np.ndarray, float]:
         """Step until the measured distance is within the tolerance, or no step is left."""
@@ -229,7 +244,7 @@ class Localized:
             start = cross.start(level)
             sources = np.linalg.solve(columns[:size], np.eye(size)[:, start:])
             stiffness = (sources[start:] + sources[start:].T) / 2
-            blocks.append(Block(columns @ sources, stiffness, self._inverter.invert(stiffness)))
+            blocks.append(Block(columns @ sources, stiffness, invert(self._solver, stiffness)))
             self._global_sources.append(sources)
         return blocks
 
@@ -240,10 +255,10 @@ class Localized:
         values, stiffness = self.correctors[level].on_cells()
         if self._nodal:
             self._on_cells[level] = values
-        groups = [(cross.reach(level), cross.width(level))]
-        (transfer,) = condensed.haar_coefficients(condensed.top.descend(level, values), groups)
+        columns = [(cross.reach(level), cross.width(level))]
+        (transfer,) = condensed.haar_coefficients(condensed.top.descend(level, values), columns)
         with together(condensed.mesh.comm):
-            return Block(transfer, stiffness, self._inverter.invert(stiffness))
+            return Block(transfer, stiffness, invert(self._solver, stiffness))
 
     def _product(self) -> np.ndarray:
         """The kept blocks of T S^-1 T^T, where T is block lower triangular."""
@@ -257,12 +272,12 @@ class Localized:
         return vector
 
     def values(self, level: int, index: int) -> Values:
-        """One basis function of the last realisation on the subdomains. Needs `nodal`."""
+        """The last realisation's basis function on the subdomains. Needs `nodal` and no data."""
         condensed = self._condensed
         cross = self._condensed.cross
         if level < self._first_local:
             parts = np.split(self._global_sources[level][:, [index]], cross.sizes[:level])
-            return condensed.values(
+            return condensed.top.solve(
                 np.sum([condensed.sources(*p) for p in enumerate(parts)], axis=0)
             )
         assert isinstance(condensed.top, DenseTop)
@@ -274,9 +289,9 @@ class Localized:
 
     def close_local(self) -> None:
         """Release the solvers that `values` does not need."""
-        for correctors in self.correctors.values():
-            correctors.close()
-        self._inverter.close()
+        for family in self._families.values():
+            if family:
+                family.close()
 
     def close(self) -> None:
         """Release all solvers."""

@@ -131,14 +131,14 @@ def _merged(
     if len(edges) == 0:
         return patch_faces
     short = edges[sizes[edges] < _SHORT * np.median(sizes[edges])]
-    groups = np.arange(patch_faces.shape[0])
-    taken = np.zeros(len(groups), bool)  # Only pairs: a chain would make a large patch.
+    leaders = np.arange(patch_faces.shape[0])
+    taken = np.zeros(len(leaders), bool)  # Only pairs: a chain would make a large patch.
     for edge in short[np.argsort(sizes[short], kind="stable")]:
         ends = row(face_patches, edge)
         if not taken[ends].any():
             taken[ends] = True
-            groups[ends] = ends[0]
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+            leaders[ends] = ends[0]
+    members = sparse.csr_array((np.ones(len(leaders)), (leaders, np.arange(len(leaders)))))
     return _contained(pattern(members @ patch_faces @ face_cells), face_cells)
 
 

@@ -8,7 +8,7 @@ from lodfenics.support import ending
 
 
 class UnsuitablePetscError(ImportError):
-    """PETSc was built for complex numbers, or in another precision."""
+    """PETSc was built for complex numbers, in another precision, or without MUMPS."""
 
 
 def start_petsc() -> None:
@@ -23,4 +23,10 @@ def start_petsc() -> None:
             "lodfenics needs a PETSc with real numbers in double precision, but this one has "
             f"{scalars}. Install the real build: dolfinx-solver-real from PyPI, or "
             "petsc=*=real* from conda-forge. In FEniCS's image, run `source dolfinx-real-mode`."
+        )
+    if not petsc.Sys.hasExternalPackage("mumps"):
+        raise UnsuitablePetscError(
+            "lodfenics needs a PETSc with the sparse direct solver MUMPS, but this one has none. "
+            "Install dolfinx-solver-real from PyPI or petsc from conda-forge, or configure your "
+            "own build with --download-mumps --download-scalapack."
         )

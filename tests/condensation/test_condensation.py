@@ -1,5 +1,6 @@
 """The condensation against dense SciPy, on matrices that plain DOLFINx assembles."""
 
+import sys
 from contextlib import closing
 from functools import cache
 from itertools import product
@@ -39,7 +40,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=margin, equal_nan=False)
 
 
-# Fronts. The code changes its path at 4 rows and their doublings, at 16 rows, and at 96 and 100.
+# Fronts. The code changes its path at 4 rows and their doublings, at 16 rows, and at 100.
 
 PIVOTS = [0, 1, 3, 4, 5, 8, 9, 13, 16, 17, 33, 99, 100, 131]
 RESTS = [1, 15, 16, 17, 40]
@@ -113,43 +114,24 @@ def test_forward_and_backward_are_the_triangular_solves(pivots, width):
         assert_same(values, np.vstack([solution, outer]))
 
 
-@pytest.mark.parametrize("size", [1, 15, 16, 17, 32, 33, 70, 96, 97, 200])
-@pytest.mark.parametrize("count", [1, 5, 72])
-def test_multiply_reads_only_the_upper_triangle(size, count):
-    rng = np.random.default_rng(size)
-    matrix = definite(rng, size)
-    update = upper_only(matrix)
-    columns = rng.standard_normal((size, count))
-    image = np.full((size, count), np.nan)
-    fronts.complete(update)
-    fronts.multiply(update, columns, image)
-    assert_same(image, matrix @ columns)
-    assert np.array_equal(symmetric(update), symmetric(matrix))
+@pytest.mark.parametrize("size", [1, 96, 97, 200])
+def test_upper_products_give_the_upper_triangle(size):
+    left, right = np.random.default_rng(size).standard_normal((2, 5, size))
+    result = np.full((size, size), np.nan)
+    fronts.upper_products(left, right, result)
+    assert_same(np.triu(result), np.triu(left.T @ right))
 
 
 @pytest.mark.parametrize("size", [1, 7, 96, 131])
-def test_invert_gives_the_inverse(size):
-    matrix = definite(np.random.default_rng(size), size)
+def test_solve_applies_the_inverse(size):
+    rng = np.random.default_rng(size)
+    matrix = definite(rng, size)
     upper = upper_only(matrix)
+    loads = rng.standard_normal((size, 9))
+    expected = linalg.solve(matrix, loads)
     fronts.factor(upper)
-    fronts.invert(upper)
-    assert_same(upper, linalg.inv(matrix))
-
-
-def test_merge_adds_long_runs_of_slots():
-    rng = np.random.default_rng(0)
-    left_slots = np.r_[0:70, 100:300].astype(np.int32)
-    right_slots = np.r_[0:130, 131:200, 299].astype(np.int32)
-    front = np.zeros((300, 300))
-    children = []
-    for slots in (left_slots, right_slots):
-        child = definite(rng, len(slots))
-        front[np.ix_(slots, slots)] += child
-        children += [upper_only(child), slots]
-    update = np.full((260, 260), np.nan)
-    fronts.merge(np.full((40, 300), np.nan), update, *children)
-    _, coupling = factors(front, 40)
-    assert_same(symmetric(update), front[40:, 40:] - coupling.T @ coupling)
+    fronts.solve(upper, loads)
+    assert_same(loads, expected)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 129])
@@ -212,9 +194,9 @@ class Case:
 
     def __init__(self, cell="triangle", *, weighted=False, comm_size=1, reaction=0):
         self.hierarchy = tagged_box(cell, comm_size)
-        self.grid = grid = fine_mesh_of(self.hierarchy)
+        self.fine = fine = fine_mesh_of(self.hierarchy)
         self.level = self.hierarchy.depth
-        self.density = 0.5 + grid.noise()[:, 0] if weighted else np.ones(grid.size)
+        self.density = 0.5 + fine.noise()[:, 0] if weighted else np.ones(fine.size)
         self.reaction = reaction
         statement = lod.Diffusion(dirichlet=DIRICHLET, flux=FLUX, reaction=reaction)
         self.equation = Problem.of(self.hierarchy, DiffusionEquation(statement))
@@ -228,20 +210,19 @@ class Case:
         return Subdomains(self.equation, self.skeleton, self.means, self.level, nodal=nodal)
 
     def top(self, kind, subdomains, kept=()):
-        comm = self.grid.comm
         if kind == "dense":
-            return DenseTop(comm, self.skeleton, self.skeleton.boundaries(), subdomains, kept)
-        return SparseTop(comm, self.skeleton, subdomains, solvers.Family("skeleton", solvers.MUMPS))
+            return DenseTop(self.skeleton, subdomains, kept)
+        return SparseTop(self.skeleton, subdomains, solvers.Family("skeleton", solvers.MUMPS))
 
     def samples(self):
         """In an order in which the constant nodes appear, stay, move and vanish."""
-        grid = self.grid
-        rough = 0.1 + 5 * grid.noise(2)[:, 1]
-        positions = np.arange(grid.start, grid.end)
+        fine = self.fine
+        rough = 0.1 + 5 * fine.noise(2)[:, 1]
+        positions = np.arange(fine.start, fine.end)
         blocks = 0.3 + positions // 96 % 5
         partly = np.where(positions % 300 < 170, blocks, rough)
-        dim = grid.kind.dim
-        roots = grid.noise(dim * dim).reshape(-1, dim, dim)
+        dim = fine.kind.dim
+        roots = fine.noise(dim * dim).reshape(-1, dim, dim)
         tensors = roots @ roots.transpose(0, 2, 1) + 0.1 * np.eye(dim)
         return [np.full_like(rough, 3.0), blocks, 7 / blocks, partly, tensors, partly, rough]
 
@@ -251,18 +232,18 @@ class Dense:
 
     def __init__(self, case):
         self.case = case
-        grid = case.grid
-        dim = grid.kind.dim
+        fine = case.fine
+        dim = fine.kind.dim
         u = ufl.TrialFunction(case.space.function_space)
         v = ufl.TestFunction(case.space.function_space)
-        cells = fem.functionspace(grid.domain, ("DG", 0))
+        cells = fem.functionspace(fine.domain, ("DG", 0))
         self._inside = fem.Function(cells)
-        self._tensor = fem.Function(fem.functionspace(grid.domain, ("DG", 0, (dim, dim))))
+        self._tensor = fem.Function(fem.functionspace(fine.domain, ("DG", 0, (dim, dim))))
         form = ufl.inner(self._tensor * ufl.grad(u), ufl.grad(v)) * self._inside * ufl.dx
-        form += on_cells(grid.domain, case.reaction) * u * v * self._inside * ufl.dx
+        form += on_cells(fine.domain, case.reaction) * u * v * self._inside * ufl.dx
         self._form = fem.form(form)
         coupling = fem.assemble_matrix(fem.form(ufl.TrialFunction(cells) * v * ufl.dx))
-        self.cell_loads = coupling.to_dense()[:, grid.cell_index] * case.density
+        self.cell_loads = coupling.to_dense()[:, fine.cell_index] * case.density
 
         tags = case.hierarchy.facet_tags
         x = case.space.function_space.tabulate_dof_coordinates().T
@@ -271,14 +252,14 @@ class Dense:
             for t in DIRICHLET
         ]
         self.free = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(sides))
-        # The drives: a unit and a shape for each group, but for a constant's shape and for the unit
-        # of the implied group. That is the reaction, or else the lower Dirichlet group.
+        # The load cases: a unit and a shape for each group, but for a constant's shape and for the
+        # unit of the implied group. That is the reaction, or else the lower Dirichlet group.
         lifts = np.zeros((x.shape[1], 2 * len(sides)))
         for column, (dofs, value) in enumerate(zip(sides, DIRICHLET.values(), strict=True)):
             lifts[dofs, 2 * column] = 1.0
             lifts[dofs, 2 * column + 1] = value(x[:, dofs]) - value(x[:, dofs]).min()
         self.lifts = lifts if case.reaction else lifts[:, 1:]
-        ds = ufl.Measure("ds", grid.domain, subdomain_data=tags)
+        ds = ufl.Measure("ds", fine.domain, subdomain_data=tags)
         varying = fem.Function(case.space.function_space)
         varying.interpolate(FLUX[3])
         inflows = (1, 3), (varying, 3), (1, 4)
@@ -286,12 +267,12 @@ class Dense:
 
     def on(self, node, coefficient):
         """The stiffness matrix and the fluxes' loads of a node's cells."""
-        grid = self.case.grid
-        identity = np.eye(grid.kind.dim)
+        fine = self.case.fine
+        identity = np.eye(fine.kind.dim)
         tensors = coefficient if coefficient.ndim > 1 else coefficient[:, None, None] * identity
-        self._tensor.x.array.reshape(tensors.shape)[grid.cell_index] = tensors
+        self._tensor.x.array.reshape(tensors.shape)[fine.cell_index] = tensors
         self._inside.x.array[:] = 0.0
-        self._inside.x.array[grid.cell_index[node.start : node.end]] = 1.0
+        self._inside.x.array[fine.cell_index[node.start : node.end]] = 1.0
         fluxes = np.column_stack([fem.assemble_vector(form).array for form in self._fluxes])
         return fem.assemble_matrix(self._form).to_dense(), fluxes
 
@@ -322,7 +303,7 @@ class Dense:
         return solutions
 
     def integrals(self, solutions, level):
-        starts = self.case.grid.levels.offsets(level)[:-1]
+        starts = self.case.fine.levels.offsets(level)[:-1]
         return np.add.reduceat(self.cell_loads.T @ solutions, starts)
 
 
@@ -334,9 +315,9 @@ def dense(request):
 def test_updates_are_schur_complements(dense):
     case = dense.case
     subdomains = case.subdomains()
-    layout = subdomains.layout
-    assert layout == (4 if case.reaction else 3, 3)
-    boundaries = case.skeleton.boundaries()
+    extras = subdomains.extras
+    assert extras == (4 if case.reaction else 3, 3)
+    boundaries = case.skeleton.boundaries
     top = case.top("dense", subdomains, kept=set(boundaries))
     for coefficient in case.samples():
         subdomains.condense(coefficient)
@@ -352,32 +333,41 @@ def test_solutions_have_the_right_integrals_and_nodal_values(dense, kind):
     case = dense.case
     rng = np.random.default_rng(0)
     # Without `nodal`, all nodes of a rank share one panel.
-    for nodal, widths in ((False, (2, 11, 40)), (True, (1,))):
+    for nodal in (False, True):
         subdomains = case.subdomains(nodal=nodal)
-        layout = subdomains.layout
+        extras = subdomains.extras
         top = case.top(kind, subdomains)
         for coefficient in case.samples():
             subdomains.condense(coefficient)
             top.factor()
-            # Fewer columns than a subdomain has extras, than the root has, and more than a batch.
-            for width in widths:
-                lifts = rng.standard_normal((layout.lifts, width))
-                fluxes = rng.standard_normal((layout.fluxes, width))
-                sources = rng.standard_normal((len(case.skeleton.subdomains), width))
-                amounts = np.vstack([lifts, fluxes])
-                by_cell = np.repeat(sources, np.diff(case.skeleton.offsets), axis=0)
-                expected = dense.solve(coefficient, lifts, fluxes, by_cell)
-
-                groups = [(1, width // 2), (case.level, width - width // 2)]
-                found = subdomains.integrals(top.solve(sources, amounts), groups)
-                assert_same(found[0], dense.integrals(expected[:, : width // 2], 1))
-                assert_same(found[1], dense.integrals(expected[:, width // 2 :], case.level))
-                if nodal:
-                    values = subdomains.nodal_values(top.solve(sources, amounts))
-                    assert_same(values, (expected - dense.lifts @ lifts)[:, 0])
+            # The widest has more columns than there are subdomains, and than a batch has.
+            sources = rng.standard_normal((len(case.skeleton.subdomains), 40))
+            amounts = np.eye(extras.cases, extras.cases + 40)
+            lifts, fluxes = np.split(amounts, [extras.lifts])
+            by_cell = np.repeat(sources, np.diff(case.skeleton.offsets), axis=0)
+            by_cell = np.pad(by_cell, ((0, 0), (extras.cases, 0)))
+            expected = dense.solve(coefficient, lifts, fluxes, by_cell)
+            for count in (1, 40):
+                width = extras.cases + count
+                columns = [(1, 3), (case.level, width - 3)]
+                found = subdomains.integrals(top.solve(sources[:, :count]), columns)
+                assert_same(found[0], dense.integrals(expected[:, :3], 1))
+                assert_same(found[1], dense.integrals(expected[:, 3:width], case.level))
+            if nodal:
+                weights = rng.standard_normal(width)
+                values = subdomains.nodal_values(combined(top.solve(sources), weights))
+                assert_same(values, (expected - dense.lifts @ lifts) @ weights)
             whole = dense.update(case.skeleton.root, [], coefficient)[:-1, :-1]
             assert_same(top.outputs(), whole * case.equation.cases.signs)
         top.close()
+
+
+def combined(values, weights):
+    """One function on the subdomains, from the columns of many."""
+    sums = {}
+    for subdomain, indices, part in values:
+        sums[subdomain] = sums.get(subdomain, 0.0) + part @ weights[indices, None]
+    return [(subdomain, np.zeros(1, int), part) for subdomain, part in sums.items()]
 
 
 def plain_solution(case, coefficient):
@@ -419,24 +409,26 @@ def test_the_shortcut_is_taken_once_and_only_where_all_scales(name, fewest, most
     monkeypatch.setattr(passes, "condense_units", watched)
     subdomains = case.subdomains()
     for value in (2.0, 3.0):
-        subdomains.condense(np.full(case.grid.size, value))
+        subdomains.condense(np.full(case.fine.size, value))
     assert fewest <= sum(shares) <= most
 
 
-def agree_with_the_plain_solver_on_all_ranks():
-    for options in CASES.values():
-        case = Case(**options, comm_size=MPI.COMM_WORLD.size)
+def agree_with_the_plain_solver_on_all_ranks(names):
+    for name in names:
+        case = Case(**CASES[name], comm_size=MPI.COMM_WORLD.size)
         subdomains = case.subdomains(nodal=True)
-        given = np.ones((len(case.skeleton.subdomains), 1)), case.equation.data.amounts[:, None]
+        source = np.ones((len(case.skeleton.subdomains), 1))
+        amounts = case.equation.data.amounts
         for kind in ("dense", "sparse"):
             top = case.top(kind, subdomains)
             for coefficient in case.samples()[3:5]:
                 subdomains.condense(coefficient)
                 top.factor()
                 expected = plain_solution(case, coefficient)
-                values = subdomains.nodal_values(top.solve(*given))
-                assert_same(values[:, None] + case.equation.lifts @ given[1], expected)
-                (integrals,) = subdomains.integrals(top.solve(*given), [(case.level, 1)])
+                parts = combined(top.solve(source), np.append(amounts, 1.0))
+                values = subdomains.nodal_values(parts)
+                assert_same(values + case.equation.lifts @ amounts, expected[:, 0])
+                (integrals,) = subdomains.integrals(parts, [(case.level, 1)])
                 assert_same(haar.analyse(case.means.haar, integrals), case.means.of(expected))
             top.close()
         with pytest.MonkeyPatch.context() as monkeypatch:
@@ -447,10 +439,10 @@ def constraints_agree_with_the_plain_solver(case, monkeypatch):
     """With cells that are nodes inside the subdomains, and others that are nodes of the top."""
     monkeypatch.setattr("lodfenics.condensation.constraints.SUBDOMAIN_SIZE", 40)
     monkeypatch.setattr("lodfenics.condensation.direct.SUBDOMAIN_SIZE", 40)
-    grid = case.grid
+    fine = case.fine
     for level, coefficient in product(range(case.level + 1), case.samples()[3:5]):
         means = Means(case.space, level, case.density)
-        sources = np.random.default_rng(0).standard_normal((grid.levels.size(level), 50))
+        sources = np.random.default_rng(0).standard_normal((fine.levels.size(level), 50))
         measures = means.haar[-1].measures[:, None]
         loads = means.as_loads(haar.analyse(means.haar, measures * sources))
         with closing(PlainSolver(case.equation)) as solver:
@@ -460,6 +452,9 @@ def constraints_agree_with_the_plain_solver(case, monkeypatch):
         factors.factor(coefficient)
         assert_same(factors.solve(loads), solutions)
         assert_same(factors.solve(loads[:, :1]), solutions[:, :1])
+        # The forward substitution skips the columns without a load.
+        some = np.isin(np.arange(50), [7, 20])
+        assert_same(factors.solve(loads * some), solutions * some)
         integrals = measures * haar.synthesise(means.haar, means.of(solutions))
         tree = TreeConstraints(case.equation, means, level, coefficient, np.zeros(len(sources)))
         assert tree.accurate
@@ -473,21 +468,25 @@ def test_constraints_give_back_the_sources_of_plain_solutions(name, monkeypatch)
 
 def test_constraints_say_so_where_the_inner_dofs_cannot_change_an_integral():
     case = Case()
-    grid = case.grid
-    first, last = (grid.ancestors(case.level)[positions] for positions in case.space.spans)
+    fine = case.fine
+    first, last = (fine.ancestors(case.level)[positions] for positions in case.space.spans)
     is_beside_inner_dof = (first == last)[case.space.dofs].any(axis=1)
     means = Means(case.space, case.level, np.where(is_beside_inner_dof, 1e-9, 1.0))
-    slack = np.zeros(grid.levels.size(case.level))
-    ones = np.ones(grid.size)
+    slack = np.zeros(fine.levels.size(case.level))
+    ones = np.ones(fine.size)
     assert not TreeConstraints(case.equation, means, case.level, ones, slack).accurate
 
 
-def test_three_ranks_agree_with_the_plain_solver():
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(["mass on a part"], id="one case"),
+        pytest.param([*CASES], marks=pytest.mark.long, id="all cases"),
+    ],
+)
+def test_three_ranks_agree_with_the_plain_solver(names):
     # Through mpi4py, so that a failure on one rank ends the others.
-    code = (
-        "import condensation.test_condensation as t; t.agree_with_the_plain_solver_on_all_ranks()"
-    )
-    run(3, "-m", "mpi4py", "-c", code)
+    run(3, "-m", "mpi4py", __file__, *names)
 
 
 def with_a_function(u, v):
@@ -511,3 +510,7 @@ def with_a_constant(u, v):
 def test_a_term_that_the_cells_cannot_integrate_is_refused(form, cause):
     with pytest.raises(ValueError, match=cause):
         Case().space.integrate(form)
+
+
+if __name__ == "__main__":
+    agree_with_the_plain_solver_on_all_ranks(sys.argv[1:])

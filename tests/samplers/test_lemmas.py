@@ -99,6 +99,10 @@ def test_localized_supports_grow_by_a_layer_of_patches_per_step(name, patches, s
     assert block.nnz < block.shape[0] ** 2
 
 
+# Each takes seconds to set up, so the quick tests have the interval alone.
+LARGE_MESHES = [MESHES[0], *(pytest.param(name, marks=pytest.mark.long) for name in MESHES[1:])]
+
+
 @cache
 def six_levels(name):
     """With a coefficient that all levels see alike, since it varies far below their cells."""
@@ -110,7 +114,7 @@ def six_levels(name):
     return lod.AdaptedBasis(hierarchy, coefficient, 5, steps=10)
 
 
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize("name", LARGE_MESHES)
 def test_condition_numbers_do_not_grow_with_the_level(name):
     basis = six_levels(name)
     blocks = [basis.stiffness[basis.levels == k][:, basis.levels == k] for k in range(6)]
@@ -129,7 +133,7 @@ def test_the_transform_is_block_lower_triangular(name):
     assert not transform[basis.levels[:, None] < basis.levels].any()
 
 
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize("name", LARGE_MESHES)
 def test_the_transforms_blocks_scale_like_the_mesh_width(name):
     basis = six_levels(name)
     rows = [basis.transform[basis.levels == k].toarray() for k in range(6)]

@@ -55,12 +55,12 @@ def test_by_default_it_is_within_a_quarter_of_the_mesh_width_of_exact(coefficien
 @pytest.mark.parametrize("structured", [False, True])
 def test_merged_patches_cover_the_vertex_patches_and_are_fewer_where_edges_are_short(structured):
     square = box("quadrilateral", 1)
-    grid = fine_mesh_of(
+    fine = fine_mesh_of(
         lod.Hierarchy(square, refinements=6) if structured else example("aquifer", 1)
     )
-    skeleton = Skeleton(Space(grid), np.zeros(len(grid.points), bool), 3, SUBDOMAIN_SIZE)
+    skeleton = Skeleton(Space(fine), np.zeros(len(fine.points), bool), 3, SUBDOMAIN_SIZE)
     apart, merged = (
-        find_patches(skeleton.cells(3), skeleton.boundaries(), "vertex", merged=flag).patch_faces
+        find_patches(skeleton.cells(3), skeleton.boundaries, "vertex", merged=flag).patch_faces
         for flag in (False, True)
     )
     shared_faces = (merged @ apart.T).toarray()

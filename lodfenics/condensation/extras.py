@@ -24,9 +24,14 @@ class Extras(NamedTuple):
     fluxes: int
 
     @property
+    def cases(self) -> int:
+        """Number of the load cases."""
+        return self.lifts + self.fluxes
+
+    @property
     def size(self) -> int:
         """Number of all extra rows."""
-        return self.lifts + self.loads
+        return self.cases + 1
 
     @property
     def loads(self) -> int:
@@ -40,7 +45,7 @@ class Extras(NamedTuple):
 
     @property
     def source(self) -> int:
-        """The position of the source. The kernels rely on its being an update's last row."""
+        """Its position among the extras. The kernels rely on its being an update's last row."""
         return self.size - 1
 
     @property
@@ -53,11 +58,11 @@ class Extras(NamedTuple):
         """The rows of an update or a front that belong to the extras."""
         return slice(-self.size, None)
 
-    def values(self, amounts: np.ndarray) -> np.ndarray:
-        """The extras' values for amounts of the load cases, shape (cases, n), and no source."""
-        result = np.zeros((self.size, amounts.shape[1]))
-        result[:-1] = amounts
-        result[self.lifts : -1] *= -1.0
+    def values(self, columns: int) -> np.ndarray:
+        """Their values in so many columns: the first have one load case each, none a source."""
+        result = np.eye(self.size, columns)
+        result[self.lifts :] *= -1.0
+        result[self.source] = 0.0
         return result
 
     def outputs(self, update: np.ndarray) -> np.ndarray:
@@ -70,5 +75,5 @@ class Extras(NamedTuple):
 
 @compiled
 def source_row(matrix: np.ndarray) -> int:
-    """The index of the source's row and column in an update or a front, in every layout."""
+    """The index of the source's row and column in an update or a front."""
     return len(matrix) - 1
