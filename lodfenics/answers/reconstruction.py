@@ -1,7 +1,6 @@
 """The paper's smooth post-processing of cell means."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from lodfenics.correction.constrained import CROWDED_SLACK, UNPIVOTED, Constrain
 from lodfenics.equation.boundary import Boundary, Kind, dirichlet_group
 from lodfenics.equation.problem import Problem
 from lodfenics.space.means import Means
-from lodfenics.support.solvers import MUMPS
+from lodfenics.support.solvers import MUMPS, Defaults
 
 
 class Reconstruction:
@@ -21,7 +20,9 @@ class Reconstruction:
         if space.shape:
             raise ValueError("reconstruct is for a scalar equation. Use solve.")
         boundary = problem.boundary
-        fixed = boundary.fixed & (not boundary.closed)  # The means take the place of the pin.
+        fixed = boundary.fixed
+        if boundary.closed:
+            fixed = np.zeros_like(fixed)  # The means take the place of the pin.
         group = dirichlet_group(space, None, fixed, boundary.values())
         if not boundary.of_kind(Kind.DIRICHLET) or boundary.closed:
             if level == 0:
@@ -32,12 +33,14 @@ class Reconstruction:
         self._measures = mesh.haar(level)[-1].measures
         ones = np.ones(mesh.size)
         means = Means(space, level)
-        system = partial(Constrained, plain, means, level, ones, nodal=True)
-        if space.has_inner_dofs(level):
-            self._system = system()
-        else:
+        slack = None
+        defaults: Defaults = MUMPS
+        if not space.has_inner_dofs(level):
             slack = CROWDED_SLACK * mesh.sum_over(level, slack_of(plain, means, ones))
-            self._system = system(slack=slack, defaults=MUMPS | UNPIVOTED)
+            defaults = {**MUMPS, **UNPIVOTED}
+        self._system = Constrained(
+            plain, means, level, ones, slack=slack, defaults=defaults, nodal=True
+        )
 
     def function(self, means: np.ndarray) -> np.ndarray:
         """At the local dofs."""

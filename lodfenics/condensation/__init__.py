@@ -16,7 +16,7 @@ Once for a mesh, `skeleton` cuts it into subdomains and `subtrees` analyses each
 `subdomains` runs the `passes` over its `forest`, from the `leaves` or by `scaling`, and `dense_top`
 or `sparse_top` does the rest. All dense elimination is in `fronts`.
 
-With the panels kept, `substitution` solves for any loads: in `direct` on the whole mesh, in `whole`
-for many samples of a small one, and in `constraints` with the integrals over a level's cells given.
+With the panels kept, `sweeps` runs the `substitution` for any loads: in `direct` on the whole mesh,
+and in `constraints` with the integrals over a level's cells given.
 `blas`, `tiles` and `views` give the kernels what numba lacks.
 """

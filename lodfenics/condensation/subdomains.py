@@ -98,7 +98,7 @@ class Subdomains:
         )
         # A node with an unscaled term on any of its cells is not a multiple of its unit. One whose
         # panel is kept must be eliminated anyway.
-        self._scalable = (unscaled_at < 0) & (not nodal)
+        self._scalable = np.zeros(mesh.size, bool) if nodal else unscaled_at < 0
         # Of the last sample: the largest nodes with a constant coefficient, and their units.
         self._constant = np.zeros(0, np.intp)
         self._units = np.zeros(0)

@@ -36,6 +36,9 @@ def forward(
     pivots = len(panel)
     stride = work.shape[1]
     flat = vector_at(work, 0, work.size)
+    if stride == 1:
+        _forward_vector(panel, vector_at(flat, first, pivots), others, flat, room)
+        return
     start, end = _loaded_columns(matrix_at(work, first * stride, pivots, stride), room)
     width = end - start
     if width == 0:
@@ -43,14 +46,11 @@ def forward(
     size = pivots + len(others)
     for row in range(size):
         label = first + row if row < pivots else others[row - pivots]
-        _copy_row(room, row * width, flat, label * stride + start, width)
-    if width == 1:
-        _forward_vector(panel, room, size)
-    else:
-        fronts.forward(panel, matrix_at(room, 0, size, width))
+        _copy(room, row * width, flat, label * stride + start, width, 1.0)
+    fronts.forward(panel, matrix_at(room, 0, size, width))
     for row in range(size):
         label = first + row if row < pivots else others[row - pivots]
-        _copy_row(flat, label * stride + start, room, row * width, width)
+        _copy(flat, label * stride + start, room, row * width, width, 1.0)
 
 
 @kernel
@@ -73,7 +73,10 @@ def backward(
     flat = vector_at(work, 0, work.size)
     _copy(room, 0, flat, first * width, pivots * width, -1.0)  # A front's loads stand on the left.
     for row in range(len(others)):
-        _copy_row(room, (pivots + row) * width, flat, others[row] * width, width)
+        if width == 1:  # A loop over one column would be all overhead.
+            room[np.uintp(pivots + row)] = flat[np.uintp(others[row])]
+        else:
+            _copy(room, (pivots + row) * width, flat, others[row] * width, width, 1.0)
     _copy(room, size * width - extras.size, vector_at(extras, 0, extras.size), 0, extras.size, 1.0)
     if width == 1:
         _backward_vector(panel, room)
@@ -107,34 +110,41 @@ def _copy(
         target[np.uintp(into) + i] = factor * source[np.uintp(start) + i]
 
 
-@inlined
-def _copy_row(target: np.ndarray, into: int, source: np.ndarray, start: int, width: int) -> None:
-    """Between flat arrays. A loop over one column would be all overhead."""
-    if width == 1:
-        target[np.uintp(into)] = source[np.uintp(start)]
-    else:
-        _copy(target, into, source, start, width, 1.0)
-
-
 @kernel
-def _forward_vector(panel: np.ndarray, loads: np.ndarray, size: int) -> None:
-    """As `fronts.forward`, for `size` loads. gemm would spend its time on copying the panel."""
-    for row in range(np.uintp(len(panel))):
-        loads[row] /= panel[row, row]
-        value = loads[row]
-        for j in range(row + np.uintp(1), np.uintp(size)):
-            loads[j] -= value * panel[row, j]
+def _forward_vector(
+    panel: np.ndarray, own: np.ndarray, others: np.ndarray, loads: np.ndarray, room: np.ndarray
+) -> None:
+    """`forward` for one column, of which `own` are the pivots' entries. gemm is slow for that."""
+    pivots = np.uintp(len(own))
+    size = pivots + np.uintp(len(others))
+    for j in range(size):
+        room[j] = 0.0
+    for row in range(pivots):
+        value = (own[row] + room[row]) / panel[row, row]
+        own[row] = value
+        if value != 0:  # Few are not, for loads on a few cells.
+            for j in range(row + np.uintp(1), size):
+                room[j] -= value * panel[row, j]
+    for j in range(pivots, size):
+        loads[np.uintp(others[j - pivots])] += room[j]
 
 
 @kernel
 def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
-    """As `fronts.backward`, likewise."""
-    for index in range(len(panel) - 1, -1, -1):
-        row = np.uintp(index)
+    """`fronts.backward` for one column."""
+    pivots = np.uintp(len(panel))
+    # W's rows go from first to last, since the processor foresees that order in main memory.
+    for row in range(pivots):
         known = values[row]
-        for j in range(row + np.uintp(1), np.uintp(panel.shape[1])):
+        for j in range(pivots, np.uintp(panel.shape[1])):
             known += panel[row, j] * values[j]
-        values[row] = -known / panel[row, row]
+        values[row] = known
+    for index in range(len(panel) - 1, -1, -1):
+        pivot = np.uintp(index)
+        known = values[pivot]
+        for j in range(pivot + np.uintp(1), pivots):
+            known += panel[pivot, j] * values[j]
+        values[pivot] = -known / panel[pivot, pivot]
 
 
 @kernel

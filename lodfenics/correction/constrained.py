@@ -137,7 +137,9 @@ def slack_of(problem: Problem, means: Means, coefficient: np.ndarray) -> np.ndar
 
 
 def _sizes(coefficient: np.ndarray) -> np.ndarray:
-    return coefficient if coefficient.ndim == 1 else np.trace(coefficient, axis1=1, axis2=2)
+    if coefficient.ndim == 1:
+        return coefficient
+    return np.trace(coefficient, axis1=1, axis2=2)
 
 
 def _source_scales(
