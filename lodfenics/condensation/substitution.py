@@ -132,19 +132,12 @@ def _forward_vector(
 @kernel
 def _backward_vector(panel: np.ndarray, values: np.ndarray) -> None:
     """`fronts.backward` for one column."""
-    pivots = np.uintp(len(panel))
-    # W's rows go from first to last, since the processor foresees that order in main memory.
-    for row in range(pivots):
-        known = values[row]
-        for j in range(pivots, np.uintp(panel.shape[1])):
-            known += panel[row, j] * values[j]
-        values[row] = known
     for index in range(len(panel) - 1, -1, -1):
-        pivot = np.uintp(index)
-        known = values[pivot]
-        for j in range(pivot + np.uintp(1), pivots):
-            known += panel[pivot, j] * values[j]
-        values[pivot] = -known / panel[pivot, pivot]
+        row = np.uintp(index)
+        known = values[row]
+        for j in range(row + np.uintp(1), np.uintp(panel.shape[1])):
+            known += panel[row, j] * values[j]
+        values[row] = -known / panel[row, row]
 
 
 @kernel
