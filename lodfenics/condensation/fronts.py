@@ -177,12 +177,12 @@ def backward(panel: np.ndarray, values: np.ndarray) -> None:
 
 
 @kernel
-def solve(upper: np.ndarray, loads: np.ndarray) -> None:
-    """Replace the loads by (U^T U)^-1 times them, for a panel U that has only pivots."""
-    forward(upper, loads)
-    for row in range(len(loads)):
-        _scale(loads, row, -1.0)  # For `backward`, loads stand on the left side.
-    backward(upper, loads)
+def invert(upper: np.ndarray) -> None:
+    """Replace a factor U by (U^T U)^-1, with both triangles."""
+    root = np.eye(len(upper))
+    forward(upper, root)
+    upper_products(root, root, upper)
+    complete(upper)
 
 
 @kernel

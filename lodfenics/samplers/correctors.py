@@ -44,7 +44,7 @@ class Correctors:
         haar: Level,
         updates: dict[Node, np.ndarray],
         extras: int,
-        family: solvers.Family | None,
+        options: solvers.Options,
     ) -> None:
         """`updates` has this rank's cells: S + g g^T / s on their dofs, then so many `extras`."""
         self._comm = comm
@@ -58,7 +58,7 @@ class Correctors:
         self._updates = {cell: updates[patches.cells[cell]] for cell in mine}
         self._regions = {cell: self._supports.on_cell(cell) for cell in mine}
         self._dofs = {cell: len(update) - extras for cell, update in self._updates.items()}
-        self._solver = PatchSolver(comm, patches, self._supports, extras, family)
+        self._solver = PatchSolver(comm, patches, self._supports, extras, options)
         # Solution, residual, direction, and work, which is 0 between its uses.
         self._vectors = np.zeros((4, 0, BUNDLE))
         self.steps = 0
@@ -208,6 +208,10 @@ class Correctors:
         self._vectors[:, self._length : extent.length] = 0.0
         self._length = extent.length
         return [vector[: extent.length] for vector in self._vectors]
+
+    def close(self) -> None:
+        """Release the solvers."""
+        self._solver.close()
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from lodfenics.condensation import fronts
 from lodfenics.condensation.dense_top import DenseTop
 from lodfenics.condensation.skeleton import Node
 from lodfenics.condensation.subdomains import Values
-from lodfenics.samplers.block_solver import BlockSolver, family_for, invert
+from lodfenics.samplers.block_solver import BlockSolvers
 from lodfenics.samplers.bubbles import require_bubbles
 from lodfenics.samplers.condensed import Condensed
 from lodfenics.samplers.correctors import Correctors
@@ -76,12 +76,12 @@ class Localized:
         self.correctors: dict[int, Correctors] = {}
         require_bubbles(condensed.problem, cross.half)
         by_level = self._local_levels(kind) if kind else {}
-        self._families = {
-            "patch": family_for("patch", condensed.options),
-            "stiffness": family_for("stiffness", condensed.options, steps),
-        }
         with together(comm):
-            self._solver = BlockSolver(self._families["stiffness"])
+            self._solvers = BlockSolvers(
+                "stiffness", condensed.options, steps=steps, inverted=False
+            )
+            for level in range(cross.half + 1):
+                self._solvers.add(level, cross.width(level))
         self._cells = {cell for patches in by_level.values() for cell in patches.cells}
         condensed.allocate(self._cells, nodal=nodal)
         for level, patches in sorted(by_level.items()):
@@ -92,7 +92,7 @@ class Localized:
                 condensed.means.haar[level],
                 condensed.top.updates,
                 condensed.subdomains.extras.size,
-                self._families["patch"],
+                condensed.options,
             )
         self._first_local = min(by_level, default=cross.half + 1)
         self._probes = [self._choose_probes(level) for level in range(cross.half + 1)]
@@ -244,7 +244,9 @@ class Localized:
             start = cross.start(level)
             sources = np.linalg.solve(columns[:size], np.eye(size)[:, start:])
             stiffness = (sources[start:] + sources[start:].T) / 2
-            blocks.append(Block(columns @ sources, stiffness, invert(self._solver, stiffness)))
+            blocks.append(
+                Block(columns @ sources, stiffness, self._solvers.inverse(level, stiffness))
+            )
             self._global_sources.append(sources)
         return blocks
 
@@ -258,7 +260,7 @@ class Localized:
         columns = [(cross.reach(level), cross.width(level))]
         (transfer,) = condensed.haar_coefficients(condensed.top.descend(level, values), columns)
         with together(condensed.mesh.comm):
-            return Block(transfer, stiffness, invert(self._solver, stiffness))
+            return Block(transfer, stiffness, self._solvers.inverse(level, stiffness))
 
     def _product(self) -> np.ndarray:
         """The kept blocks of T S^-1 T^T, where T is block lower triangular."""
@@ -289,9 +291,9 @@ class Localized:
 
     def close_local(self) -> None:
         """Release the solvers that `values` does not need."""
-        for family in self._families.values():
-            if family:
-                family.close()
+        self._solvers.close()
+        for correctors in self.correctors.values():
+            correctors.close()
 
     def close(self) -> None:
         """Release all solvers."""

@@ -1,14 +1,19 @@
-"""The additive patch preconditioner: the sum of the solutions on all patches."""
+"""The additive patch preconditioner: one PETSc KSP for each patch."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from lodfenics.samplers import supports
-from lodfenics.samplers.block_solver import BlockSolver
+from lodfenics.samplers.block_solver import BlockSolvers
 from lodfenics.samplers.patches import Patches, row
 from lodfenics.samplers.supports import BUNDLE
 from lodfenics.support import solvers
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import Comm, swap, together
+
+# Dofs of the largest patch per function of the level. Up to here inverses pay for themselves within
+# a few steps, since a product is about three times as fast as LAPACK's two substitutions.
+_INVERTED = 4
 
 
 class PatchSolver:
@@ -20,7 +25,7 @@ class PatchSolver:
         patches: Patches,
         support: supports.Supports,
         extras: int,
-        family: solvers.Family | None,
+        options: solvers.Options,
     ) -> None:
         """Collective. A cell's update has so many `extras` after its dofs."""
         self._comm = comm
@@ -28,14 +33,19 @@ class PatchSolver:
         mine = np.flatnonzero(patches.patch_owners == comm.rank).tolist()
         self._regions = {patch: support.on_patch(patch) for patch in mine}
         self._orders = (patches.patch_faces @ patches.sizes).tolist()  # Numbers of dofs.
+        largest = max(self._orders, default=0)
+        inverted = largest <= _INVERTED * support.width
         with together(comm):
-            self._solvers = {patch: BlockSolver(family) for patch in mine}
+            self._solvers = BlockSolvers("patch", options, steps=None, inverted=inverted)
+            for patch in mine:
+                self._solvers.add(patch, self._orders[patch])
         self._parts = {
             patch: [self._overlap(patch, cell) for cell in row(patches.patch_cells, patch).tolist()]
             for patch in mine
         }
-        # All patches share the memory of their loads.
-        self._room = np.empty(max(self._orders, default=0) * support.width)
+        # All patches share the memory of their loads and solutions, through views by shape.
+        self._room = np.empty((2, largest * support.width))
+        self._views: dict[tuple[int, int], list[tuple[np.ndarray, PETSc.Mat]]] = {}
         self._plan_trips(extras)
 
     def _plan_trips(self, extras: int) -> None:
@@ -71,11 +81,11 @@ class PatchSolver:
         incoming = [(ghost, owners[cell]) for cell, ghost in self._ghosts.items()]
         swap(self._comm, outgoing, incoming)
         updates = updates | self._ghosts
-        for patch, solver in self._solvers.items():
-            upper = solver.zeros(self._orders[patch])
-            for cell, in_cell, in_patch in self._parts[patch]:
+        for patch, parts in self._parts.items():
+            upper = self._solvers.zeros(patch)
+            for cell, in_cell, in_patch in parts:
                 _add_cell(upper, in_patch, updates[cell], in_cell)
-            solver.factor(upper)
+            self._solvers.factor(patch)
 
     def apply(self, extent: supports.Extent, residual: np.ndarray, result: np.ndarray) -> None:
         """Add this rank's patch solutions, for all functions that reach a patch. Collective."""
@@ -84,11 +94,30 @@ class PatchSolver:
                 bundles = row(extent.patches, patch)
                 if len(bundles) == 0:
                     continue
-                shape = self._orders[patch], BUNDLE * len(bundles)
-                block = self._room[: shape[0] * shape[1]].reshape(shape)
-                supports.gather(residual, region, bundles, block)
-                self._solvers[patch].solve(block)
-                supports.scatter(result, region, bundles, block)
+                shape = BUNDLE * len(bundles), self._orders[patch]
+                if shape not in self._views:
+                    rooms = self._room[:, : shape[0] * shape[1]]
+                    self._views[shape] = [self._solvers.wrapped(r.reshape(shape)) for r in rooms]
+                (given, loads), (found, solutions) = self._views[shape]
+                # PETSc has a row for each function. The other array has room for the transpose.
+                supports.gather(residual, region, bundles, found.reshape(shape[::-1]))
+                _transpose(found.reshape(shape[::-1]), given)
+                self._solvers.family.solve(self._solvers.ksps[patch], loads, solutions)
+                _transpose(found, given.reshape(shape[::-1]))
+                supports.scatter(result, region, bundles, given.reshape(shape[::-1]))
+
+    def close(self) -> None:
+        """Release the PETSc objects."""
+        self._solvers.close()
+
+
+@kernel
+def _transpose(given: np.ndarray, result: np.ndarray) -> None:
+    """In strips as wide as a line of the cache."""
+    for first in range(0, len(given), BUNDLE):
+        for j in range(np.uintp(given.shape[1])):
+            for i in range(np.uintp(first), np.uintp(min(first + BUNDLE, len(given)))):
+                result[j, i] = given[i, j]
 
 
 @kernel

@@ -119,7 +119,7 @@ class Family:
             ksp.setFromOptions()
         return ksp
 
-    def _solve(self, ksp: PETSc.KSP, right_sides: PETSc.Mat, solutions: PETSc.Mat) -> None:
+    def solve(self, ksp: PETSc.KSP, right_sides: PETSc.Mat, solutions: PETSc.Mat) -> None:
         """Solve for all columns of a dense matrix."""
         with self._explained():
             if self._options["ksp_type"] == "preonly":
@@ -155,7 +155,7 @@ class Family:
         )
 
     def solve_rows(self, ksp: PETSc.KSP, comm: Comm, rows: np.ndarray) -> np.ndarray:
-        """Solve for this rank's rows of the right sides, shape (n, columns). Collective."""
+        """`solve` for this rank's rows of the right sides, shape (n, columns). Collective."""
         sizes = (len(rows), None), (None, rows.shape[1])
         solutions = np.zeros(rows.shape, order="F")
         # PETSc works in these arrays' memory, and does not write to the right sides.
@@ -166,7 +166,7 @@ class Family:
         try:
             given.assemble()
             found.assemble()
-            self._solve(ksp, given, found)
+            self.solve(ksp, given, found)
             return solutions
         finally:
             given.destroy()

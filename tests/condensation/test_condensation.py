@@ -123,15 +123,12 @@ def test_upper_products_give_the_upper_triangle(size):
 
 
 @pytest.mark.parametrize("size", [1, 7, 96, 131])
-def test_solve_applies_the_inverse(size):
-    rng = np.random.default_rng(size)
-    matrix = definite(rng, size)
+def test_invert_gives_both_triangles_of_the_inverse(size):
+    matrix = definite(np.random.default_rng(size), size)
     upper = upper_only(matrix)
-    loads = rng.standard_normal((size, 9))
-    expected = linalg.solve(matrix, loads)
     fronts.factor(upper)
-    fronts.solve(upper, loads)
-    assert_same(loads, expected)
+    fronts.invert(upper)
+    assert_same(upper, linalg.inv(matrix))
 
 
 @pytest.mark.parametrize("terms", [0, 1, 129])
