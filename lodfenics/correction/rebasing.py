@@ -43,11 +43,8 @@ class Rebasing:
         adapted = self._adapted
         plain = self._plain
         images = self._images
-        result = np.empty(plain.length)
         right = adapted.multiply(correction, images[: plain.sizes[plain.half]].T)
-        for level, slab in enumerate(plain.slabs(result)):
-            start = plain.start(level)
-            slab[:] = images[start : plain.row_length(level)] @ right[:, start : plain.sizes[level]]
+        result = plain.product(images, right.T)
         plain.responses(result)[:] = adapted.responses(correction) @ images.T
         plain.outputs(result)[:] = adapted.outputs(correction)
         plain.response(result)[:] = images @ adapted.response(correction)

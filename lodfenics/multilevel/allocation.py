@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lodfenics.multilevel.costs import MODEL_BATCH, affordable
+from lodfenics.multilevel.costs import affordable
 from lodfenics.sampling.draws import SCRAMBLINGS
 
 _BATCH_COST = 10_000.0  # In the unit of `costs`. Counting a batch then costs a few percent of it.
@@ -16,10 +16,10 @@ _GROWTH = 4
 _AIM = 0.9  # Of the goal, so that the estimate's own scatter seldom asks for a further round.
 
 
-def batch_for(cost: float, most_samples: int, *, is_model: bool) -> int:
-    """The pairs in a batch, for a pair of this cost."""
-    most_cost = max(_BATCH_COST, MODEL_BATCH * cost) if is_model else _BATCH_COST
-    return affordable(most_cost, cost, min(_MOST_BATCH, most_samples / (2 * SCRAMBLINGS)))
+def batch_for(cost: float, least: int, most_samples: int) -> int:
+    """The pairs in a batch, for a pair of this cost. Only the cap may allow fewer than `least`."""
+    batch = max(affordable(_BATCH_COST, cost, _MOST_BATCH), least)
+    return affordable(batch, 1, most_samples / (2 * SCRAMBLINGS))
 
 
 def fewest_pairs(cost: float) -> int:

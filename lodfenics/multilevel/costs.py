@@ -26,7 +26,13 @@ _LOCALIZED = 3.0  # Over `"exact"`.
 _PER_PRODUCT = 3.5e-5  # A multiplication and an addition in a product of large matrices.
 _PER_CUBE = 4e-5  # Of an inverse's size.
 _PER_STREAMED = 7e-4  # A number that comes from main memory.
-MODEL_BATCH = 32  # The fewest pairs for which a model's product is not bound by that memory.
+_PASSES = 4  # Over a sample's vectors, until they are in the sums.
+
+# Pairs in a model's batch. With fewer, its product is bound by that memory. With more, the first
+# round would be long.
+_FEWEST_MODEL_BATCH = 32
+_MOST_MODEL_BATCH = 256
+_CALL_SHARE = 0.3  # Of the work on its samples, a batch's own may be about so much.
 
 _BATCHED_ENTRIES = 4e6  # Dofs times columns, of which the batched sampler holds four arrays.
 SET_UP = 4  # A sampler, in samples.
@@ -90,15 +96,29 @@ def may_batch(space: Space, cross: Cross) -> bool:
     return max(space.global_size, cross.sizes[-1]) * cross.sizes[cross.half] <= _BATCHED_ENTRIES
 
 
+def _of_model_sample(packing: Packing, pieces: int) -> float:
+    draw = _DRAW + _PER_DRAWN_CELL * pieces
+    return draw + _PER_PRODUCT * pieces * packing.length + _PER_CUBE * packing.functions**3
+
+
+def _of_model_call(stage: Stage, packing: Packing, pieces: int) -> float:
+    """What a batch costs once: reading the pieces' matrices, and the way to a sample's vectors."""
+    cross = stage.cross
+    to_haar = (cross.sizes[-1] + packing.functions) * packing.functions * cross.sizes[cross.half]
+    streamed = pieces * packing.length + _PASSES * stage.length
+    return _PER_SAMPLE + _PER_STREAMED * streamed + _PER_PRODUCT * to_haar * stage.averaging.vectors
+
+
+def model_batch(stage: Stage, packing: Packing, pieces: int) -> int:
+    """The pairs in a coarse model's batch."""
+    call = _of_model_call(stage, packing, pieces)
+    pair = 2 * _of_model_sample(packing, pieces)
+    return max(affordable(call / _CALL_SHARE, pair, _MOST_MODEL_BATCH), _FEWEST_MODEL_BATCH)
+
+
 def of_model_pair(stage: Stage, packing: Packing, pieces: int, batch: int) -> float:
     """For a coarse model, in batches of so many pairs."""
-    cross = stage.cross
-    entries = pieces * packing.length
-    sample = _DRAW + _PER_DRAWN_CELL * pieces + _PER_PRODUCT * entries
-    sample += _PER_CUBE * packing.functions**3
-    to_haar = (cross.sizes[-1] + packing.functions) * packing.functions * cross.sizes[cross.half]
-    call = _PER_SAMPLE + _PER_STREAMED * entries + _PER_PRODUCT * to_haar * stage.averaging.vectors
-    return 2 * sample + call / batch
+    return 2 * _of_model_sample(packing, pieces) + _of_model_call(stage, packing, pieces) / batch
 
 
 def of_model(space: Space, packing: Packing, pieces: int) -> float:

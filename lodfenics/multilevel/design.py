@@ -9,7 +9,7 @@ from lodfenics.multilevel.bases import SNAPSHOTS
 from lodfenics.multilevel.coarse_model import MODELS, packing_of
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.screening import Screening
-from lodfenics.multilevel.term import cost_of_pair, shares_a_solve
+from lodfenics.multilevel.term import cost_of_pair, least_batch, shares_a_solve
 from lodfenics.sampling.plan import Stage
 from lodfenics.support.parallel import broadcast
 
@@ -131,7 +131,7 @@ def chain(
 
     def pairs_and_cost(stage: Stage, before: Stage | None, price: float) -> tuple[float, float]:
         cost = cost_of_pair(ladder, stage, before)
-        batch = costs.MODEL_BATCH if stage.model else 1
+        batch = least_batch(ladder, stage)
         fewest = batch * allocation.first_count(batch * cost, before is None)
         pairs = max(fewest, np.sqrt(price * variance(before) / cost))
         is_new = stage != last and not (before and shares_a_solve(ladder, stage, before))

@@ -39,10 +39,7 @@ class Prediction:
         image = basis @ adapted
         left = np.hstack([image, basis[:, :half]])
         right = np.hstack([basis[:, :half], image])
-        result = np.empty(wide.length)
-        for level, slab in enumerate(wide.slabs(result)):
-            start = wide.start(level)
-            slab[:] = left[start : wide.row_length(level)] @ right[start : wide.sizes[level]].T
+        result = wide.product(left, right)
         wide.responses(result)[:] = narrow.responses(vector) @ root.T @ basis.T
         wide.outputs(result)[:] = narrow.outputs(vector)
         wide.response(result)[:] = basis @ (root @ narrow.response(vector))

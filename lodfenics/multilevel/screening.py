@@ -20,7 +20,6 @@ _RESOLVED = 0.15  # A mesh whose mean is further than this from the fine mesh's 
 
 _MOST_COST = 5e4  # In the unit of `costs`. Cheap pairs are worth some more, for steadier variances.
 _MOST_PAIRS = 8
-_FEW_COLUMNS = 128  # Up to so many, a narrower cross would save a coarse model nothing.
 
 
 def crosses_on(rung: Rung, last: Cross) -> Iterator[Cross]:
@@ -65,7 +64,7 @@ class Screening:
     def stages_on(self, refinements: int, model: int = 0, trained: bool = False) -> list[Stage]:
         """Of a mesh or its coarse model, from the widest down."""
         crosses = crosses_on(self._ladder[refinements], self.last.cross)
-        if model and self.last.cross.sizes[self.last.cross.half] <= _FEW_COLUMNS:
+        if model:  # A narrower cross would save it less than the prediction of the rest costs.
             crosses = islice(crosses, 1)
         return [Stage(refinements, cross, self.last.averaging, model, trained) for cross in crosses]
 

@@ -26,9 +26,16 @@ def _computed(ladder: Ladder, stage: Stage, before: Stage | None) -> list[Stage]
     return [stage, before]
 
 
+def least_batch(ladder: Ladder, stage: Stage) -> int:
+    """The fewest pairs that a term of this stage should take at once."""
+    if not stage.model:
+        return 1
+    return costs.model_batch(stage, *packing_of(ladder[stage.refinements], stage))
+
+
 def cost_of_pair(ladder: Ladder, stage: Stage, before: Stage | None) -> float:
     """Of a term, in the unit of `costs`."""
-    batch = costs.MODEL_BATCH if stage.model else 1
+    batch = least_batch(ladder, stage)
     result = 0.0
     for each in _computed(ladder, stage, before):
         rung = ladder[each.refinements]

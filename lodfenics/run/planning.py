@@ -13,7 +13,7 @@ from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.rung import FIRST_STREAM
 from lodfenics.multilevel.screening import Screening
 from lodfenics.multilevel.telescope import Telescope, widest_narrow_level
-from lodfenics.multilevel.term import cost_of_pair
+from lodfenics.multilevel.term import cost_of_pair, least_batch
 from lodfenics.multilevel.trials import PILOTS, Trials
 from lodfenics.run.levels import Limits, cross_of, default_level
 from lodfenics.run.request import Request
@@ -163,6 +163,6 @@ def _steps(
     for remaining, stage in zip(reversed(range(len(stages))), stages, strict=True):
         cost = cost_of_pair(ladder, stage, steps[-1].stage if steps else None)
         # The last step has the stream of the screening, and so can use its pairs.
-        batch = allocation.batch_for(cost, request.count, is_model=stage.model > 0)
+        batch = allocation.batch_for(cost, least_batch(ladder, stage), request.count)
         steps.append(Step(stage, stream + remaining, batch))
     return broadcast(request.team.comm, tuple(steps))

@@ -12,7 +12,7 @@ from lodfenics.condensation.subdomains import Subdomains
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import haar
 from lodfenics.samplers.sample import Sample
-from lodfenics.samplers.tail import vector_of
+from lodfenics.samplers.tail import tail_of
 from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 from lodfenics.support.kernels import kernel
@@ -49,8 +49,9 @@ class Batched:
             solutions, outputs = self._solve(coefficients, loads)
             solutions[:, :cases] += problem.lifts.toarray()
             responses, images = np.hsplit(means.of(solutions), [cases])
-            columns = (basis @ images.T).T
-            vectors.append(vector_of(problem, self._cross, means, columns, responses, outputs))
+            vector = self._cross.product(images, basis)
+            self._cross.tail(vector)[:] = tail_of(problem, means, responses, outputs)
+            vectors.append(vector)
         return Sample(np.array(vectors))
 
     def _solve(

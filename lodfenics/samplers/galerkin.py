@@ -22,7 +22,7 @@ from lodfenics.condensation import blas
 from lodfenics.condensation.blas import N, at
 from lodfenics.equation.problem import Problem
 from lodfenics.samplers.sample import Sample
-from lodfenics.samplers.tail import outputs_of, vector_of
+from lodfenics.samplers.tail import outputs_of, tail_of
 from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 from lodfenics.support.kernels import kernel
@@ -214,9 +214,9 @@ class ModelSampler:
         vectors = []
         for means, images in self._parts:
             basis = images[:, :size]
-            columns = basis @ (inverse @ basis[: cross.sizes[cross.half]].T)
-            tail = images @ responses, outputs
-            vectors.append(vector_of(self._problem, cross, means, columns, *tail))
+            vector = cross.product(basis, basis[: cross.sizes[cross.half]] @ inverse)
+            cross.tail(vector)[:] = tail_of(self._problem, means, images @ responses, outputs)
+            vectors.append(vector)
         return Sample(np.array(vectors))
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from scipy import sparse
 from lodfenics.equation.factorization import Factorization
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import haar
-from lodfenics.samplers.tail import outputs_of, vector_of
+from lodfenics.samplers.tail import outputs_of, tail_of
 from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 from lodfenics.support.parallel import total
@@ -52,8 +52,9 @@ class Nodal:
         products = total(problem.mesh.comm, np.ascontiguousarray(loads @ responses))
         outputs = outputs_of(products, problem.cases.lifts)
         by_cell = np.hstack([*map(means.of, solutions_for(self._solver, self._indicators))])
-        columns = (self._basis @ by_cell.T).T
-        return vector_of(problem, self._cross, means, columns, means.of(responses), outputs), 0.0
+        vector = self._cross.product(by_cell, self._basis)
+        self._cross.tail(vector)[:] = tail_of(problem, means, means.of(responses), outputs)
+        return vector, 0.0
 
     def close(self) -> None:
         """Release the solver."""

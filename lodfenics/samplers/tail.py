@@ -1,9 +1,8 @@
-"""A sample's vector from its solutions, and its tail, which has the responses to the load cases."""
+"""The tail of a sample's vector, which has the responses to the load cases."""
 
 import numpy as np
 
 from lodfenics.equation.problem import Problem
-from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 
 
@@ -13,23 +12,6 @@ def tail_of(
     """`Cross.tail`, from the Haar coefficients of the load cases' responses, and their outputs."""
     stated = problem.datum * means.of_one + responses @ problem.data.amounts
     return np.concatenate([responses.T.ravel(), outputs.ravel(), stated])
-
-
-def vector_of(
-    problem: Problem,
-    cross: Cross,
-    means: Means,
-    columns: np.ndarray,
-    responses: np.ndarray,
-    outputs: np.ndarray,
-) -> np.ndarray:
-    """A whole vector, from the matrix's columns up to level `half` and what `tail_of` takes."""
-    vector = np.empty(cross.length)
-    for level, slab in enumerate(cross.slabs(vector)):
-        start = cross.start(level)
-        slab[:] = columns[start : cross.row_length(level), start : cross.sizes[level]]
-    cross.tail(vector)[:] = tail_of(problem, means, responses, outputs)
-    return vector
 
 
 def outputs_of(products: np.ndarray, lifts: int) -> np.ndarray:

@@ -143,6 +143,17 @@ class Cross:
             for end, shape in zip(ends, self._shapes, strict=True)
         ]
 
+    def product(self, left: np.ndarray, right: Any) -> np.ndarray:
+        """A vector with the kept blocks of left @ right.T, whose tail is still to be filled.
+
+        `right` may be sparse, and needs rows only up to level `half`.
+        """
+        vector = np.empty(self.length)
+        for level, slab in enumerate(self.slabs(vector)):
+            start = self.start(level)
+            slab[:] = left[start : self.row_length(level)] @ right[start : self.sizes[level]].T
+        return vector
+
     def narrowed(self, vector: np.ndarray, narrow: "Cross") -> np.ndarray:
         """A sample's vector for a cross `within` this one."""
         result = np.empty(narrow.length)

@@ -127,13 +127,20 @@ def test_a_custom_field_is_paired_only_if_its_draws_ignore_the_points():
     assert found[1:] == [{4096}, {4096}]
 
 
-def test_without_refinements_the_fine_blocks_take_fewer_samples():
+@pytest.mark.parametrize("with_models", [True, False])
+def test_without_refinements_the_fine_blocks_take_fewer_samples(with_models, monkeypatch):
+    if not with_models:  # As where none fits in memory
+        monkeypatch.setattr("lodfenics.multilevel.design.add_models", lambda *_: None)
     hierarchy = lod.Hierarchy(box("quadrilateral", 32))
     field = FIELDS.LogNormal(1, 0.5, correlation_length=0.5)
     operator = lod.compress(hierarchy, field, solve_tolerance=0.01, level=4, truncation=8)
     first, *_, last = operator.info["terms"]
     assert set(meshes(operator)) == {1024}
-    assert first["cut"] < last["cut"] == 8
+    assert (last["model"], last["cut"]) == (0, 8)
+    if with_models:
+        assert first["model"] > 0
+    else:
+        assert first["cut"] < 8
     assert first["samples"] > 2 * last["samples"]
     assert operator.verify(field, 1.0).solve_error < 0.01
 
