@@ -27,13 +27,18 @@ _FEW_BYTES = 4e8
 
 
 def choose_pilots(space: Space, draws: Draws, count: int, sharing: int) -> tuple[int, ...]:
-    """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
+    """As many of `count` samples as are worth their solvers' memory."""
     size = solver_bytes(space)
     ranks = max(sharing, draws.mesh.comm.size)  # Those of a machine, or of the mesh if it has more
     room = _MEMORY_SHARE * memory.allowance(sharing) * ranks
     number = 16
     if size >= _SMALL_SOLVER:
         number = next((each for each in (8, 4) if each * size < room), 2)
+    return spread_over(draws, count, number)
+
+
+def spread_over(draws: Draws, count: int, number: int) -> tuple[int, ...]:
+    """The first samples of a random field, an even spread of an ensemble, or its heaviest ones."""
     number = min(number, count)
     weights = draws.field.probabilities
     if weights is not None:

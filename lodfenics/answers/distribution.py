@@ -1,6 +1,7 @@
 """`Distribution`: how the solution for one source varies among the kept samples."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -8,10 +9,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from lodfenics.answers.solutions import Solutions
 from lodfenics.equation.boundary import Name
+from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.points import as_points
 from lodfenics.space.sources import nodal_values, point_loads
 from lodfenics.space.space import Space
+from lodfenics.support.arguments import integer
 from lodfenics.support.parallel import total
 
 _DOFS_AT_ONCE = 16_384  # Sorting copies its rows, which then stay within a few tens of megabytes.
@@ -23,10 +27,25 @@ def quantile_of(samples: np.ndarray, q: float, weights: np.ndarray | None) -> np
     return np.quantile(samples, q, axis=-1, method=method, weights=weights)
 
 
+@dataclass(frozen=True)
+class KeptSample:
+    """What `Distribution.sample` returns.
+
+    Attributes:
+        coefficient: A in DG0.
+        solution: u in P1/Q1.
+        flux: The mean of -A grad u on each fine cell, as a DG0 vector.
+    """
+
+    coefficient: fem.Function
+    solution: fem.Function
+    flux: fem.Function
+
+
 class Distribution:
     """What `ExpectedOperator.distribution` returns.
 
-    The first map or `probe` computes all samples' solutions, and keeps them. These calls are
+    The first map or `probe` solves for each sample, and keeps the solutions. These calls are
     collective. The attributes are local, and their arrays the same on all ranks.
 
     Attributes:
@@ -42,11 +61,10 @@ class Distribution:
         at_points: np.ndarray,
         inflow: dict[Name, np.ndarray],
         weights: np.ndarray | None,
-        solutions: Callable[[], np.ndarray],
+        solutions: Solutions,
     ) -> None:
-        """`solutions` gives them at the local dofs, shape (dofs, samples)."""
         self._space = space
-        self._solve = solutions
+        self._samples = solutions
         self.mesh = space.mesh.domain
         self.at_points = at_points
         self.inflow = inflow
@@ -54,7 +72,7 @@ class Distribution:
 
     @cached_property
     def _solutions(self) -> np.ndarray:
-        return self._solve()
+        return self._samples.all()
 
     def _map(self, name: str, reduce: Callable[[np.ndarray, slice], np.ndarray]) -> fem.Function:
         result = np.zeros(len(self._solutions))
@@ -117,6 +135,50 @@ class Distribution:
             np.einsum("nk,nks->ns", weights, self._solutions[self._space.dofs[cells]]),
         )
         return total(mesh.comm, values).T
+
+    def sample(self, index: int) -> KeptSample:
+        """One sample's coefficient, solution and flux. It takes at most one solve.
+
+        Args:
+            index: Counts from 0.
+        """
+        count = len(self.at_points)
+        if integer("index", index, 0) >= count:
+            raise ValueError(f"There are {count} kept samples, and none has the index {index}.")
+        mesh = self._space.mesh
+        solution = self._samples.one(index)
+        coefficient = self._samples.coefficient(index)
+        return KeptSample(
+            mesh.cell_function(coefficient, "coefficient"),
+            self._space.function(solution, "solution"),
+            mesh.cell_function(self._flux(coefficient, solution), "flux"),
+        )
+
+    @cached_property
+    def mean_flux(self) -> fem.Function:
+        """The mean of the samples' fluxes -A grad u, as a DG0 vector."""
+        count = len(self.at_points)
+        weights = np.full(count, 1 / count) if self.weights is None else self.weights
+        mean = np.zeros(self._gradients.shape[:2])
+        for index, weight in enumerate(weights):
+            coefficient = self._samples.coefficient(index)
+            mean += weight * self._flux(coefficient, self._solutions[:, index])
+        return self._space.mesh.cell_function(mean, "mean_flux")
+
+    @cached_property
+    def _gradients(self) -> np.ndarray:
+        """Each nodal function's mean gradient on each cell, shape (cells, gdim, k)."""
+        mesh = self._space.mesh
+        integrals = [self._space.integrate(elements.derivative(axis)) for axis in range(mesh.gdim)]
+        return np.stack(integrals, axis=1) / mesh.measures[:, None, None]
+
+    def _flux(self, coefficient: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        corners = solution[self._space.dofs]
+        # Differences first, so that a high head costs no digits.
+        gradient = np.einsum("nik,nk->ni", self._gradients, corners - corners[:, :1])
+        if coefficient.ndim == 1:
+            return -coefficient[:, None] * gradient
+        return -np.einsum("nij,nj->ni", coefficient, gradient)
 
     def __repr__(self) -> str:
         count = len(self.at_points)

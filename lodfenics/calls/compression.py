@@ -156,8 +156,6 @@ def compress(
             usual = 2**level  # The paper's M_L
         count = sample_count(field, samples, max(usual, keep))
         draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())
-        if cross:
-            keeping.require_room(budget, cross, keep)
     factory = SamplerFactory(fine, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)
@@ -169,6 +167,7 @@ def compress(
         choices,
         cross,
         count,
+        samples is None,
         tolerance,
         solve_tolerance,
         survey,

@@ -1,5 +1,6 @@
 """`load`: an operator from its file."""
 
+from dataclasses import replace
 from typing import Any
 
 from lodfenics.calls.operator import ExpectedOperator
@@ -10,7 +11,7 @@ from lodfenics.hierarchy.public import around
 from lodfenics.samplers.factory import SamplerFactory
 from lodfenics.samplers.memory_budget import MemoryBudget
 from lodfenics.samplers.settings import Settings
-from lodfenics.storage import merged, operator_file
+from lodfenics.storage import merged, operator_file, samples
 from lodfenics.support.files import PathLike, as_path
 from lodfenics.support.parallel import WORLD, Comm, checked_comm, on_root
 
@@ -35,6 +36,8 @@ def load(
     if stored.correction is None:
         return ExpectedOperator(around(mesh), problem, stored.average, None)
     average, correction = merged.operator(problem, stored.average, stored.correction)
+    kept, pilots = samples.share_of(average.kept, mesh), samples.share_of(average.pilots, mesh)
+    average = replace(average, kept=kept, pilots=pilots)
     factory = SamplerFactory(problem, settings, MemoryBudget.of(mesh, comm, 1))
     fine_solver = FineSolver(factory, average.solve_cross, correction.share_of(mesh))
     return ExpectedOperator(around(mesh), problem, average, fine_solver)

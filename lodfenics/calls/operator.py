@@ -15,6 +15,9 @@ from scipy.sparse.linalg import LinearOperator
 from lodfenics.accuracy.errors import Errors
 from lodfenics.answers import caveats, linear_maps, verification
 from lodfenics.answers.distribution import Distribution
+from lodfenics.answers.kept import Distributions, Sources
+from lodfenics.answers.kept_vectors import CompressedDistributions
+from lodfenics.answers.margins import Margins
 from lodfenics.answers.questions import Questions
 from lodfenics.answers.reconstruction import Reconstruction
 from lodfenics.answers.verification import Verification
@@ -31,14 +34,21 @@ from lodfenics.space.means import Means
 from lodfenics.space.sources import cell_integrals, nodal_load
 from lodfenics.storage import operator_file
 from lodfenics.storage.average import Average
+from lodfenics.storage.samples import KeptVectors
 from lodfenics.support.arguments import choice
 from lodfenics.support.files import PathLike, as_path
+from lodfenics.support.messages import Argument, Message
 from lodfenics.support.parallel import Comm, together
 
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
 _ANSWERS = ("apply", "solve")
 
 type Values = Mapping[Any, float] | None
+
+
+def _check_answer(of: Any, values: Values) -> None:
+    if choice("of", of, (*_ANSWERS, "inflow")) == "apply" and values is not None:
+        raise ValueError('apply takes no values. Give of="solve".')
 
 
 class ExpectedOperator:
@@ -158,12 +168,15 @@ class ExpectedOperator:
     def distribution(self, f: Any, values: Values = None) -> Distribution:
         """The solutions and inflows of the samples that `compress` has kept.
 
+        They are exact for any source. It is quick for wells at the named points, beside a source
+        that is constant or that the last call had. Any other takes one solve for each sample.
+
         Args:
-            f: A source.
+            f: A source. It may be a random field, also as the `background` of `Wells`. That is
+                independent of the coefficient, and of an `Ensemble`, source i goes with sample i.
             values: By group.
         """
-        data = self._data(values)
-        return self._questions.distribution(self._loads([f], data)[:, 0], data)
+        return self._distributions.of(f, self._questions.data(values))
 
     @overload
     def apply(self, f: list[Any] | tuple[Any, ...]) -> list[fem.Function]: ...
@@ -211,7 +224,8 @@ class ExpectedOperator:
         """The sampling error of an answer, in that answer's form.
 
         The answer plus and minus `errors.quantile` times this is a 95% interval for the value that
-        infinitely many samples would give. It does not cover the compression error.
+        infinitely many samples would give. It does not cover the compression error, as `margin`
+        does.
 
         Args:
             f: A source.
@@ -220,8 +234,7 @@ class ExpectedOperator:
         """
         average = self._average
         cross = average.cross
-        if choice("of", of, (*_ANSWERS, "inflow")) == "apply" and values is not None:
-            raise ValueError('apply takes no values. Give of="solve".')
+        _check_answer(of, values)
         if len(average.scatter) == 0:
             raise ValueError(
                 "This operator has no estimate of its sampling error. Build it with error "
@@ -232,13 +245,39 @@ class ExpectedOperator:
             load = self._loads([f], data)[:, 0]
             if of == "inflow":
                 return self._questions.inflow_error(load, data)
-            moves = self._solvable().moves(load, data, average.solve_scatter).solutions()
-            return self._space.function(np.linalg.norm(moves, axis=1), "standard_error")
+            return self._space.function(self._questions.solve_error(load, data), "standard_error")
         source = self._haar_coefficients([f])[:, 0]
         scatter = self._problem.unpinned(cross, average.scatter, self._means)
         rows = [cross.multiply(row, source) + cross.response(row) for row in scatter]
         moves = haar.synthesise(self._haar, np.transpose(rows))
         return self._function(np.linalg.norm(moves, axis=1), "standard_error")
+
+    def margin(self, f: Any, of: str = "solve", values: Values = None) -> Any:
+        """The half-width of a 95% interval about an answer, in that answer's form.
+
+        It covers sampling and compression, and not the fine mesh's own error. It takes a solve for
+        each of 8 to 32 pilot samples, and the first call also compresses these.
+
+        Args:
+            f: A source.
+            of: `"solve"`, `"inflow"` or `"apply"`.
+            values: By group, for the first two.
+        """
+        _check_answer(of, values)
+        margins = self._margins
+        data = self._data(values)
+        load = self._loads([f], data)[:, 0]
+        if of == "inflow":
+            return margins.of_inflow(load, data)
+        found = margins.of_solve(load, data)
+        if of == "solve":
+            return self._space.function(found, "margin")
+        # The mean solution is within that margin of `solve`, which is so far from `apply`.
+        dofs = self._space.dofs
+        means = self._cell_means([f])[self._mesh.ancestors(self.level)]
+        distances = np.abs(self._solvable().solve(load[:, None], data)[dofs, 0] - means)
+        greatest = self._mesh.greatest_over(self.level, (distances + found[dofs]).max(axis=1))
+        return self._function(greatest, "margin")
 
     def verify(self, coefficient: Any, f: Any, *, comm: Comm | None = None) -> Verification:
         """Compare `solve(f)` and `apply(f)` with a plain DOLFINx loop over the same samples.
@@ -331,6 +370,28 @@ class ExpectedOperator:
     @cached_property
     def _questions(self) -> Questions:
         return Questions(self._problem, self._average, self._solvable())
+
+    @cached_property
+    def _distributions(self) -> Distributions | CompressedDistributions:
+        kept = self._average.kept
+        if kept is None:
+            raise ValueError(
+                Message(
+                    "This operator has kept no samples for a distribution. Build it with ",
+                    Argument("keep", 200),
+                    " or so.",
+                )
+            )
+        self._questions.require_groups()
+        fine_solver = self._solvable()
+        sources = Sources(self._hierarchy, fine_solver, self._average.info)
+        if isinstance(kept, KeptVectors):
+            return CompressedDistributions(sources, fine_solver, kept, self._questions)
+        return Distributions(sources, fine_solver, kept)
+
+    @cached_property
+    def _margins(self) -> Margins:
+        return Margins(self._solvable(), self._average, self._questions)
 
     def _data(self, values: Values) -> Data:
         """For an answer with the fine mesh's resolution, whose caveats it gives."""

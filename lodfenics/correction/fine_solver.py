@@ -37,13 +37,18 @@ class Moves(NamedTuple):
 
 
 class FineSolver:
-    """The reference, its correction and their solvers. All is collective on the mesh's ranks."""
+    """The reference, its correction and their solvers. All is collective on the mesh's ranks.
+
+    Attributes:
+        factory: Has the problem.
+        cross: That of `solve`.
+    """
 
     def __init__(
         self, factory: SamplerFactory, cross: Cross, given: SampleMeans | Correction
     ) -> None:
-        self._factory = factory
-        self._cross = cross
+        self.factory = factory
+        self.cross = cross
         self._given = given
         self._comm = factory.problem.mesh.comm
         self._solver: CorrectedSolver | None = None
@@ -55,7 +60,8 @@ class FineSolver:
         return ThreadpoolController()
 
     @contextmanager
-    def _working(self) -> Iterator[None]:
+    def working(self) -> Iterator[None]:
+        """With one BLAS thread, and with errors and signals that reach all ranks."""
         with self._threads.limit(limits=1), signals.deferred(self._comm), together(self._comm):
             yield
 
@@ -70,54 +76,57 @@ class FineSolver:
     def correction(self) -> Correction:
         """Fitted on first use."""
         if isinstance(self._given, SampleMeans):
-            with self._working():
-                self._given = fit(self._factory, self._cross, self._given)
+            with self.working():
+                self._given = fit(self.factory, self.cross, self._given)
         return self._given
 
-    def solve(self, loads: np.ndarray, data: Data | None = None) -> np.ndarray:
+    def solve(
+        self, loads: np.ndarray, data: Data | None = None, vector: np.ndarray | None = None
+    ) -> np.ndarray:
         """As `CorrectedSolver.solve`."""
         solver = self._ready()
-        with self._working():
-            return solver.solve(loads, data)
+        with self.working():
+            return solver.solve(loads, data, vector)
 
     def rebased(self, plain: Cross, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For adapted means: G as a sample vector in plain ones, and so each change of the mean."""
-        with self._working():
+        with self.working():
             if isinstance(self._given, SampleMeans):  # The fit's inverses serve the changes too.
-                reference = Reference(self._factory, self._cross, self._given)
+                reference = Reference(self.factory, self.cross, self._given)
                 self._given = reference.correction(self._given.mean)
                 self._inverses = reference.inverses
-            rebasing = Rebasing(self._factory, self._cross, self._given, plain)
-            rows = [rebasing.change(self._ready_inverses().correction(each)) for each in changes]
+            rebasing = Rebasing(self.factory, self.cross, self._given, plain)
+            rows = [rebasing.change(self.inverses().correction(each)) for each in changes]
             return rebasing.whole(self._given.vector), np.reshape(rows, (-1, plain.length))
 
     def _ready(self) -> CorrectedSolver:
         if self._solver is None:
             correction = self.correction
-            with self._working():
-                self._solver = CorrectedSolver(self._factory, self._cross, correction)
-            self._factory.settings.petsc_options.warn_of_unused(self._comm, reference=True)
+            with self.working():
+                self._solver = CorrectedSolver(self.factory, self.cross, correction)
+            self.factory.settings.petsc_options.warn_of_unused(self._comm, reference=True)
         return self._solver
 
-    def _ready_inverses(self) -> Inverses:
+    def inverses(self) -> Inverses:
+        """Those of the reference's matrix."""
         if self._inverses is None:
             correction = self.correction
-            with self._working():
-                self._inverses = inverses_of(self._factory, self._cross, correction)
+            with self.working():
+                self._inverses = inverses_of(self.factory, self.cross, correction)
         return self._inverses
 
     def moves(self, load: np.ndarray, data: Data, changes: np.ndarray) -> Moves:
         """For the rows of `changes`. G is affine in the mean vector, so they may be large."""
-        cross = self._cross
-        problem = self._factory.problem
+        cross = self.cross
+        problem = self.factory.problem
         solver = self._ready()
-        with self._working():
+        with self.working():
             plain = solver.uncorrected(problem.null_space.balanced(load[:, None], data))
             rest, amounts = solver.split(plain, data)
         outputs = np.zeros((len(problem.cases), len(changes)))
         if cross.cases:
-            inverses = self._ready_inverses()
-            with self._working():
+            inverses = self.inverses()
+            with self.working():
                 source = inverses.apply(cross.level, rest)[:, 0]
                 for column, change in zip(outputs.T, changes, strict=True):
                     column += cross.outputs(change) @ amounts[:, 0]
@@ -125,9 +134,9 @@ class FineSolver:
 
         def solutions() -> np.ndarray:
             solver = self._ready()  # The operator may have been closed since.
-            inverses = self._ready_inverses()
+            inverses = self.inverses()
             result = np.empty((len(load), len(changes)))
-            with self._working():
+            with self.working():
                 responses = np.column_stack(
                     [amounts[:, 0] @ cross.responses(each) for each in changes]
                 )

@@ -58,6 +58,12 @@ def load(_: Any, v: Any) -> ufl.Form:
     return v * ufl.dx
 
 
+@cache  # Compiled forms are looked up by their function.
+def derivative(axis: int) -> Form:
+    """The integral of each nodal function's derivative along an axis."""
+    return lambda _, v: v.dx(axis) * ufl.dx
+
+
 def compiled_form(form: ufl.Form) -> fem.Form:
     """Collective. An interrupted compiler would leave a lock in its cache, and stop later runs."""
     with ending.postponed():

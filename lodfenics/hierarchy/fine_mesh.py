@@ -255,16 +255,18 @@ class FineMesh:
             result[here] = np.add.reduceat(values, (np.cumsum(counts) - counts)[here])
         return total(self.comm, result)
 
-    def range_over(self, level: int, values: np.ndarray) -> np.ndarray:
-        """The greatest less the least of the fine values in each cell of a level. Collective."""
+    def greatest_over(self, level: int, values: np.ndarray) -> np.ndarray:
+        """The greatest of the fine values in each cell of a level. Collective."""
         counts = self.counts(level)
         here = counts > 0
-        starts = (np.cumsum(counts) - counts)[here]
-        extremes = np.full((2, len(counts)), -np.inf)
+        result = np.full(len(counts), -np.inf)
         if len(values):
-            extremes[0, here] = np.maximum.reduceat(values, starts)
-            extremes[1, here] = np.maximum.reduceat(-values, starts)
-        return largest(self.comm, extremes).sum(axis=0)
+            result[here] = np.maximum.reduceat(values, (np.cumsum(counts) - counts)[here])
+        return largest(self.comm, result)
+
+    def range_over(self, level: int, values: np.ndarray) -> np.ndarray:
+        """The same less the least."""
+        return self.greatest_over(level, values) + self.greatest_over(level, -values)
 
     def haar(self, level: int) -> list[haar.Level]:
         """The Haar basis up to a level. Collective on first use."""

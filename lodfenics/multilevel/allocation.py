@@ -44,6 +44,13 @@ def _next_count(count: int) -> int:
     return 3 * power // 2 if count < 3 * power // 2 else 2 * power
 
 
+def raised_to(count: int, least: float, cap: int) -> int:
+    """The next count of batches from one on that is at least so high, as far as a cap allows."""
+    while count < min(least, cap):
+        count = min(_next_count(count), cap)
+    return count
+
+
 def next_counts(
     counts: Sequence[int],
     variances: np.ndarray,

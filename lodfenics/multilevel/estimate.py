@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,6 +33,13 @@ class Spread:
         return self.error * self.quantile
 
 
+class Spreads(NamedTuple):
+    """In the operator's norm, and in the quantity, that is relatively furthest off."""
+
+    operator: Spread
+    quantities: Spread
+
+
 class Estimator:
     """Measures a term again only when it has grown."""
 
@@ -59,9 +67,18 @@ class Estimator:
         """The telescoping sum."""
         result = np.zeros(1)
         for term in self._terms:
-            value = self._value(term, term.tally.sums.sum(axis=0) / term.tally.weights().sum())
-            result = result + self._telescope.widened(value, term.step.stage.cross)
+            result = result + self._telescope.widened(self._mean(term), term.step.stage.cross)
         return result
+
+    def _mean(self, term: Term) -> np.ndarray:
+        return self._value(term, term.tally.sums.sum(axis=0) / term.tally.weights().sum())
+
+    def shares(self) -> np.ndarray:
+        """Each term's part in the mean: of the operator, and then of each quantity."""
+        telescope = self._telescope
+        table = [telescope.norms(self._mean(term), term.step.stage.cross) for term in self._terms]
+        shares = np.minimum(table / telescope.scales(self.mean()), 1.0)
+        return np.column_stack([shares[:, 1], shares[:, telescope.of_operator :]])
 
     def scatter(self) -> np.ndarray:
         """Its `statistics.deviations`: those of independent terms add up."""
@@ -78,8 +95,8 @@ class Estimator:
                 row += self._telescope.widened(deviation, term.step.stage.cross)
         return result
 
-    def spread(self) -> Spread | None:
-        """In the norm that is relatively furthest off. None without a scatter."""
+    def spreads(self) -> Spreads | None:
+        """None without a scatter."""
         rows = self._rows()
         if not rows.all():
             return None
@@ -90,16 +107,27 @@ class Estimator:
                 found = self._telescope.variances(self._deviations(term), cross)
                 self._variances[term, count] = found
         table = np.array([self._variances[key] for key in keys])
-        if any(term.step.stage.model for term in self._terms):
-            # A coarse model errs in the smoothest functions, and what it leaves lies in its finest.
-            # So the norm of the sum is nearer to the greatest term's than squares would add up.
+        first = self._telescope.of_operator
+        has_models = any(term.step.stage.model for term in self._terms)
+        if has_models or (len(table) > 1 and table.shape[1] > first):
             together = self._telescope.variances(self.scatter(), self._terms[-1].step.stage.cross)
             apart = table.sum(axis=0)
-            table *= np.divide(together, apart, out=np.ones_like(apart), where=apart > 0)
+            ratios = np.divide(together, apart, out=np.ones_like(apart), where=apart > 0)
+            # A coarse model errs in the smoothest functions, and what it leaves lies in its finest.
+            # So the norm of the sum is nearer to the greatest term's than squares would add up.
+            if has_models:
+                table[:, :first] *= ratios[:first]
+            # For a quantity the two differ by chance, and `margin` will show the former.
+            table[:, first:] *= np.maximum(ratios[first:], 1.0)
         table /= self._telescope.scales(self.mean()) ** 2
-        variances = table[:, table.sum(axis=0).argmax()]
-        # Welch's degrees of freedom, but no more than the scatter has.
-        freedom = rows.max() - 1.0
-        if variances.any():
-            freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
-        return Spread(variances, float(special.stdtrit(freedom, 0.975)))
+        return Spreads(*(_greatest(part, rows) for part in np.hsplit(table, [first])))
+
+
+def _greatest(table: np.ndarray, rows: np.ndarray) -> Spread:
+    """Among the columns of the terms' variances, each from so many rows."""
+    variances = max(table.T, key=np.sum, default=np.zeros(len(table)))
+    # Welch's degrees of freedom, but no more than the scatter has.
+    freedom = rows.max() - 1.0
+    if variances.any():
+        freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
+    return Spread(variances, float(special.stdtrit(freedom, 0.975)))

@@ -11,6 +11,7 @@ from lodfenics.equation.coefficient import sizes
 from lodfenics.hierarchy import haar
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.prediction import Prediction
+from lodfenics.multilevel.quantities import Quantities
 from lodfenics.multilevel.rung import Rung
 from lodfenics.sampling.plan import Plan
 from lodfenics.space.cross import Cross
@@ -39,11 +40,11 @@ class Telescope:
     Vectors here are those of a `Sample`, with a row for each kind of means.
     """
 
-    def __init__(self, ladder: Ladder, plan: Plan) -> None:
+    def __init__(self, ladder: Ladder, plan: Plan, *, has_quantities: bool) -> None:
         """The geometric mean on the plan's trial mesh predicts what a narrow cross lacks."""
         self._cross = cross = plan.cross
         self._has_response = False
-        self._points = slice(0)
+        self._quantities: Quantities | None = None
         self._weights: np.ndarray | None = None
         self._datum = np.zeros(1)
         self._predictions = []
@@ -53,15 +54,17 @@ class Telescope:
         self._null_space = problem.null_space
         self._data = problem.data
         self._ones = [means.of_one for means in both]
+        fine = ladder.fine
+        if has_quantities and len(problem.cases):
+            with together(ladder.team.comm):
+                self._quantities = Quantities(
+                    fine.factory.problem, self._ones[0], fine.own.values(0)
+                )
         if not plan.is_paired:
             del self._ones[1:]
             return
         self._has_response = problem.has_data
         self._datum = problem.datum * both[0].of_one
-        # Coarser meshes miss a well's own head, so there only the finest samples could lower its
-        # error. A coarse model of the user's own mesh has it.
-        if len(ladder.refinements) == 1:
-            self._points = problem.cases.points
         if cross.is_adapted:
             self._weights = _by_coefficient(trial, both[0])
         level = widest_narrow_level(cross)
@@ -97,8 +100,19 @@ class Telescope:
         parts = zip(vectors, self._ones, strict=False)
         return [self._null_space.unpinned(cross, vector, one, self._data) for vector, one in parts]
 
+    @property
+    def of_operator(self) -> int:
+        """How many of the `norms` are the operator's. The others are of the `Quantities`."""
+        return 1 + len(self._ones) + (self._weights is not None)
+
+    def magnitudes(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
+        """The absolute values of a sample's quantities."""
+        if self._quantities is None:
+            return np.zeros(0)
+        return np.abs(self._quantities.values(vector, cross))
+
     def norms(self, vectors: np.ndarray, cross: Cross) -> np.ndarray:
-        """Of the response to the data, of its matrices, of a solution in the sand, and of wells.
+        """Of the response to the data, its matrices, a solution in the sand, and the quantities.
 
         For the user's own samples the first matrix stands for all: the sampling error lies in the
         coarsest blocks, which all means share.
@@ -113,8 +127,8 @@ class Telescope:
             solution = cross.multiply(parts[0], weights[:, 0])
             norms.append(np.sqrt(abs(solution @ weights @ solution)))
         response = np.linalg.norm(cross.response(parts[0]))
-        heads = np.abs(cross.outputs(parts[0]).diagonal()[self._points])
-        return np.array([response, *norms, *heads])
+        changes = self._quantities.changes(vectors[0], cross) if self._quantities else []
+        return np.array([response, *norms, *np.abs(changes)])
 
     def scales(self, mean: np.ndarray) -> np.ndarray:
         """What `norms` are relative to, from a mean of the last cross."""
@@ -125,6 +139,8 @@ class Telescope:
         scales[0] = above_datum if has_response else np.inf
         if self._weights is not None:
             scales[2] *= _SAND_SLACK
+        if self._quantities:
+            scales[self.of_operator :] = self._quantities.scales(mean[0], self._cross)
         return np.where(scales > 0, scales, np.inf)  # A point on a Dirichlet boundary reads 0.
 
     def variances(self, rows: Iterable[np.ndarray], cross: Cross) -> np.ndarray:

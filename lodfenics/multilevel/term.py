@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from lodfenics.accuracy.tails import size_of
 from lodfenics.multilevel import costs
 from lodfenics.multilevel.coarse_model import is_sharp, packing_of
 from lodfenics.multilevel.ladder import Ladder
@@ -71,6 +72,16 @@ class Term:
         stages = _computed(ladder, step.stage, before)
         self._draws = {stage: ladder.draws(stage, step.stream) for stage in stages}
 
+    @property
+    def per_batch(self) -> int:
+        """The samples that are counted as one."""
+        return 1 if self.step.stream is None else 2 * self.step.batch
+
+    @property
+    def samples(self) -> int:
+        """The finished ones."""
+        return self.per_batch * len(self.tally.done)
+
     def prepare(self) -> None:
         """Set up the samplers, which `take` cannot: that is collective on all ranks."""
         for stage in self._draws:
@@ -87,9 +98,14 @@ class Term:
             signature=self.signature(values) if signed else 0.0,
             distance=UNMEASURED if np.isnan(sample.distance) else sample.distance,
         )
+        if not self._plan.is_paired:
+            is_pinned = bool(self._ladder.fine.factory.problem.null_space.dimension)
+            record = record._replace(size=size_of(step.stage.cross, sample.for_apply, is_pinned))
         kept = None
         if step.stream is None and index < self._plan.keep:
-            kept = sample.for_solve
+            cross = step.stage.cross
+            rows = cross.outputs(sample.for_apply), cross.responses(sample.for_apply)
+            kept = np.concatenate(rows, axis=None)
         vector = sample.vectors.ravel()
         if not self._plan.is_paired:
             self.tally.add_logs(record.weight, values[0])

@@ -1,22 +1,31 @@
-"""The samples that a run keeps for `distribution`."""
+"""The samples that a run keeps: for `distribution`, and as the pilots of `margin`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from lodfenics.accuracy.pilots import spread_over
+from lodfenics.equation import logarithms
 from lodfenics.fields import Field
+from lodfenics.multilevel.rung import MARGIN_STREAM, Rung
 from lodfenics.samplers.memory_budget import MemoryBudget
-from lodfenics.sampling.draws import Draws
+from lodfenics.sampling.draws import SCRAMBLINGS, Draws
 from lodfenics.sampling.tally import Tally
 from lodfenics.space.cross import Cross
-from lodfenics.storage.average import Kept
+from lodfenics.storage.samples import Kept, MarginPilots
+from lodfenics.support import signals
 from lodfenics.support.arguments import integer
 from lodfenics.support.memory import TooLargeError
 from lodfenics.support.messages import Argument, Message
-from lodfenics.support.parallel import Comm, broadcast
+from lodfenics.support.parallel import broadcast, gather_all, together
 
-# The run's own, and one that is on its way to the operator or to a checkpoint.
+# The run's own, and one that is on its way to the operator or to a file.
 _COPIES = 2
+
+# The pilots of `margin` on a mesh of up to so many cells. Each costs a margin one factorization,
+# and the file 8 bytes a cell.
+_PILOTS = {32: 2**15, 16: 2**21, 8: np.inf}
 
 
 def checked_keep(keep: Any, field: Field, samples: Any) -> int:
@@ -37,28 +46,68 @@ def checked_keep(keep: Any, field: Field, samples: Any) -> int:
     return int(keep)
 
 
-def require_room(budget: MemoryBudget, cross: Cross, keep: int) -> None:
-    """Refuse more samples than a rank can hold."""
-    each = 8.0 * cross.length
+def require_room(budget: MemoryBudget, draws: Draws, cross: Cross, keep: int) -> None:
+    """Refuse more samples than a rank can hold. A file passes through it whole. Collective."""
+    if not keep:
+        return
+    mesh = draws.mesh
+    per_cell = np.prod(max(gather_all(mesh.comm, draws.values(0).shape[1:])))
+    each = 8.0 * (per_cell * mesh.levels.cells + cross.cases * (cross.cases + cross.sizes[-1]))
     most = int(max(budget.free - budget.matrix(cross), 0) / (_COPIES * each))
     if keep > most:
         raise TooLargeError(
             Message(
                 Argument("keep", keep),
-                f" does not fit in memory: a sample of level {cross.level} and cut {cross.cut} ",
-                f"takes {each / 1e6:.3g} MB on each rank, and twice that during the run. Keep at ",
-                f"most {most:,}, or lower the level or the truncation.",
+                f" does not fit in memory: a sample takes {each / 1e6:.3g} MB on each rank, and ",
+                f"twice that on its way to a file. Keep at most {most:,}.",
             )
         )
 
 
-def kept_of(comm: Comm, draws: Draws, tally: Tally, mean: np.ndarray) -> Kept:
-    """Take the vectors out of rank 0's tally, and give them to all ranks. Collective."""
-    count = broadcast(comm, len(tally.kept))
-    deviations = np.empty((count, len(mean)))
-    for index, row in enumerate(deviations):
-        np.subtract(broadcast(comm, tally.kept.pop(index, None)), mean, out=row)
-    weights = draws.field.probabilities
-    if weights is None or count == 0:
-        return Kept(deviations, None)
-    return Kept(deviations, weights[:count] / weights[:count].sum())
+def kept_of(fine: Rung, cross: Cross, tally: Tally) -> Kept | None:
+    """Take the rows out of rank 0's tally, and draw their coefficients again. Collective."""
+    rows = broadcast(fine.team.comm, [tally.kept.pop(index) for index in range(len(tally.kept))])
+    count = len(rows)
+    if count == 0:
+        return None
+    cases = cross.cases
+    outputs = np.reshape([row[: cases**2] for row in rows], (count, cases, cases))
+    responses = None
+    if all(len(row) == cases * (cases + cross.sizes[-1]) for row in rows):
+        responses = np.reshape([row[cases**2 :] for row in rows], (count, cases, cross.sizes[-1]))
+    weights = fine.own.field.probabilities
+    if weights is not None:
+        weights = weights[:count] / weights[:count].sum()
+    return Kept(_coefficients(fine, fine.own, range(count)), outputs, responses, weights)
+
+
+def pilots_of(fine: Rung, count: int) -> MarginPilots:
+    """Fresh pairs of a random field, or some of an ensemble's first `count`. Collective."""
+    number = next(each for each, cells in _PILOTS.items() if fine.mesh.levels.cells <= cells)
+    draws = fine.own
+    if draws.field.count is None:
+        # Mirrored pairs, where the field has them, cancel most of a defect's noise.
+        coefficients = _coefficients(fine, fine.draws(MARGIN_STREAM), range(number))
+        sets = np.arange(number) // 2 % SCRAMBLINGS
+        return MarginPilots(coefficients, np.ones(number), sets, share=0.0)
+    indices = spread_over(draws, count, number)
+    share = 0.0
+    if draws.field.probabilities is not None or draws.field.count == 1:
+        share = draws.share(indices, range(count))
+    return MarginPilots(
+        _coefficients(fine, draws, indices),
+        np.array([abs(draws.weight(index)) for index in indices]),
+        np.arange(len(indices)) % SCRAMBLINGS,
+        share,
+    )
+
+
+def _coefficients(fine: Rung, draws: Draws, indices: Sequence[int]) -> np.ndarray:
+    """Some samples in one array. Among tensors, a number becomes one too."""
+    found = []
+    with together(fine.team.comm):
+        for index in indices:
+            signals.check(fine.team.mesh_comm)
+            found.append(np.array(draws.values(index)))
+    shape = max(gather_all(fine.team.comm, max(each.shape[1:] for each in found)))
+    return np.array([logarithms.widened(each, shape) for each in found])

@@ -29,13 +29,14 @@ def settle(request: Request, ladder: Ladder, earlier: Plan | None) -> tuple[Plan
     """An earlier plan stays, as far as the request allows."""
     if not request.is_multilevel:
         plan = _measured(request, ladder, None, 0, earlier)
-        return _with_splits(ladder, plan), Telescope(ladder, plan)
+        telescope = Telescope(ladder, plan, has_quantities=request.solve_tolerance is not None)
+        return _with_splits(ladder, plan), telescope
     stream, coarsest = FIRST_STREAM, 0
     if earlier:
         stream, coarsest = max(step.stream or 0 for step in earlier.steps) + 1, earlier.trial
     while True:
         plan = _measured(request, ladder, stream, coarsest, earlier)
-        telescope = Telescope(ladder, plan)
+        telescope = Telescope(ladder, plan, has_quantities=True)
         if earlier and plan.cross == earlier.cross:
             return replace(plan, steps=earlier.steps), telescope
         screening = Screening(ladder, telescope, plan.stage, stream)

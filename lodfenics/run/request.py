@@ -30,10 +30,11 @@ class Request:
         choices: The levels and cuts that are allowed.
         cross: The one to take, or None if a tolerance chooses.
         count: The number of samples, or their cap if a tolerance ends the run.
+        has_default_count: Whether the user has given none.
         tolerance: The user's, for `apply`.
         solve_tolerance: Likewise for `solve`.
         survey: Of the coefficient's contrast.
-        keep: The number of samples to keep whole.
+        keep: The number of samples to keep.
         conditions: The equation and the named points, as JSON values.
     """
 
@@ -43,6 +44,7 @@ class Request:
     choices: Choices
     cross: Cross | None
     count: int
+    has_default_count: bool
     tolerance: float | None
     solve_tolerance: float | None
     survey: Survey

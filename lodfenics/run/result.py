@@ -13,18 +13,17 @@ from lodfenics.accuracy.pilots import are_few
 from lodfenics.correction.fine_solver import FineSolver
 from lodfenics.correction.fitting import SampleMeans
 from lodfenics.correction.solver import Correction
-from lodfenics.multilevel.estimate import Estimator, Spread
+from lodfenics.multilevel.estimate import Estimator, Spread, Spreads
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.term import Term
 from lodfenics.multilevel.trials import pilot_sets_of, sets_of
-from lodfenics.run import keeping, planning
+from lodfenics.run import keeping, shortfalls
 from lodfenics.run.request import Request
-from lodfenics.samplers.factory import localization
 from lodfenics.sampling.plan import Plan
 from lodfenics.sampling.tally import UNMEASURED, Tally
 from lodfenics.space.means import Means
 from lodfenics.storage.average import Average
-from lodfenics.support.messages import Argument, Message
+from lodfenics.support.messages import Message
 from lodfenics.support.parallel import broadcast, on_root, together
 
 
@@ -42,9 +41,11 @@ def result_of(
     plan: Plan,
     terms: list[Term],
     estimator: Estimator,
-    spread: Spread | None,
+    spreads: Spreads | None,
+    needed: list[int],
 ) -> Result:
-    """For all of a plan's terms."""
+    """For all of a plan's terms, and the samples that each `needed` for its tail."""
+    spread = spreads.operator if spreads else None
     comm = request.team.comm
     problem = request.factory.problem
     mean, scatter = on_root(comm, lambda: (estimator.mean(), estimator.scatter()))
@@ -71,12 +72,13 @@ def result_of(
         solve_cross=plan.cross,
         solve_scatter=scatter[:, -1],
         solve_errors=_errors(plan, for_solve, spread),
-        kept=keeping.kept_of(comm, request.draws, last, mean[-1]),
+        kept=keeping.kept_of(ladder.fine, plan.cross, last),
+        pilots=keeping.pilots_of(ladder.fine, len(last.done)) if request.estimates else None,
         merged=plan.merged,
         info=broadcast(comm, _info(request, ladder, plan, terms, spread)),
     )
-    shortfalls = _unconverged(request, plan, last) + _unmet(request, average)
-    return Result(average, fine_solver, shortfalls)
+    found = shortfalls.of_run(request, plan, terms[: len(plan.steps)], average, spreads, needed)
+    return Result(average, fine_solver, found)
 
 
 def _errors(plan: Plan, compression: float | None, spread: Spread | None) -> Errors | None:
@@ -121,7 +123,7 @@ def _info(
         rows = [_row(ladder, plan, *each) for each in zip(terms, spread.variances, strict=False)]
         samples = sum(row["samples"] for row in rows)
     # The earlier terms' localization cancels.
-    distance = max(record.distance for record in terms[-1].tally.done.values())
+    distance = max(record.distance for record in terms[len(plan.steps) - 1].tally.done.values())
     info = {
         **request.recipe(),
         "samples": samples,
@@ -137,7 +139,7 @@ def _info(
 
 
 def _row(ladder: Ladder, plan: Plan, term: Term, variance: float) -> dict[str, Any]:
-    samples = 2 * term.step.batch * len(term.tally.done)
+    samples = term.samples
     return {
         **term.step.describe(),
         "cells": ladder.cells(term.step.stage.refinements),
@@ -146,43 +148,3 @@ def _row(ladder: Ladder, plan: Plan, term: Term, variance: float) -> dict[str, A
         "seconds": term.tally.seconds,
         "by_mesh": plan.by_mesh,
     }
-
-
-def _unconverged(request: Request, plan: Plan, tally: Tally) -> list[Message]:
-    # With weighted means, a sample's distance is that of its plain vector, which serves `apply`.
-    loose = plan.loose or any(plan.averaging)
-    bound = localization(plan.cross, request.draws.mesh.kind.dim, loose)
-    missed = sorted(index for index, record in tally.done.items() if record.distance > bound)
-    if not missed:
-        return []
-    worst = max(record.distance for record in tally.done.values())
-    message = Message(
-        f"The localization did not converge for {len(missed)} samples, first for sample ",
-        f'{missed[0]}: the distance from "exact" is up to {worst:.2g}, not {bound:.2g}. Use ',
-        Argument("method", "exact"),
-        ", or more accurate ",
-        Argument("petsc_options"),
-        ".",
-    )
-    return [message]
-
-
-def _unmet(request: Request, average: Average) -> list[Message]:
-    messages = []
-    for tolerance, errors in (
-        (Argument("tolerance", request.tolerance), average.errors),
-        (Argument("solve_tolerance", request.solve_tolerance), average.solve_errors),
-    ):
-        if errors is None or tolerance.value is None or errors.total <= tolerance.value:
-            continue
-        remedy = "Allow more samples; a checkpoint lets the run go on from here."
-        is_quiet = errors.interval < planning.QUIET * tolerance.value
-        if is_quiet and errors.compression > tolerance.value:
-            remedy = (
-                "More samples would not help: it takes a higher level and cut, or a finer mesh."
-            )
-        samples = average.info["samples"]
-        messages.append(
-            Message(tolerance, f" is not met with {samples} samples: {errors}. {remedy}")
-        )
-    return messages

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from lodfenics.multilevel import allocation
-from lodfenics.multilevel.estimate import Estimator, Spread
+from lodfenics.multilevel.estimate import Estimator, Spreads
 from lodfenics.multilevel.ladder import Ladder
 from lodfenics.multilevel.term import Term, terms_of
-from lodfenics.run import keeping, planning
+from lodfenics.run import keeping, planning, tail_check
 from lodfenics.run.checkpoint import Checkpoint
 from lodfenics.run.loop import Loop
 from lodfenics.run.progress import Show, progress_bar
@@ -44,13 +44,17 @@ def sample(request: Request, checkpoint: Checkpoint | None, progress: bool) -> R
             earlier = checkpoint.compared(ladder, earlier, request.count)
         _look_ahead(request, earlier, may_run_code=checkpoint is None)
         plan, telescope = planning.settle(request, ladder, earlier.plan if earlier else None)
-        keeping.require_room(request.factory.budget, plan.cross, plan.keep)
+        keeping.require_room(request.factory.budget, request.draws, plan.cross, plan.keep)
         tallies = _tallies(request, plan, earlier)
         ladder.release(step.stage for step in plan.steps)
         terms = terms_of(ladder, plan, tallies)
         summed = terms[: len(plan.steps)]
         for term in summed:
             term.prepare()
+        widths = None
+        if plan.is_paired:
+            widths = tail_check.widths(ladder, telescope, summed[0])
+            ladder.release(step.stage for step in plan.steps)
         ladder.release_models()
         has_scatter = request.estimates and request.draws.field.probabilities is None
         estimator = Estimator(telescope, summed, has_scatter)
@@ -58,14 +62,14 @@ def sample(request: Request, checkpoint: Checkpoint | None, progress: bool) -> R
         if checkpoint:
             saver = Saver(team, request.draws, checkpoint, identity, plan, tallies)
         with progress_bar(shown) as show:
-            spread = _rounds(request, plan, summed, estimator, saver, show)
+            spreads, needed = _rounds(request, plan, summed, estimator, widths, saver, show)
         for term in terms[len(summed) :]:
             term.prepare()
             term.tally.goal = plan.keep
             with progress_bar(shown) as show:
                 _fill(term, saver, partial(_report, show, [term], term, plan.keep, "to keep"))
         ladder.close_samplers()  # Their factors would lie beside those of `solve`.
-        return result_of(request, ladder, plan, terms, estimator, spread)
+        return result_of(request, ladder, plan, terms, estimator, spreads, needed)
 
 
 # The start
@@ -116,11 +120,18 @@ def _rounds(
     plan: Plan,
     terms: list[Term],
     estimator: Estimator,
+    widths: np.ndarray | None,
     saver: Saver | None,
     show: Show,
-) -> Spread | None:
-    """Sample and estimate in turn. Each round's counts follow from the last estimate alone."""
-    allowed = planning.allowed(request, plan)
+) -> tuple[Spreads | None, list[int]]:
+    """Sample and estimate in turn. Each round's counts follow from the last estimate alone.
+
+    Returns:
+        The last estimate, and the samples that each term needs for its tail.
+    """
+    tolerance = min(request.tolerance or math.inf, request.solve_tolerance or math.inf)
+    # The quantities are not compressed, so their sampling may take all of the tolerance.
+    limits = planning.allowed(request, plan), request.solve_tolerance or math.inf
     costs = [term.cost for term in terms]
     caps = [_cap(request, term) for term in terms]
     for term, cap in zip(terms, caps, strict=True):
@@ -130,20 +141,29 @@ def _rounds(
     while True:
         for term in terms:
             _fill(term, saver, partial(_report, show, terms, term, np.dot(expected, costs), text))
-        spread = on_root(request.team.comm, estimator.spread)
-        if spread is None or spread.interval <= allowed:
-            return spread
-        counts = [term.tally.goal for term in terms]
-        if plan.is_paired:
-            needs = counts, spread.variances, costs, caps, (allowed / spread.quantile) ** 2
+        spreads = on_root(request.team.comm, estimator.spreads)
+        if spreads is None or tolerance == math.inf:
+            return spreads, [0] * len(terms)
+        spread, limit = max(zip(spreads, limits, strict=True), key=lambda x: x[0].interval / x[1])
+        goals = expected = counts = [term.tally.goal for term in terms]
+        needed = tail_check.needed(terms, estimator, widths, tolerance)
+        if not plan.is_paired:
+            if spread.interval > limit or needed[0] > counts[0]:
+                # Sobol points are balanced at powers of two, so the estimate is read there.
+                goals = expected = [min(2 * counts[0], caps[0])]
+        elif spread.interval > limit:
+            needs = counts, spread.variances, costs, caps, (limit / spread.quantile) ** 2
             goals = allocation.next_counts(*needs)
             expected = allocation.next_counts(*needs, np.inf)
-            error = math.hypot(plan.solve_compression or 0.0, spread.interval)
+            error = math.hypot(plan.solve_compression or 0.0, spreads.operator.interval)
+            error = max(error, spreads.quantities.interval)
             text = f"error {error:.2g}, to be {request.solve_tolerance:.2g}"
-        else:  # Sobol points are balanced at powers of two, so the estimate is read there.
-            goals = expected = [min(2 * counts[0], caps[0])]
+        else:
+            batches = (count / term.per_batch for term, count in zip(terms, needed, strict=True))
+            goals = expected = [*map(allocation.raised_to, counts, batches, caps)]
+            text = "for rare samples"
         if goals == counts:
-            return spread
+            return spreads, needed
         for term, count in zip(terms, goals, strict=True):
             term.tally.goal = count
 
@@ -151,7 +171,7 @@ def _rounds(
 def _cap(request: Request, term: Term) -> int:
     if term.step.stream is None:
         return request.count
-    return max(request.count // (2 * term.step.batch), 2)
+    return max(request.count // term.per_batch, 2)
 
 
 def _first_count(request: Request, term: Term) -> int:

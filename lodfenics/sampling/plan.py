@@ -120,7 +120,7 @@ class Plan:
         by_mesh: Whether a Gaussian field orders its modes by the mesh's cells, as in version 2.
         trial: The refinements of the mesh on which the compression errors were measured.
         trial_pilots: The number of a multilevel run's pilots for `apply` there.
-        keep: How many of the user's first samples are kept whole.
+        keep: How many of the user's first samples are kept.
         splits: Those of adapted means and of coarse models.
     """
 
@@ -159,9 +159,13 @@ class Plan:
 
     @property
     def all_steps(self) -> tuple[Step, ...]:
-        """Paired samples are mirrored, and mostly coarse. So those to keep have a further step."""
+        """Paired samples are mirrored, and mostly coarse. So those to keep have a further step.
+
+        Only its tails are kept, which no cut shortens.
+        """
         if self.is_paired and self.keep:
-            return (*self.steps, Step(self.stage))
+            cross = self.cross.part(self.cross.level, 0)
+            return (*self.steps, Step(Stage(self.stage.refinements, cross, Averaging())))
         return self.steps
 
     @property

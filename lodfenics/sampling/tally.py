@@ -13,17 +13,18 @@ from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.sampling.team import Team
 from lodfenics.support.parallel import gather_all, gather_on_root, total, total_on_root
 
-UNMEASURED = -1.0  # A distance. Files hold no NaN.
+UNMEASURED = -1.0  # A distance or a size. Files hold no NaN.
 
 LOCK = RLock()  # Held while a tally changes, and by another thread that reads tallies.
 
 
 class Record(NamedTuple):
-    """Of a finished sample: its weight, its signature, and its distance from `"exact"`."""
+    """Of a finished sample: its weight, signature, distance from `"exact"`, and `size_of`."""
 
     weight: float
     signature: float
     distance: float
+    size: float = UNMEASURED
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Tally:
         done: The finished samples. The same on all ranks after `share`.
         goal: How many must be done before the error is next estimated.
         seconds: The time that they took there.
-        kept: Some samples' own vectors for `solve`. They lie where their sums do.
+        kept: Some samples' outputs and then their responses. They lie where their sums do.
         fresh: This subteam's finished samples that the others have not heard of.
         elsewhere: The samples in `done` that are still in other subteams' sums.
         changing: Whether sums and records disagree just now, which a signal's handler must know.
@@ -117,6 +118,10 @@ class Tally:
         """On rank 0, the samples that are in its own sums."""
         known = self.done | self.fresh
         return {index: known[index] for index in sorted(known.keys() - self.elsewhere)}
+
+    def sizes(self) -> np.ndarray:
+        """Those of the finished samples that have one."""
+        return np.array([each.size for each in self.done.values() if each.size != UNMEASURED])
 
     def weights(self) -> np.ndarray:
         """The total weight in each sum."""

@@ -160,13 +160,17 @@ def _wells(space: Space, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
         raise TypeError("Wells are a source for a scalar equation.")
     mesh = space.mesh
     points = as_points(wells.points, mesh.gdim, "Wells")
-    rates = real(wells.rates)
-    if rates.shape not in ((), (1,), (len(points),)) or not np.isfinite(rates).all():
-        raise ValueError(
-            f"Wells needs one finite rate, or one for each of its {len(points)} points."
-        )
+    rates = rates_of(wells, len(points))
     point, cells, vectors = point_loads(mesh, points, "The well at")
-    return cells, vectors * np.broadcast_to(rates, len(points))[point, None]
+    return cells, vectors * rates[point, None]
+
+
+def rates_of(wells: Wells, count: int) -> np.ndarray:
+    """One for each of so many wells. Local."""
+    rates = real(wells.rates)
+    if rates.shape not in ((), (1,), (count,)) or not np.isfinite(rates).all():
+        raise ValueError(f"Wells needs one finite rate, or one for each of its {count} points.")
+    return np.broadcast_to(rates, count)
 
 
 def point_loads(mesh: FineMesh, points: np.ndarray, what: str) -> tuple[np.ndarray, ...]:

@@ -1,31 +1,20 @@
 """The numbers of an operator, apart from its mesh."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lodfenics.accuracy.errors import Errors
 from lodfenics.space.cross import Cross
+from lodfenics.storage.samples import Kept, KeptVectors, MarginPilots
 from lodfenics.support.printing import table_lines
-
-
-class Kept(NamedTuple):
-    """Some samples, for `distribution`.
-
-    Attributes:
-        deviations: Their vectors for `solve` less the mean of all, shape (samples, length).
-        weights: Their probabilities, or None for equal ones.
-    """
-
-    deviations: np.ndarray
-    weights: np.ndarray | None
 
 
 @dataclass(frozen=True)
 class Average:
-    """The same on all ranks.
+    """The same on all ranks, but for the samples' coefficients.
 
     Attributes:
         cross: Level and cut.
@@ -36,7 +25,8 @@ class Average:
         solve_cross: That of `solve`. It is `cross`, unless the means of `solve` are adapted.
         solve_scatter: The deviations in those means.
         solve_errors: The estimates for `solve`.
-        kept: It has no rows if the run kept none.
+        kept: The samples for `distribution`, if there are any.
+        pilots: Those for `margin`.
         merged: Whether some samples did not keep the load cases apart. See `storage/merged.py`.
         info: How it was made, as JSON values.
     """
@@ -49,7 +39,8 @@ class Average:
     solve_cross: Cross
     solve_scatter: np.ndarray
     solve_errors: Errors | None
-    kept: Kept
+    kept: Kept | KeptVectors | None
+    pilots: MarginPilots | None
     merged: bool
     info: dict[str, Any]
 
@@ -66,7 +57,7 @@ class Average:
                 *table_lines(headings, map(self._row, range(cross.level + 1))),
                 *_adapted_lines(self.solve_cross),
                 *_term_lines(info.get("terms", [])),
-                *_kept_lines(self.kept.deviations),
+                *_kept_lines(self.kept),
                 f"Relative errors in the operator norm:{'' if self.errors else ' not estimated'}",
                 *(f"  {name}: {errors}" for name, errors in estimates.items() if errors),
             ]
@@ -118,7 +109,7 @@ def _term_lines(terms: list[dict[str, Any]]) -> list[str]:
     return [title, *table_lines(headings, rows)]
 
 
-def _kept_lines(deviations: np.ndarray) -> list[str]:
-    if len(deviations) == 0:
+def _kept_lines(kept: Kept | KeptVectors | None) -> list[str]:
+    if kept is None:
         return []
-    return [f"Kept: {len(deviations):,} samples of {deviations[0].nbytes / 1e6:.3g} MB each"]
+    return [f"Kept: {len(kept):,} samples"]

@@ -121,7 +121,7 @@ def read(path: Path) -> Contents:
             tally.goal = int(entry["goal"]) if plan.is_paired else 0  # Else the call sets it.
             tally.seconds = float(entry["seconds"])
         kept = [index for index in tallies[-1].done if index < plan.keep]
-        tallies[-1].kept = {i: file.array(f"kept_{i}", "f", cross.length) for i in kept}
+        tallies[-1].kept = {index: _kept(file, index, cross) for index in kept}
         logs = file.coefficient("logs", None) if "logs" in file else None
         consulted = {int(index): float(each) for index, each in metadata.get("consulted", [])}
         return Contents(identity, plan, tallies, logs, consulted)
@@ -143,6 +143,17 @@ def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
         metadata |= {"merged": False, "components": 1}
         metadata["trial_pilots"] = 4 if is_paired else 0
     return metadata
+
+
+def _kept(file: Archive, index: int, cross: Cross) -> np.ndarray:
+    """Version 2 has the whole vector, perhaps in weighted means. Only its outputs still serve."""
+    name = f"kept_{index}"
+    if file.version < 3:
+        return cross.outputs(file.array(name, "f", cross.length)).ravel()
+    row = file.array(name, "f", None)
+    if len(row) - cross.cases**2 not in (0, cross.cases * cross.sizes[-1]):
+        raise Damaged(f"{name} does not fit its levels")
+    return row
 
 
 def _name(array: str, term: int) -> str:
@@ -168,6 +179,7 @@ def _splits(file: Archive, refinements: int | None) -> Splits | None:
 
 def _tally(file: Archive, term: int, scramblings: int, length: int) -> Tally:
     samples = file.array(_name("samples", term), "i", None).tolist()
-    records = file.array(_name("records", term), "f", len(samples), _RECORD_LENGTH).tolist()
+    columns = _RECORD_LENGTH - (file.version < 3)  # Earlier versions have no sizes.
+    records = file.array(_name("records", term), "f", len(samples), columns).tolist()
     done = {index: Record(*record) for index, record in zip(samples, records, strict=True)}
     return Tally(file.array(_name("sums", term), "f", scramblings, length), np.zeros(0), done)

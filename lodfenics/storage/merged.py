@@ -54,7 +54,6 @@ def operator(
     cross = replace(average.cross, cases=count)
     scatter = _shared_out(problem, cross, average.scatter)
     (vector,) = _shared_out(problem, cross, correction.vector[None])
-    kept = average.kept._replace(deviations=np.zeros((0, cross.length)))
-    parts = {"scatter": scatter, "solve_scatter": scatter, "kept": kept, "merged": True}
+    parts = {"scatter": scatter, "solve_scatter": scatter, "kept": None, "merged": True}
     average = replace(average, cross=cross, solve_cross=cross, **parts)  # type: ignore[arg-type]
     return average, replace(correction, vector=vector, outputs=np.zeros((count, count)))

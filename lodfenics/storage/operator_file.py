@@ -19,8 +19,8 @@ from lodfenics.hierarchy.fine_mesh import FineMesh, require_room
 from lodfenics.hierarchy.levels import Levels
 from lodfenics.space.cross import Cross
 from lodfenics.space.space import Space
-from lodfenics.storage import boundary_file, cluster_file
-from lodfenics.storage.average import Average, Kept
+from lodfenics.storage import boundary_file, cluster_file, samples
+from lodfenics.storage.average import Average
 from lodfenics.support import archive
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import Comm, gather_on_root, on_root
@@ -58,6 +58,7 @@ def save(path: Path, problem: Problem, average: Average, correction: Correction 
     moments = [mesh.sum_over(cross.level, axis * mesh.measures) for axis in mesh.midpoints]
     boundary, groups = boundary_file.contents(problem.boundary)
     for_solve = _solve_arrays(problem.space, average, correction) if correction else {}
+    for_solve |= samples.arrays(mesh, average.kept, average.pilots)
 
     def write() -> None:
         arrays = {
@@ -111,10 +112,7 @@ def _solve_arrays(space: Space, average: Average, correction: Correction) -> dic
         "correction_tail": cross.tail(correction.vector),
         "readings": correction.outputs,
         **{f"point_{name}": array for name, array in vars(correction.points).items()},
-        "kept": average.kept.deviations,
     }
-    if average.kept.weights is not None:
-        arrays["kept_weights"] = average.kept.weights
     if correction.density is not None:
         arrays["density"] = whole(correction.density)
     if (clusters := correction.clusters) is not None:
@@ -146,6 +144,7 @@ def read(path: Path) -> Stored:
         if cross.level > levels.finest or cross != Cross.on(levels, cross.level, cross.cut, cases):
             raise Damaged("its levels do not fit its mesh")
         size = cross.sizes[-1]
+        gdim = coarse.points.shape[1]
         matrix = sparse.csr_array(
             (
                 file.array("matrix_data", "f", cross.entries),
@@ -164,7 +163,7 @@ def read(path: Path) -> Stored:
             pattern = matrix
             if solve_cross.is_adapted:
                 pattern = solve_cross.matrix(np.zeros(solve_cross.length))
-            correction = _read_correction(file, solve_cross, pattern, levels, coarse)
+            correction = _read_correction(file, solve_cross, pattern, levels.cells, gdim)
         scatter = solve_scatter = file.array("deviations", "f", None, cross.length)
         if correction and (correction.density is not None or solve_cross.is_adapted):
             solve_scatter = file.array("weighted_deviations", "f", len(scatter), solve_cross.length)
@@ -178,7 +177,8 @@ def read(path: Path) -> Stored:
             solve_cross=solve_cross,
             solve_scatter=solve_scatter,
             solve_errors=solve_errors and Errors(**solve_errors),
-            kept=_read_kept(file, solve_cross),
+            kept=samples.read_kept(file, solve_cross, levels.cells, gdim),
+            pilots=samples.read_pilots(file, levels.cells, gdim),
             merged=bool(metadata["merged"]),
             info=dict(metadata["info"]),
         )
@@ -201,16 +201,15 @@ def _upgraded(metadata: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _read_correction(
-    file: Archive, cross: Cross, matrix: sparse.csr_array, levels: Levels, coarse: Coarse
+    file: Archive, cross: Cross, matrix: sparse.csr_array, cells: int, gdim: int
 ) -> Correction:
-    values = file.coefficient("reference", levels.cells)
-    density = file.array("density", "f", levels.cells) if "density" in file else None
-    if values.ndim > 1 and values.shape[1] != coarse.points.shape[1]:
-        raise Damaged("its reference does not fit its mesh")
-    diagonal = values if values.ndim == 1 else np.diagonal(values, axis1=1, axis2=2)
-    if not (diagonal > 0).all() or (density is not None and not (density > 0).all()):
-        raise Damaged("its reference or its density is not positive")
-    clusters = cluster_file.read(file, "part", levels.cells)
+    values = samples.read_coefficients(file, "reference", gdim, cells)
+    density = None
+    if file.metadata["info"]["weighted_means"]:
+        density = file.array("density", "f", cells)
+        if not (density > 0).all():
+            raise Damaged("its density is not positive")
+    clusters = cluster_file.read(file, "part", cells)
     if cross.is_adapted != (clusters is not None and len(clusters) >= cross.sizes[-1]):
         raise Damaged("its parts do not fit its levels")
     entries = file.array("correction_data", "f", cross.entries)
@@ -227,16 +226,6 @@ def _read_correction(
         file.array("readings", "f", cross.cases, cross.cases),
         PointBasis(next(columns), next(columns), rates),
         float(file.metadata["misfit"]),
-    )
-
-
-def _read_kept(file: Archive, cross: Cross) -> Kept:
-    if "kept" not in file:
-        return Kept(np.zeros((0, cross.length)), None)
-    deviations = file.array("kept", "f", None, cross.length)
-    has_weights = "kept_weights" in file
-    return Kept(
-        deviations, file.array("kept_weights", "f", len(deviations)) if has_weights else None
     )
 
 

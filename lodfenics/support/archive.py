@@ -17,6 +17,8 @@ from numpy.lib import format as npy
 from lodfenics.support.files import MissingFileError, beside
 from lodfenics.support.memory import TooLargeError, require
 
+_FIRST_WITH_A_LIST = 3  # The version, of either kind of file
+
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape of the `.npy` array that starts here, whether its order is Fortran's, its type."""
@@ -29,6 +31,7 @@ def write(
     path: Path, kind: str, version: int, metadata: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """Replace the file in one step, once all of the new one is on the disk."""
+    metadata = {**metadata, "arrays": [*arrays]}
     header = {"format": f"lodfenics {kind}", "version": version, "metadata": json.dumps(metadata)}
     with beside(path) as (target, partial):
         with partial.open("wb") as file:
@@ -51,6 +54,7 @@ class Archive:
 
     def __init__(self, file: zipfile.ZipFile) -> None:
         self._file = file
+        self._names = set(file.namelist())
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -63,15 +67,28 @@ class Archive:
         return int(self.array("version", "i"))
 
     def __contains__(self, name: str) -> bool:
-        return f"{name}.npy" in self._file.namelist()
+        return f"{name}.npy" in self._names
 
-    def coefficient(self, name: str, cells: int | None) -> np.ndarray:
-        """An array of floats with a number or a square matrix for each of so many cells."""
+    def require_all(self) -> None:
+        """Raise if an array is missing, which the reader might take for an optional one.
+
+        No checksum covers the ZIP directory, but one covers the metadata's list of the arrays.
+        Earlier versions have no list. Opening an array at least compares its two stored names.
+        """
+        for member in self._file.infolist():
+            self._file.open(member).close()
+        if self.version >= _FIRST_WITH_A_LIST:
+            for name in self.metadata["arrays"]:
+                if name not in self:
+                    raise Damaged(f"it lacks the array {name}")
+
+    def coefficient(self, name: str, *shape: int | None) -> np.ndarray:
+        """An array of floats with a number or a square matrix in each entry of a shape."""
         with self._file.open(f"{name}.npy") as file:
-            shape, _, _ = read_header(file)
-        if len(shape) > 1:
-            return self.array(name, "f", cells, shape[-1], shape[-1])
-        return self.array(name, "f", cells)
+            found, _, _ = read_header(file)
+        if len(found) > len(shape):
+            return self.array(name, "f", *shape, found[-1], found[-1])
+        return self.array(name, "f", *shape)
 
     def array(self, name: str, kind: str, *shape: int | None) -> np.ndarray:
         """An array of NumPy's `kind`, with None for any length. Checked before it is allocated."""
@@ -113,6 +130,7 @@ def reading(path: Path, kind: str, newest: int, remedy: str) -> Iterator[Archive
                     f"{path} has format version {version}, which is newer than the version "
                     f"{newest} that this release reads. Upgrade lodfenics."
                 )
+            archive.require_all()
             yield archive
     except (_Foreign, TooLargeError):
         raise

@@ -13,8 +13,18 @@ def capture_data(problem: Problem, group: int) -> Data:
     return problem.cases.data({index: float(index == group) for index in indices})
 
 
+def capturing(problem: Problem) -> dict[int, Data]:
+    """The load cases whose outputs a budget needs, by position, and the data of their responses."""
+    cases = problem.cases
+    return {
+        position: capture_data(problem, case.group)
+        for position, case in enumerate(cases.columns)
+        if case.is_unit and cases.group_of(case).has_head
+    }
+
+
 def inflows(
-    problem: Problem, amounts: np.ndarray, outputs: np.ndarray, source: float
+    problem: Problem, amounts: np.ndarray, outputs: np.ndarray, source: float | np.ndarray
 ) -> dict[Name, np.ndarray]:
     """By group, in the user's order. It is linear in the arguments. Collective on first use.
 
@@ -22,7 +32,7 @@ def inflows(
         problem: Has the groups.
         amounts: Of its load cases.
         outputs: Of some solutions, shape (load cases, solutions). Only those of heads' units count.
-        source: The integral of f.
+        source: The integral of f, for all solutions or for each.
     """
     boundary = problem.boundary
     cases = problem.cases
