@@ -121,7 +121,7 @@ class Distributions:
             if has_rest and len(problem.cases):
                 products = self._products(rest, load, solutions)
             amounts = np.tile(whole.amounts, (len(kept), 1))
-            integrals = total(self._comm, float(load.sum()))
+            integrals = total(self._comm, load.sum(keepdims=True))
         outputs = np.einsum("sij,sj->si", kept.outputs, amounts) - problem.cases.signs * products
         points = problem.cases.points
         at_points = data.datum + outputs[:, points]

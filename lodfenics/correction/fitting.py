@@ -108,14 +108,13 @@ def fit(factory: SamplerFactory, cross: Cross, sample_means: SampleMeans) -> Cor
     if not sample_means.single:
         with closing(Reference(factory, cross, sample_means)) as reference:
             return reference.correction(sample_means.mean)
-    points = factory.problem.cases.points
     return Correction(
         logarithms.exponential(sample_means.logs),
         sample_means.means.density,
         sample_means.means.clusters,
         np.zeros(cross.length),
         cross.outputs(sample_means.mean).copy(),
-        PointBasis.idle(cross.sizes[-1], points.stop - points.start),
+        PointBasis.idle(cross.sizes[-1], factory.problem.cases.point_count),
         misfit=1.0,
     )
 

@@ -71,6 +71,11 @@ class LoadCases:
         return len(self.columns)
 
     @property
+    def point_count(self) -> int:
+        """The number of the named points."""
+        return self.points.stop - self.points.start
+
+    @property
     def signs(self) -> np.ndarray:
         """1 for a lift and -1 for a load. A source f adds -sign (f, response) to the output."""
         return np.where(np.arange(len(self)) < self.lifts, 1.0, -1.0)

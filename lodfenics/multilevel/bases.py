@@ -9,10 +9,22 @@ from lodfenics.multilevel.splitting import Splitter
 from lodfenics.samplers.nodal import solutions_for
 from lodfenics.space.means import Means
 from lodfenics.support import signals
-from lodfenics.support.parallel import broadcast, together, total
+from lodfenics.support.parallel import broadcast, largest, together, total
 
 SNAPSHOTS = 3  # For each function of a trained basis
 _SOURCES = 32  # For each sample that it is trained on
+
+# For up to so many named points, each has so many rings. With more, no model would fit in memory.
+_RINGS = {44: 3, 88: 1, np.inf: 0}
+
+
+def rings_for(points: int) -> int:
+    """The further functions of a basis for each of so many named points.
+
+    The water to a well passes ring after ring, and each takes a share of the head that follows its
+    own coefficient. So a basis has the top of each well's response above some heights.
+    """
+    return next(rings for most, rings in _RINGS.items() if points <= most)
 
 
 def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
@@ -20,14 +32,14 @@ def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
     team = splitter.rung.team
     space = splitter.rung.space
     indicators = means.part_indicators(count)
-    result = np.zeros((space.size, count + splitter.responses.shape[1]))
+    result = np.zeros((space.size, count))
     first, last = (count * (team.index + step) // team.subteams for step in (0, 1))
     with together(team.comm):
         for some in solutions_for(splitter.solver, indicators[first:last]):
             signals.check(team.mesh_comm)
             result[:, first : first + some.shape[1]] = some
             first += some.shape[1]
-    return _with_responses(splitter, over_subteams(team, space, result), count)
+    return _with_responses(splitter, over_subteams(team, space, result))
 
 
 def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
@@ -59,12 +71,14 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
     snapshots *= roots
     _, vectors = broadcast(team.comm, np.linalg.eigh(total(space.comm, snapshots.T @ snapshots)))
     leading = snapshots @ vectors[:, -count:] / roots
-    result = np.pad(leading, ((0, 0), (0, splitter.responses.shape[1])))
-    return _with_responses(splitter, result, count)
+    return _with_responses(splitter, leading)
 
 
-def _with_responses(splitter: Splitter, functions: np.ndarray, first: int) -> np.ndarray:
-    """Fill in those to the loads, which belong to the basis, and then those to the lifts."""
-    lifts = splitter.rung.factory.problem.cases.lifts
-    functions[:, first:] = np.roll(splitter.responses, -lifts, axis=1)
-    return functions
+def _with_responses(splitter: Splitter, functions: np.ndarray) -> np.ndarray:
+    """Add the points' rings and the loads' responses to a basis, and then the lifts' responses."""
+    cases = splitter.rung.factory.problem.cases
+    wells = splitter.responses[:, cases.points]
+    peaks = largest(splitter.rung.mesh.comm, wells.max(axis=0, initial=0.0))
+    heights = np.linspace(0, 1, rings_for(len(peaks)) + 2)[1:-1]
+    rings = [np.maximum(wells - height * peaks, 0.0) for height in heights]
+    return np.hstack([functions, *rings, np.roll(splitter.responses, -cases.lifts, axis=1)])

@@ -20,7 +20,7 @@ from lodfenics.support.parallel import spread, together, total
 # model leaves falls with either. With fewer parts the draws would take most of the time, and with
 # more the pieces' matrices would take half a gigabyte on each rank.
 MODELS = {64: 256, 128: 1024, 256: 1024}
-_PIECES_PER_POINT = 8  # Rings about a well, whose own head follows the coefficient beside it.
+_PIECES_PER_POINT = 32  # Some for each ring about a well.
 # By dimension. A basis function follows a sample in part, so this is 0.6 of what homogenization
 # would give. In 2D it more than halves the variance that the largest model leaves.
 _RELAXATION = {1: 1.2, 2: 0.6, 3: 0.4}
@@ -33,21 +33,22 @@ _AT_ONCE = 64  # Samples, of which each takes a matrix.
 def packing_of(rung: Rung, stage: Stage) -> tuple[Packing, int]:
     """A model's packing, and the number of its pieces. Local."""
     cases = rung.factory.problem.cases
-    points = cases.points.stop - cases.points.start
+    points = cases.point_count
     parts = stage.model
     # A field that needs a trained basis is about constant between its jumps.
     pieces = MODELS[min(MODELS) if stage.trained else parts]
     if rung.mesh.kind.dim == 3:
         pieces = min(2 * pieces, max(MODELS.values()))
     pieces += _PIECES_PER_POINT * points
-    packing = Packing(parts + len(cases) - cases.lifts, cases.lifts)
+    packing = Packing(
+        parts + bases.rings_for(points) * points + len(cases) - cases.lifts, cases.lifts
+    )
     return packing, min(pieces, rung.mesh.levels.cells, MOST_CLUSTERS)
 
 
 def is_sharp(rung: Rung, stage: Stage) -> bool:
     """Whether a model draws all scales of the field, as the head in a named well needs. Local."""
-    points = rung.factory.problem.cases.points
-    return points.stop > points.start and stage.model > min(MODELS)
+    return rung.factory.problem.cases.point_count > 0 and stage.model > min(MODELS)
 
 
 class CoarseModel:

@@ -29,6 +29,7 @@ from lodfenics.support.parallel import anywhere, broadcast, gather_all, together
 
 _FEWEST_CELLS = 32  # On fewer, a sample is all overhead.
 _SPLIT_CELLS = 4096  # A mesh of so many has a few for each part and piece.
+_MOST_SPLIT_CELLS = 600_000  # Where there is a choice. Rank 0 takes 4 kB for each, and seconds.
 
 
 class Ladder:
@@ -135,7 +136,12 @@ class Ladder:
         if self.splits:
             return self.splits.refinements
         fine_enough = (each for each in self.refinements if self.cells(each) >= _SPLIT_CELLS)
-        return next(fine_enough, self.finest)
+        least = next(fine_enough, self.finest)
+        if not self.fine.factory.problem.cases.point_count:
+            return least
+        # A coarser mesh misses much of the head in a well, and a model of the fine one has it.
+        small = [each for each in self.refinements if self.cells(each) <= _MOST_SPLIT_CELLS]
+        return max([least, *small])
 
     def splitter(self) -> Splitter:
         """That of a random field's geometric mean."""

@@ -7,7 +7,7 @@ stated data and for an even source. All are affine in a sample's vector, and non
 import numpy as np
 
 from lodfenics.equation import flows
-from lodfenics.equation.boundary import Group, Kind
+from lodfenics.equation.boundary import Group, Kind, Name
 from lodfenics.equation.problem import Problem
 from lodfenics.space.cross import Cross
 from lodfenics.support.parallel import anywhere, total
@@ -37,7 +37,8 @@ class Quantities:
         nothing = np.zeros(len(cases))
         by_name = flows.inflows(problem, nothing, np.eye(len(cases)), 0.0)
         self._flows = np.reshape([*by_name.values()], (len(by_name), len(cases)))
-        self._own = [[*by_name].index(groups[index].name) for index in heads]
+        names: list[Name | None] = [*by_name]
+        self._own = [names.index(groups[index].name) for index in heads]
 
         def constant(amounts: np.ndarray, source: float) -> list[float]:
             found = flows.inflows(problem, amounts, nothing[:, None], source)

@@ -20,6 +20,9 @@ _RESOLVED = 0.15  # A mesh whose mean is further than this from the fine mesh's 
 
 _MOST_COST = 5e4  # In the unit of `costs`. Cheap pairs are worth some more, for steadier variances.
 _MOST_PAIRS = 8
+_FOR_WELLS = (
+    4  # Times the pairs. The variance in a well comes from rare ones, which few would miss.
+)
 
 
 def crosses_on(rung: Rung, last: Cross) -> Iterator[Cross]:
@@ -52,6 +55,8 @@ class Screening:
         self._offsets: dict[Stage, float] = {}
         cost = cost_of_pair(ladder, last, None)
         pairs = max(allocation.fewest_pairs(cost), costs.affordable(_MOST_COST, cost, _MOST_PAIRS))
+        if ladder.fine.factory.problem.cases.point_count:
+            pairs = max(pairs, _FOR_WELLS * allocation.fewest_pairs(cost))
         self._pairs = [samples_of(pair, 1) for pair in range(pairs)]
         self._top = np.array([each.vectors for each in ladder.samples(last, stream, self._pairs)])
         self._scales = telescope.scales(self._top.mean(axis=0))

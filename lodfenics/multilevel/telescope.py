@@ -127,8 +127,9 @@ class Telescope:
             solution = cross.multiply(parts[0], weights[:, 0])
             norms.append(np.sqrt(abs(solution @ weights @ solution)))
         response = np.linalg.norm(cross.response(parts[0]))
-        changes = self._quantities.changes(vectors[0], cross) if self._quantities else []
-        return np.array([response, *norms, *np.abs(changes)])
+        if self._quantities:
+            norms += [*np.abs(self._quantities.changes(vectors[0], cross))]
+        return np.array([response, *norms])
 
     def scales(self, mean: np.ndarray) -> np.ndarray:
         """What `norms` are relative to, from a mean of the last cross."""

@@ -82,7 +82,8 @@ def _unmet_quantities(request: Request, average: Average, spreads: Spreads | Non
     message = Message(
         Argument("solve_tolerance", tolerance),
         f" is not met with {average.info['samples']} samples for the named points and the ",
-        f"budgets: one may be off by {spreads.quantities.interval:.2g} (95%), as margin shows. {_MORE}",
+        f"budgets: one may be off by {spreads.quantities.interval:.2g} (95%), as margin shows. ",
+        _MORE,
     )
     return [message]
 
