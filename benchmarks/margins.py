@@ -45,6 +45,7 @@ class Model:
     others: list[list[float]]
     rate: float
     recharge: float
+    river: tuple[float, float] | None = None  # A conductance and a stage, on inner facets
 
 
 def grid(*axes: tuple[int, float], refinements: int = 0) -> lod.Hierarchy:
@@ -69,11 +70,12 @@ MODELS = {
             lod.read_mesh(Path(__file__).parents[1] / "meshes/aquifer.msh", SELF)
         ),
         LogNormal(Zones({"gravel": 5e-4, "sand": 8e-5, "clay": 5e-6}), 1, correlation_length=300.0),
-        {"lake": 300, "river": 302},
+        {"lake": 300},
         [[830, 1130], [1500, 700]],
         [[1000, 1200], [1200, 500]],
         rate=-5e-4,
         recharge=1e-10,
+        river=(4e-6, 302.0),
     ),
     "layers": Model(
         "Layers, 14 by 14 by 6",
@@ -127,27 +129,38 @@ class Study:
             loads[dofs, column] += model.rate
         for name, dofs in self.held.items():
             values[dofs] = model.heads[name]
+        bed, stage = 0 * fem.assemble_matrix(form).to_scipy(), 0.0
+        if model.river:
+            tag = self.hierarchy.physical_groups["river"].tag
+            along = ufl.dS(tag, subdomain_data=self.hierarchy.facet_tags)
+            conductance, stage = model.river
+            bed = conductance * fem.assemble_matrix(fem.form(ufl.avg(u * v) * along)).to_scipy()
+        loads += stage * bed.sum(axis=1).reshape(-1, 1)
         whole = 0.0
         count = TRUTH_SAMPLES // WORLD.size
         for index in range(count):
             coefficient.x.array[draws.mesh.cell_dofs] = draws.values(index)
-            matrix = fem.assemble_matrix(form).to_scipy().tocsr()
+            matrix = (fem.assemble_matrix(form).to_scipy() + bed).tocsr()
             factors = splu(matrix[free][:, free].tocsc(), **SYMMETRIC)
             solutions = values.copy()
             solutions[free] = factors.solve((loads - matrix @ values)[free])
             residuals = matrix @ solutions - loads
             inflows = [residuals[dofs].sum(axis=0) for dofs in self.held.values()]
+            if model.river:
+                inflows.append((bed @ (stage - solutions)).sum(axis=0))
             whole += np.vstack([solutions, *inflows]).T
         return WORLD.allreduce(whole) / (count * WORLD.size)
 
     def run(self, seed: int, options: dict[str, Any]) -> np.ndarray:
         """The answers and their margins, each as the truth has them."""
         model = self.model
-        options = options | {"dirichlet": model.heads, "points": self.sources[0], "seed": seed}
+        robin = {"river": model.river} if model.river else {}
+        equation = lod.Diffusion(dirichlet=model.heads, robin=robin or None)
+        options = options | {"equation": equation, "points": self.sources[0], "seed": seed}
         operator = lod.compress(self.hierarchy, model.field, progress=False, **options)
 
         def row(heads: fem.Function, flows: dict[str, float]) -> np.ndarray:
-            return np.append(heads.x.array, [flows[name] for name in self.held])
+            return np.append(heads.x.array, [flows[name] for name in [*self.held, *robin]])
 
         answers = [row(operator.solve(f), operator.inflow(f)) for f in self.sources]
         margins = [row(operator.margin(f), operator.margin(f, "inflow")) for f in self.sources]

@@ -64,7 +64,6 @@ def main() -> None:
         print(
             f"{title}: {median_seconds(work) / solve:.3g} solves, and {first / solve:.3g} at first"
         )
-    print(next(line for line in str(operator).splitlines() if line.startswith("Kept")))
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ def ratios(plain: Plain, field: Field, crosses: list[tuple[int, int]]) -> list[f
 
 
 def runs(plain: Plain, field: Field, tolerance: float, seeds: int) -> list[list[float]]:
-    """For each seed: the true error, the terms, the interval's coverage, and two integrals."""
+    """For each seed: the true error, the terms, the margin's coverage, and two integrals."""
     share = range(TRUTH_SAMPLES // WORLD.size)
     truth = WORLD.allreduce(mean_inverse(plain, field, share, 10**6 + WORLD.rank, 1)) / WORLD.size
     load = plain.load(1.0)
@@ -61,8 +61,9 @@ def runs(plain: Plain, field: Field, tolerance: float, seeds: int) -> list[list[
         options |= {"level": operator.level, "truncation": operator.cut, "samples": 128}
         single = lod.compress(plain.hierarchy, field, **options)
         means = [each.solve(1.0).x.array.copy() for each in (operator, single)]
-        error = operator.standard_error(1.0, of="solve").x.array[plain.free]
-        covered = np.abs(means[0][plain.free] - expected) <= operator.solve_errors.quantile * error
+        covered = (
+            np.abs(means[0][plain.free] - expected) <= operator.margin(1.0).x.array[plain.free]
+        )
         row = [plain.solve_error(operator, truth), len(operator.info["terms"]), covered.mean()]
         found.append([*row, *(load @ mean for mean in means)])
     return found
@@ -81,7 +82,7 @@ def main() -> None:
     if WORLD.rank == 0:
         print(
             "| Mesh | Field | Compression estimate / truth | Tolerance | Met | Median error "
-            "| Terms | Interval covers | Bias |\n" + "|---" * 9 + "|"
+            "| Terms | Margin covers | Bias |\n" + "|---" * 9 + "|"
         )
     for name, cell, refinements, crosses, tolerance, sigma in map(problems.get, options.dims):
         plain = Plain(lod.Hierarchy(box(cell, 1), refinements=refinements))

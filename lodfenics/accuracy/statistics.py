@@ -3,6 +3,16 @@
 import math
 
 import numpy as np
+from scipy import special
+
+# Times Student's factor, for one number. Its partial means are skewed, and a run has mostly missed
+# the samples that would raise their scatter. Without it, 95% intervals cover 85% of wells.
+SKEWED = 1.45
+
+
+def student(freedom: float) -> float:
+    """The factor from a standard error with so many degrees of freedom to a 95% interval."""
+    return float(special.stdtrit(max(freedom, 1), 0.975))
 
 
 def deviations(sums: np.ndarray, weights: np.ndarray) -> np.ndarray:

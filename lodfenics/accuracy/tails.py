@@ -10,6 +10,7 @@ import math
 import numpy as np
 from scipy import special
 
+from lodfenics.accuracy.statistics import student
 from lodfenics.space.cross import Cross
 
 # Below this width, a run that meets its tolerance by its scatter has also seen enough of the tail.
@@ -64,4 +65,4 @@ def noise(values: np.ndarray) -> float:
     """How far the mean of two or more independent values may be off at 95%, relative to itself."""
     count = len(values)
     error = values.std(ddof=1) / math.sqrt(count) / (values.mean() or 1.0)
-    return max(float(special.stdtrit(count - 1, 0.975) * error), unseen(width(values), count))
+    return max(student(count - 1) * float(error), unseen(width(values), count))

@@ -1,10 +1,7 @@
 """95% intervals about one answer, which cover sampling and compression. All is collective.
 
 A sample's *defect* is its real solution less that of its own G. The compression error is the mean
-defect, and the pilots estimate it: a mean m with a standard error e. With the answer's own standard
-error s and Student's factors, the margin is
-
-    |m| + sqrt((t s)^2 + (t' e)^2).
+defect, and the pilots estimate it. docs/method.md has the formula.
 """
 
 from collections.abc import Iterator
@@ -13,7 +10,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from lodfenics.accuracy import statistics
 from lodfenics.answers.questions import Questions
@@ -32,6 +28,11 @@ from lodfenics.support.parallel import largest, total
 
 _ROUNDING = 1e-7  # Of an answer's greatest value: what the solvers leave, where all else is exact.
 
+# In a well the defect goes with 1 / A in a few cells. Its mean then hangs on rare samples, and
+# pilots that lack these also scatter too little. So their interval is wider there.
+_IN_A_WELL = 2.5
+_CONCENTRATED = 10.0  # A source that is so many times its mean counts as a well.
+
 
 class Margins:
     """For an operator's pilots."""
@@ -42,7 +43,7 @@ class Margins:
         self._problem = fine_solver.factory.problem
         self._questions = questions
         self._pilots = pilots = _pilots_of(average)
-        self._quantile = (average.solve_errors and average.solve_errors.quantile) or 0.0
+        self._rows = len(average.solve_scatter)
         # The run's localization is a part of the defects.
         self._method = {key: average.info[key] for key in ("method", "patches", "steps")}
         self._sets = [np.flatnonzero(pilots.sets == each) for each in np.unique(pilots.sets)]
@@ -92,10 +93,19 @@ class Margins:
 
     def of_solve(self, load: np.ndarray, data: Data) -> np.ndarray:
         """At the local dofs."""
-        error = self._questions.solve_error(load, data) if self._quantile else 0.0
+        error = self._questions.solve_error(load, data) if self._rows else 0.0
         solution = self._fine_solver.solve(load[:, None], data)
         size = largest(self._problem.space.comm, np.abs(solution - data.datum).max(initial=0.0))
-        return self._margin(error, self._solution_defects(load, data), size)
+        caution = np.where(self._is_in_a_well(load), _IN_A_WELL, 1.0)
+        return self._margin(error, self._solution_defects(load, data), size, caution)
+
+    def _is_in_a_well(self, load: np.ndarray) -> np.ndarray:
+        """Whether the source is concentrated at each local dof."""
+        space = self._problem.space
+        parts = np.column_stack([np.abs(load), space.assemble(space.loads)])
+        whole, measure = total(space.comm, parts.sum(axis=0))
+        loads, measures = space.combine(parts, np.add).T
+        return loads / measures > _CONCENTRATED * whole / measure
 
     def of_inflow(self, load: np.ndarray, data: Data) -> dict[Name, float]:
         """By group."""
@@ -144,15 +154,23 @@ class Margins:
                     )
         return -problem.cases.signs * products
 
-    def _margin(self, error: np.ndarray | float, defects: np.ndarray, size: float) -> np.ndarray:
+    def _margin(
+        self,
+        error: np.ndarray | float,
+        defects: np.ndarray,
+        size: float,
+        caution: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
         """From the standard error, the sets' defects in rows, and the answer's size. Local."""
         sums = defects * self._weights[:, None]
         mean = sums.sum(axis=0) / self._weights.sum()
         noise = np.linalg.norm(statistics.deviations(sums, self._weights), axis=0)
         # Pilots that are a share of the law leave only the rest of it open.
         noise *= np.sqrt(1 - self._pilots.share)
-        quantile = special.stdtrit(max(len(sums) - 1, 1), 0.975)
-        return np.abs(mean) + np.hypot(self._quantile * error, quantile * noise) + _ROUNDING * size
+        bias = np.sqrt(np.maximum(mean**2 - noise**2, 0.0))
+        of_sampling = statistics.SKEWED * statistics.student(self._rows - 1) * error
+        of_pilots = caution * statistics.student(len(sums) - 1) * noise
+        return bias + np.hypot(of_sampling, of_pilots) + _ROUNDING * size
 
 
 def _pilots_of(average: Average) -> MarginPilots:

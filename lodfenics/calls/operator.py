@@ -256,7 +256,7 @@ class ExpectedOperator:
         """The half-width of a 95% interval about an answer, in that answer's form.
 
         It covers sampling and compression, and not the fine mesh's own error. It takes a solve for
-        each of 8 to 32 pilot samples, and the first call also compresses these.
+        each of 8 to 64 pilot samples, and the first call also compresses these.
 
         Args:
             f: A source.

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lodfenics.accuracy import statistics
 from lodfenics.multilevel.telescope import Telescope
 from lodfenics.multilevel.term import Term
 from lodfenics.sampling.draws import SCRAMBLINGS
 
-QUANTILE = float(special.stdtrit(SCRAMBLINGS - 1, 0.975))
+QUANTILE = statistics.student(SCRAMBLINGS - 1)
 
 
 @dataclass(frozen=True)
@@ -120,7 +119,10 @@ class Estimator:
             # For a quantity the two differ by chance, and `margin` will show the former.
             table[:, first:] *= np.maximum(ratios[first:], 1.0)
         table /= self._telescope.scales(self.mean()) ** 2
-        return Spreads(*(_greatest(part, rows) for part in np.hsplit(table, [first])))
+        operator, quantities = (_greatest(part, rows) for part in np.hsplit(table, [first]))
+        return Spreads(
+            operator, Spread(quantities.variances, statistics.SKEWED * quantities.quantile)
+        )
 
 
 def _greatest(table: np.ndarray, rows: np.ndarray) -> Spread:
@@ -130,4 +132,4 @@ def _greatest(table: np.ndarray, rows: np.ndarray) -> Spread:
     freedom = rows.max() - 1.0
     if variances.any():
         freedom = min(freedom, 1 / ((variances / variances.sum()) ** 2 / (rows - 1)).sum())
-    return Spread(variances, float(special.stdtrit(freedom, 0.975)))
+    return Spread(variances, statistics.student(freedom))

@@ -25,7 +25,7 @@ _COPIES = 2
 
 # The pilots of `margin` on a mesh of up to so many cells. Each costs a margin one factorization,
 # and the file 8 bytes a cell.
-_PILOTS = {32: 2**15, 16: 2**21, 8: np.inf}
+_PILOTS = {64: 2**15, 32: 2**17, 16: 2**21, 8: np.inf}
 
 
 def checked_keep(keep: Any, field: Field, samples: Any) -> int:

@@ -12,7 +12,7 @@ from lodfenics.samplers.sample import compute_mean
 from lodfenics.support import signals
 from lodfenics.support.parallel import broadcast, gather_all, on_root, together
 
-_SHARE = 0.5  # Of a tolerance, for what is unseen. The scatter has judged most of that already.
+_SHARE = 0.5  # Of a tolerance, for what one of several terms leaves unseen.
 
 _SUSPECT = 0.6  # A first look at a `LIGHT` tail seldom shows logarithms that scatter less.
 # A second look takes so many samples, which give a width within 14% to 28%, as their cost allows.
@@ -61,9 +61,9 @@ def needed(
     terms: list[Term], estimator: Estimator, known: np.ndarray | None, tolerance: float
 ) -> list[int]:
     """The samples of each term, for `known` widths or else for those of the user's own samples."""
+    if known is None:  # With one term, nothing else is unseen.
+        return [tails.samples_for(tails.width(terms[0].tally.sizes()), tolerance)]
     goal = _SHARE * tolerance
-    if known is None:
-        return [tails.samples_for(tails.width(terms[0].tally.sizes()), goal)]
     if known.max() < tails.LIGHT:
         return [0] * len(terms)
 

@@ -11,7 +11,10 @@ from lodfenics.support.parallel import Comm, broadcast, together, total
 type Identity = dict[str, Any]  # JSON values
 
 _ROUNDING = 1e-11  # Of a sum over the cells, whose order depends on the ranks.
-_OTHER_MESH = "the mesh differs, or its levels do, as they may on another kind of processor"
+_OTHER_MESH = (
+    "the mesh differs, or its levels do. They may on another kind of processor, and a grid does if "
+    "lodfenics 0.2 joined its cells at a corner or distorted a thin layer"
+)
 
 
 def boundary_signature(problem: Problem) -> list[float]:

@@ -46,10 +46,9 @@ def test_heads_and_budgets_are_exact_for_wells_at_the_points(operator, water, pl
 def test_the_maps_are_those_of_the_plain_solutions(operator, water, plain):
     solutions, _ = plain
     spread = operator.distribution(PUMPING)
-    # Away from the points all is compressed, and a spread is a difference of such solutions.
-    assert off(operator.solve(PUMPING), solutions.mean(axis=0)) < 0.01
-    assert off(spread.std, solutions.std(axis=0, ddof=1)) < 0.05
-    assert off(spread.quantile(0.1), np.quantile(solutions, 0.1, axis=0)) < 0.05
+    assert off(operator.solve(PUMPING), solutions.mean(axis=0)) < 0.01  # That is compressed.
+    assert off(spread.std, solutions.std(axis=0, ddof=1)) < 1e-8
+    assert off(spread.quantile(0.1), np.quantile(solutions, 0.1, axis=0)) < 1e-8
     limit = 300.5 + water.x[0] / 3
     for threshold in (lambda x: 300.5 + x[0] / 3, water.plain.function(limit)):
         wrong = spread.exceedance(threshold).x.array - (solutions > limit).mean(axis=0)
@@ -178,7 +177,7 @@ def test_all_survives_a_file(operator, tmp_path):
     operator.save(tmp_path / "operator.npz")
     loaded = lod.load(tmp_path / "operator.npz")
     assert_same_answers(loaded, operator)
-    assert "Kept: 12 samples of" in str(loaded)
+    assert "Kept: 12 samples" in str(loaded)
 
 
 @pytest.mark.parametrize("options", [{}, {"level": None, "samples": None, "solve_tolerance": 0.1}])

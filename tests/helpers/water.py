@@ -127,7 +127,8 @@ class Water:
         """Of a number, a callable or `Wells`."""
         if not isinstance(source, lod.Wells):
             return self.plain.load(source)
-        return self.plain.load(source.background) + self.at(source.points).T @ source.rates
+        rates = np.broadcast_to(source.rates, len(source.points))
+        return self.plain.load(source.background) + self.at(source.points).T @ rates
 
     def at(self, points):
         """The matrix that evaluates at some points."""

@@ -26,6 +26,7 @@ ROUNDING = 1e-10
 MAY_BECOME_NONE = {("lodfenics.compress", "method"), ("lodfenics.compress", "truncation")}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+OF_KEPT_SAMPLES = ("std", "quantile", "exceedance", "probe", "at_points", "distribution.inflow")
 # Of a multilevel term, in its checkpoint and in `info`.
 TERM = ("refinements", "level", "cut", "stream", "batch")
 
@@ -57,6 +58,20 @@ def assert_as_released(expected, results):
         # NaN stands for None, and must stay.
         allowed = ROUNDING * np.abs(np.nan_to_num(array)).max()
         np.testing.assert_allclose(results[name], array, rtol=0, atol=allowed, err_msg=name)
+
+
+def assert_as_released_but_for_kept_samples(expected, results):
+    """0.2.0 compressed their answers, which were wrong. answers/test_kept.py has the right ones."""
+    assert set(results) == set(expected)
+    words = {name: name.removeprefix("with values, ").split()[0] for name in expected}
+    same = [name for name in expected if words[name] not in OF_KEPT_SAMPLES]
+    assert_as_released(*({name: each[name] for name in same} for each in (expected, results)))
+    for name in expected.keys() - same:
+        assert np.shape(results[name]) == expected[name].shape, name
+        if words[name] in ("quantile", "at_points"):  # These were off by some percent.
+            assert np.linalg.norm(results[name] - expected[name]) < 0.1 * np.linalg.norm(
+                expected[name]
+            )
 
 
 def distance(matrix, exact):
@@ -162,7 +177,7 @@ def test_build_is_localized_and_relaxed_by_default(reports):
     [pytest.param(r, case, id=f"{r.version}-{case}") for r in RELEASES for case in r.cases],
 )
 def test_results_are_those_of_the_release(release, case):
-    assert_as_released(release.results(case), release.cases[case]())
+    assert_as_released_but_for_kept_samples(release.results(case), release.cases[case]())
 
 
 def test_the_default_stopping_rule_keeps_its_documented_distance():
@@ -240,7 +255,9 @@ def test_a_released_run_of_one_term_ends_as_it_would_have(name, tmp_path):
     operator = run.compress(checkpoint=SECOND.checkpoint(name, tmp_path))
     stored = len(contents(SECOND.checkpoint(name))[0]["samples"])
     assert stored == finished < operator.info["samples"]
-    assert_as_released(SECOND.results(f"resumed {name}"), run.answers(operator))
+    assert_as_released_but_for_kept_samples(
+        SECOND.results(f"resumed {name}"), run.answers(operator)
+    )
 
 
 @pytest.mark.parametrize("name", release_0_2.MULTILEVEL)
@@ -276,7 +293,9 @@ def test_finished_multilevel_terms_give_the_answers_of_the_release(name, tmp_pat
     assert all(term["finished"] == term["goal"] for term in stored_terms(name))
     operator = without_more_samples(name, SECOND.checkpoint(name, tmp_path))
     run, _ = release_0_2.FINISHED_TERMS[name]
-    assert_as_released(SECOND.results(f"resumed {name}"), run.answers(operator))
+    assert_as_released_but_for_kept_samples(
+        SECOND.results(f"resumed {name}"), run.answers(operator)
+    )
 
 
 @pytest.mark.parametrize("name", ["questions", "multilevel-finished"])

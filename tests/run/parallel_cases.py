@@ -298,11 +298,21 @@ def assert_same_answers(equation, source, group, **more):
         spread = operator.distribution(source)
         maps = [operator.solve(source), spread.std, spread.quantile(0.3), spread.exceedance(0.1)]
         maps += [operator.capture(group)] if group else []
+        maps += [
+            spread.sample(1).solution,
+            operator.margin(source),
+            operator.margin(source, "apply"),
+        ]
         flows = [*operator.inflow(source).values(), *np.ravel([*spread.inflow.values()])]
-        probed = spread.at_points.ravel(), spread.probe([[0.9, 0.1]]).ravel()
-        return np.concatenate([*map(fingerprint, maps), flows, *probed])
+        flows += operator.margin(source, "inflow").values()
+        place = [[0.9, 0.13]]
+        probed = [spread.at_points, spread.probe(place), lod.probe(spread.mean_flux, place)]
+        if group:  # A closed domain would refuse these.
+            probed.append(operator.distribution(lod.Wells(place, -1e-4, field)).at_points)
+        return np.concatenate([*map(fingerprint, maps), flows, *probed], axis=None)
 
-    options = {"level": 3, "samples": 16, "keep": 5, "points": POINTS, "equation": equation} | more
+    options = {"level": 3, "samples": 16, "keep": 5, "points": POINTS, "equation": equation}
+    options |= {"estimate_errors": True} | more
     shared, alone = (
         lod.Hierarchy(named_box("triangle", comm=comm), refinements=2) for comm in (WORLD, SELF)
     )

@@ -228,6 +228,28 @@ def test_files_that_do_not_fit_together_are_refused(saved, tmp_path, changes, me
         lod.load(rewritten(saved[1], tmp_path / "changed.npz", **changes))
 
 
+def test_any_missing_array_is_noticed(tmp_path):
+    files = {"output": tmp_path / "operator.npz", "checkpoint": tmp_path / "run.npz"}
+    stored_run(3, keep=2, **files)
+    for argument, path in files.items():
+        read = lod.load if argument == "output" else lambda path: stored_run(3, checkpoint=path)
+        with np.load(path) as file:
+            names = set(file) - {"format"}  # Without that, it is no file of ours.
+        assert {"kept_responses", "pilot_coefficients"} <= names or {"logs", "kept_1"} <= names
+        for name in names:
+            with pytest.raises(ValueError, match=f"damaged.*{name}"):
+                read(rewritten(path, tmp_path / "less.npz", **{name: None}))
+
+
+@pytest.mark.parametrize("name", ["density", "kept"])
+def test_a_changed_name_in_the_directory_of_a_released_file_is_noticed(name, tmp_path):
+    data = bytearray((DATA / "release-0.2.0-operator-weighted-means.npz").read_bytes())
+    data[data.rindex(f"{name}.npy".encode())] ^= 1
+    (tmp_path / "changed.npz").write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        lod.load(tmp_path / "changed.npz")
+
+
 def test_a_claimed_size_is_checked_before_it_is_allocated(saved, tmp_path):
     path = rewritten(saved[1], tmp_path / "huge.npz", mesh_points=None)
     header = io.BytesIO()
