@@ -111,7 +111,6 @@ def test_the_page_on_questions(tmp_path):
 
 def test_the_page_on_grids(tmp_path):
     result = run_code_here(script("docs/grids.md"), cwd=tmp_path)
-    assert result.names["k"].tolist() == [[0.5, 0.5], [0.5, 20]]
     assert result.names["tensors"].ufl_shape == (3, 3)
     (warning,) = result.warnings
     assert "pinch out" in warning

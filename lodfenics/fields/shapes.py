@@ -1,11 +1,13 @@
 """Which shapes of arrays give something for each of the user's cells, in a file or in a grid."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 type Shape = tuple[int, ...]
+type Fitting = Callable[[Shape, Shape, Shape], bool]
 
 
 def _squeezed(shape: Shape) -> Shape:
@@ -20,26 +22,70 @@ def fits(shape: Shape, cells: Shape, each: Shape = ()) -> bool:
     return split > 0 and shape[split:] == each and _squeezed(shape[:split]) in forms
 
 
+def _fits_layers(shape: Shape, cells: Shape, each: Shape = ()) -> bool:
+    """Whether it has such a value for each index of a grid's first axis, as (nz, 1, 1) has."""
+    split = len(shape) - len(each)
+    if not 1 < len(cells) <= split:
+        return False
+    return shape == (cells[0], *[1] * (split - 1), *each)
+
+
+def _is_read(fitting: Fitting, shape: Shape, cells: Shape, gdim: int) -> bool:
+    has_axes_first = shape[:1] == (gdim,) and fitting(shape[1:], cells, ())
+    return has_axes_first or any(fitting(shape, cells, (gdim,) * rank) for rank in range(3))
+
+
 def is_per_cell(shape: Shape, cells: Shape, gdim: int) -> bool:
     """Whether `by_cell` can read an array of this shape."""
-    has_axes_first = shape[:1] == (gdim,) and fits(shape[1:], cells)
-    return has_axes_first or any(fits(shape, cells, (gdim,) * rank) for rank in range(3))
+    return _is_read(fits, shape, cells, gdim) or _is_read(_fits_layers, shape, cells, gdim)
+
+
+def is_scalar_map(shape: Shape, cells: Shape) -> bool:
+    """Whether it reads a number for each cell from it."""
+    return fits(shape, cells) or _fits_layers(shape, cells)
+
+
+def has_samples(shape: Shape, cells: Shape, gdim: int) -> bool:
+    """Whether the first axis counts such arrays. On n x n cells, (n, n, 1) is a single one."""
+    if _is_read(fits, shape[1:], cells, gdim):
+        return True
+    return _is_read(_fits_layers, shape[1:], cells, gdim) and not _is_read(fits, shape, cells, gdim)
 
 
 def by_cell(values: np.ndarray, cells: Shape, gdim: int) -> np.ndarray:
     """With one axis for the cells: numbers (n,), diagonals (n, gdim) or matrices."""
     shape = values.shape
-    for each in ((gdim, gdim), (), (gdim,)):
-        if fits(shape, cells, each):
-            return values.reshape(-1, *each)
-    if is_per_cell(shape, cells, gdim):
-        return values.reshape(gdim, -1).T
+    if _is_read(fits, shape, cells, gdim):
+        return _entries(fits, values, cells, gdim)
+    if _is_read(_fits_layers, shape, cells, gdim):
+        return _entries(_fits_layers, values, cells, gdim).repeat(math.prod(cells[1:]), axis=0)
     grid = f", in the shape {cells} or flat" if len(cells) > 1 else ""
-    hint = " Transpose it, so that x comes last." if fits(shape[::-1], cells) else ""
+    hint = ""
+    if fits(shape[::-1], cells):
+        hint = " Transpose it, so that x comes last."
+    elif len(cells) > 1 and cells[0] in shape:
+        hint = f" Values for each layer or row have the shape {_layer_shape(cells)}."
     raise ValueError(
         f"An array of shape {shape} is neither a {gdim} x {gdim} matrix nor has it one value, "
         f"diagonal or matrix for each of the mesh's {math.prod(cells)} cells{grid}.{hint}"
     )
+
+
+def _entries(fitting: Fitting, values: np.ndarray, cells: Shape, gdim: int) -> np.ndarray:
+    """With one axis for the cells or the layers."""
+    for each in ((gdim, gdim), (), (gdim,)):
+        if fitting(values.shape, cells, each):
+            return values.reshape(-1, *each)
+    return values.reshape(gdim, -1).T
+
+
+def _layer_shape(cells: Shape) -> Shape:
+    return cells[0], *[1] * (len(cells) - 1)
+
+
+def for_layers(cells: Shape) -> str:
+    """For messages, how to say that numbers belong to the layers."""
+    return f"For a value in each layer, give numpy.reshape(values, {_layer_shape(cells)})."
 
 
 def is_one_per_axis(given: Any, cells: Shape, gdim: int) -> bool:
@@ -51,8 +97,8 @@ def is_one_per_axis(given: Any, cells: Shape, gdim: int) -> bool:
         if np.isscalar(part):
             return False
         if not isinstance(part, list | tuple | np.ndarray):
-            return not hasattr(part, "__array__") or fits(np.shape(part), cells)
-        return np.shape(part) != (gdim,) and fits(np.shape(part), cells)
+            return not hasattr(part, "__array__") or is_scalar_map(np.shape(part), cells)
+        return np.shape(part) != (gdim,) and is_scalar_map(np.shape(part), cells)
 
     return any(map(varies, given))
 

@@ -9,13 +9,14 @@ from dolfinx.io.gmsh import MeshData
 from lodfenics.hierarchy.cell_types import CELLS, cell_type
 from lodfenics.meshfile import file_cells
 from lodfenics.meshfile.distribute import listing_of
+from lodfenics.meshfile.grids import GridListing
 from lodfenics.support.messages import warn
 from lodfenics.support.parallel import gather_all, gather_on_root
 
 
 @dataclass(frozen=True)
 class Gathered:
-    """A whole mesh, numbered as DOLFINx's ranks have it.
+    """A whole mesh, with its cells numbered as DOLFINx's ranks have them.
 
     Attributes:
         cell: Name of the cell type.
@@ -54,6 +55,10 @@ def gather(data: MeshData) -> Gathered | None:
         warn("Curved cells are taken as straight, by their corners.")
     node_map = mesh.geometry.index_map()
     node_index = np.append(np.arange(*node_map.local_range), node_map.ghosts)
+    listing = listing_of(mesh)
+    if isinstance(listing, GridListing):
+        # A grid's nodes may coincide. Only this order sorts those alike on any number of ranks.
+        node_index = np.asarray(mesh.geometry.input_global_indices)
 
     cell_tags = np.zeros((0, 2), np.int64)
     if (tags := _checked(data.cell_tags, kind.dim, "cell_tags")) is not None:
@@ -70,6 +75,7 @@ def gather(data: MeshData) -> Gathered | None:
     parts = gather_on_root(
         mesh.comm,
         (
+            node_index[: node_map.size_local],
             mesh.geometry.x[: node_map.size_local, : mesh.geometry.dim].astype(float),
             node_index[nodes[: cell_map.size_local, :corners]],
             file_cells(mesh),
@@ -79,8 +85,9 @@ def gather(data: MeshData) -> Gathered | None:
     )
     if parts is None:
         return None
-    points, cells, sources, *tagged = map(np.concatenate, zip(*parts, strict=True))
-    listing = listing_of(mesh)
+    numbers, coordinates, cells, sources, *tagged = map(np.concatenate, zip(*parts, strict=True))
+    points = np.empty_like(coordinates)
+    points[numbers] = coordinates
     shape = listing.shape if listing else (int(sources.max()) + 1,)
     return Gathered(cell, listing is not None, shape, points, cells, sources, *tagged)
 

@@ -1,6 +1,6 @@
 """The `Hierarchy` class."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +17,11 @@ from lodfenics.hierarchy.gather import tagged_vertices
 from lodfenics.hierarchy.grouping import Arranged, arrange
 from lodfenics.hierarchy.nested import arrange_nest, gather_nest
 from lodfenics.hierarchy.places import Names, checked_places, with_places
+from lodfenics.meshfile.distribute import listing_of
+from lodfenics.meshfile.grids import GridListing
 from lodfenics.support import lifetime
 from lodfenics.support.arguments import integer
-from lodfenics.support.messages import Argument, Message
+from lodfenics.support.messages import Argument, Message, warn
 from lodfenics.support.parallel import on_root, together
 
 type AnyMesh = dolfinx.mesh.Mesh | MeshData
@@ -86,6 +88,9 @@ class Hierarchy:
         self._origin: realisations.Origin | None = realisations.Origin(
             last, levels.former[fine.inputs].copy()
         )
+        listing = listing_of(given[0].mesh)
+        doubts = listing.doubts if isinstance(listing, GridListing) else {}
+        self._doubts = {side: text for side, text in doubts.items() if side not in places}
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
@@ -206,11 +211,24 @@ def origin_of(hierarchy: Hierarchy) -> realisations.Origin | None:
     return hierarchy._origin
 
 
+def check_sides(hierarchy: Hierarchy, keys: Iterable[Any]) -> None:
+    """Warn if conditions name a grid's side that may lack facets which the user means. Local."""
+    mesh = fine_mesh_of(hierarchy)
+    named = set(keys)
+    for side, doubt in hierarchy._doubts.items():
+        if side not in mesh.groups:
+            if side in named:
+                raise ValueError(f"The grid has no facet in {side!r}. {doubt}")
+        elif named & {side, mesh.groups[side][1]} and mesh.comm.rank == 0:
+            warn(doubt)
+
+
 def around(mesh: FineMesh) -> Hierarchy:
     """The hierarchy of a fine mesh that was read from a file."""
     hierarchy = Hierarchy.__new__(Hierarchy)
     hierarchy._mesh = mesh
     hierarchy._origin = None
+    hierarchy._doubts = {}
     return hierarchy
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from numbers import Real
 from typing import Any
 
 import dolfinx
@@ -16,6 +17,7 @@ from lodfenics.fields.masks import is_masked, nan_where_masked
 from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.points import holding_cells, values_at, values_in_cells
 from lodfenics.support import ending
+from lodfenics.support.messages import warn
 from lodfenics.support.parallel import broadcast, gather_all, ranks_within, route, together
 
 type Convert = Callable[[Any], np.ndarray]
@@ -129,12 +131,42 @@ def _from_array(mesh: FineMesh, values: np.ndarray) -> np.ndarray:
     """From a constant, or from an entry for each of the user's cells."""
     gdim = mesh.gdim
     cells = mesh.array_shape
+    is_plan = shapes.fits(values.shape, cells[1:])  # As in a section of n x n cells
+    if _counts_layers(mesh, values.shape) and len(values) != gdim and not is_plan:
+        values = values.reshape(-1, 1, 1)
     if values.shape == (gdim,) and gdim > 1 and not shapes.fits(values.shape, cells):
+        if _counts_layers(mesh, values.shape) and np.ptp(values) > 0 and mesh.comm.rank == 0:
+            warn(
+                f"{gdim} numbers are read as a diagonal tensor, although the grid has {gdim} "
+                f"layers. {shapes.for_layers(cells)} For a tensor, give numpy.diag(values)."
+            )
         values = np.diag(values)
     elif values.shape not in ((), (gdim, gdim)) or values.shape == cells:
         entries = shapes.by_cell(values, cells, gdim)[mesh.file_cells]
         return mesh.inherit(shapes.diagonal_matrices(entries) if entries.ndim == 2 else entries)
     return np.broadcast_to(values, (mesh.size, *values.shape))
+
+
+def _counts_layers(mesh: FineMesh, shape: shapes.Shape) -> bool:
+    """Whether this is the shape (nz,) on a grid of several layers, and not that of its cells."""
+    cells = mesh.array_shape
+    is_section = len(cells) == 2 and not mesh.groups.keys().isdisjoint({"zmin", "zmax"})
+    has_layers = (len(cells) == 3 or is_section) and cells[0] > 1
+    return has_layers and shape == cells[:1] and not shapes.fits(shape, cells)
+
+
+def warn_of_layers_as_samples(mesh: FineMesh, samples: Any) -> None:
+    """If a user's bare sequence of samples has one number for each layer. Local."""
+    is_array = isinstance(samples, np.ndarray) and samples.ndim == 1
+    if not (is_array or isinstance(samples, list | tuple)):
+        return
+    count = len(samples)
+    if _counts_layers(mesh, (count,)) and all(isinstance(each, Real) for each in samples):
+        warn(
+            f"The coefficient's {count} numbers are read as {count} samples, each constant in "
+            f"space, although the grid has {count} layers. {shapes.for_layers(mesh.array_shape)} "
+            "For samples, give fields.Ensemble(values)."
+        )
 
 
 def call(

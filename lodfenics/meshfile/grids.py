@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from dolfinx.io.gmsh import MeshData
 from lodfenics.meshfile import splitting
 from lodfenics.meshfile.contents import memberships, stacked
 from lodfenics.meshfile.distribute import distribute
+from lodfenics.meshfile.heights import node_heights
+from lodfenics.meshfile.joints import GridMesh, joined_by_faces
 from lodfenics.meshfile.prepare import Listing, Prepared, in_use
 from lodfenics.meshfile.reader import MEMORY_PER_NODE_USE
-from lodfenics.meshfile.rows import has_repeats
-from lodfenics.meshfile.surfaces import as_numbers, at_corners, node_heights, stacked_surfaces
+from lodfenics.meshfile.surface_checks import ABSURD, some
+from lodfenics.meshfile.surfaces import as_numbers, at_corners, stacked_surfaces
 from lodfenics.support import memory
 from lodfenics.support.messages import warn
 from lodfenics.support.parallel import WORLD, Comm, checked_comm, together
@@ -23,6 +26,17 @@ _SIMPLICES = {"triangle": "triangles", "tetra": "tetrahedra"}
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")  # Their tags count from 1.
 
 
+@dataclass(frozen=True)
+class GridListing(Listing):
+    """That of a grid.
+
+    Attributes:
+        doubts: By the name of a side, what a user who gives it a condition should know.
+    """
+
+    doubts: dict[str, str]
+
+
 def grid_mesh(
     x: Any,
     y: Any = None,
@@ -30,12 +44,15 @@ def grid_mesh(
     *,
     active: Any = None,
     zones: Any = None,
+    pass_through: Any = None,
+    outcrops: bool | None = None,
     comm: Comm = WORLD,
 ) -> MeshData:
     """The mesh of a grid whose arrays have the shape ([nz,] [ny,] nx). Collective.
 
     Entry 0 along an axis lies between its first two edges. So for arrays that start with the top
-    row or layer, give falling edges. Only rank 0 looks at the arguments.
+    row or layer, give falling edges. Cells are joined through their faces only. Only rank 0 looks
+    at the arguments.
 
     Args:
         x: The nx + 1 edges of the cells along x.
@@ -44,6 +61,11 @@ def grid_mesh(
             for each node or for each cell of the plan. Layers may pinch out.
         active: True, or not 0, for the cells of the mesh. One layer's array holds for all.
         zones: An integer tag for each cell, or a dict from names to masks.
+        pass_through: True for cells that join the active ones above and below them, as
+            MODFLOW's IDOMAIN = -1 does. They lose their thickness, and the later layers close up.
+            If it is given, all other inactive cells are tight, even those of no thickness.
+        outcrops: Whether "zmax" is the top of each column's uppermost active cell. Else it has
+            only cells of the top layer, and by default warns where that makes a difference.
         comm: The ranks over which the mesh is distributed.
 
     Returns:
@@ -56,29 +78,85 @@ def grid_mesh(
         if comm.rank == 0:
             named = {"z": z, "y": y, "x": x}
             axes = {name: axis for name, axis in named.items() if axis is not None or name == "x"}
-            prepared = _prepare(axes, active, zones)
+            prepared = _prepare(axes, active, zones, pass_through, outcrops)
     return distribute(comm, prepared)
 
 
-def _prepare(axes: dict[str, Any], active: Any, zones: Any) -> Prepared:
+def _prepare(
+    axes: dict[str, Any], active: Any, zones: Any, pass_through: Any, outcrops: Any
+) -> Prepared:
     """`axes` has the user's edges in the order of the array's axes."""
-    coordinates, active = _coordinates(axes, active)
-    nodes = _node_numbers(coordinates[0])
-    points = np.column_stack([each.ravel() for each in coordinates[::-1]])
-    corners = at_corners(nodes)
-    is_thick = at_corners(nodes[:-1] != nodes[1:], skip=1).any(axis=-1)
-    sources = np.flatnonzero(active & is_thick)
-    if not len(sources):
-        raise ValueError("No active cell has any thickness. Give surfaces that lie apart.")
-    cells = corners[active & is_thick]
-    sides = _sides(list(axes), coordinates, nodes, active & is_thick, is_thick)
-    shape = _SHAPES[active.ndim]
-    if has_repeats(cells).any():
-        shape, cells, rows, sides = _split(np.nan_to_num(points), cells, sides)
-        sources = sources[rows]
-        warn(f"Layers pinch out, so the grid is split into {len(cells):,} {_SIMPLICES[shape]}.")
+    (name, first), *others = axes.items()
+    plan = [_edges(*axis) for axis in others]
+    counts = tuple(len(edges) - 1 for edges in plan)
+    has_surfaces = bool(plan) and np.iterable(first) and any(np.ndim(entry) for entry in first)
+    heights = stacked_surfaces(name, first, counts) if has_surfaces else _edges(name, first)
+    has_layers = has_surfaces or name == "z"
+    if not isinstance(outcrops, bool | np.bool_ | None):
+        raise TypeError(f"outcrops must be True or False, not {outcrops!r}.")
+    if not has_layers and (outcrops or pass_through is not None):
+        raise ValueError("outcrops and pass_through are for a grid with layers. Give z.")
+    active, passing = _cells(active, pass_through, (len(heights) - 1, *counts))
 
-    used, numbers = in_use(len(points), cells)
+    if not has_surfaces:
+        heights = heights.reshape(-1, *[1] * len(plan))
+    if has_surfaces or passing.any():
+        if not has_surfaces:
+            heights = np.broadcast_to(heights, (len(heights), *counts))
+        heights = node_heights(name, heights, plan, active, passing)
+    coordinates = list(np.broadcast_arrays(heights, *np.ix_(*plan)))
+    nodes = _node_numbers(coordinates[0])
+    is_thick = at_corners(nodes[:-1] != nodes[1:], skip=1).any(axis=-1)
+    present = active & is_thick
+    if not present.any():
+        raise ValueError("No active cell has any thickness. Give surfaces that lie apart.")
+
+    sides = _sides(list(axes), coordinates, nodes, present, is_thick)
+    doubts = {}
+    if has_layers and outcrops in (True, None):
+        top = name + "max"
+        uppermost, lower = _uppermost(coordinates[0], nodes, present, is_thick)
+        if outcrops:
+            sides[top] = uppermost
+        elif lower.any():
+            doubts[top] = (
+                f"{top!r} leaves out the columns ({some(lower)}) whose top cell is inactive, so "
+                "that a lower layer crops out. Give grid_mesh outcrops=True to reach the uppermost "
+                "active cells, as recharge does, or outcrops=False to keep to the top layer."
+            )
+
+    mesh = _mesh(coordinates, nodes, present, sides)
+    if pass_through is None:
+        barriers = np.zeros_like(active)
+        if has_surfaces:
+            _warn_of_flat_gaps(coordinates[0], active, present)
+    else:
+        barriers = ~active & ~passing
+    mesh = joined_by_faces(mesh, nodes, present, is_thick & ~active, barriers)
+    return _tagged(mesh, GridListing(active.shape, mesh.sources, doubts), zones, active)
+
+
+def _mesh(
+    coordinates: list[np.ndarray],
+    nodes: np.ndarray,
+    present: np.ndarray,
+    sides: dict[str, np.ndarray],
+) -> GridMesh:
+    """Of the grid's own cells, or of simplices if any of them has a collapsed edge."""
+    points = np.column_stack([each.ravel() for each in coordinates[::-1]])
+    cells = at_corners(nodes)[present]
+    sources = np.flatnonzero(present)
+    if not at_corners(nodes[:-1] == nodes[1:], skip=1)[present].any():
+        return GridMesh(_SHAPES[present.ndim], points, cells, sources, sides)
+    shape, cells, rows, sides = _split(np.nan_to_num(points), cells, sides)
+    warn(f"Layers pinch out, so the grid is split into {len(cells):,} {_SIMPLICES[shape]}.")
+    return GridMesh(shape, points, cells, sources[rows], sides)
+
+
+def _tagged(mesh: GridMesh, listing: Listing, zones: Any, active: np.ndarray) -> Prepared:
+    """With the groups of the sides and the zones, and without unused nodes."""
+    sides = mesh.sides
+    used, numbers = in_use(len(mesh.points), mesh.cells)
     tags = {name: 1 + _SIDES.index(name) for name, facets in sides.items() if len(facets)}
     tagged = [
         np.column_stack([numbers[sides[name]], np.full(len(sides[name]), tag)])
@@ -89,28 +167,59 @@ def _prepare(axes: dict[str, Any], active: Any, zones: Any) -> Prepared:
     groups = {name: (dim - 1, tag) for name, tag in tags.items()}
     groups |= {name: (dim, tag) for name, tag in names.items()}
     entities = {dim - 1: np.concatenate(tagged)} if tagged else {}
-    listing = Listing(active.shape, sources)
-    return Prepared(shape, points[used], numbers[cells], listing, members, entities, groups, [])
+    points = mesh.points[used]
+    return Prepared(mesh.shape, points, numbers[mesh.cells], listing, members, entities, groups, [])
 
 
-def _coordinates(axes: dict[str, Any], active: Any) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each coordinate of all nodes, in the order of the array's axes, and the active cells."""
-    (name, first), *others = axes.items()
-    plan = [_edges(*axis) for axis in others]
-    counts = tuple(len(edges) - 1 for edges in plan)
-    is_layered = bool(plan) and np.iterable(first) and any(np.ndim(entry) for entry in first)
-    heights = stacked_surfaces(name, first, counts) if is_layered else _edges(name, first)
-    shape = (len(heights) - 1, *counts)
+def _cells(active: Any, pass_through: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The masks of the active cells, and of those that pass water between two of them."""
     size = float(MEMORY_PER_NODE_USE) * 2 ** len(shape) * math.prod(shape)
     memory.require(size, f"A grid of {math.prod(shape):,} cells", "Use fewer, and refine later.")
-    mask = np.ones(shape, bool) if active is None else _mask("active", active, shape)
+    flags = np.ones(shape) if active is None else np.nan_to_num(_per_cell("active", active, shape))
+    passing = np.zeros(shape, bool)
+    if pass_through is not None:
+        passing = _mask("pass_through", pass_through, shape)
+    mask = (flags != 0) & ~passing
     if not mask.any():
         raise ValueError("active is false everywhere. It must be true in the cells of the mesh.")
-    if is_layered:
-        heights = node_heights(name, heights, plan, mask)
-    else:
-        heights = heights.reshape(-1, *[1] * len(plan))
-    return list(np.broadcast_arrays(heights, *np.ix_(*plan))), mask
+    if (doubtful := mask & ((flags < 0) | (flags >= ABSURD))).any():
+        warn(
+            f"active is negative or huge in cells ({some(doubtful)}) that count as active. For "
+            "MODFLOW's IDOMAIN, give active=idomain > 0 and pass_through=idomain < 0. For its "
+            "IBOUND, give active=ibound != 0, and fix the head in a zone of these cells. For a "
+            "fill value, compare with it, as in active=values != -9999."
+        )
+    if passing.any():
+        passing &= _leads_to(mask, passing) & _leads_to(mask[::-1], passing[::-1])[::-1]
+    return mask, passing
+
+
+def _leads_to(ends: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """The cells from which a path leads back along the first axis to one of the ends."""
+    result = ends.copy()
+    for layer in range(1, len(ends)):
+        result[layer] |= path[layer] & result[layer - 1]
+    return result
+
+
+def _warn_of_flat_gaps(heights: np.ndarray, active: np.ndarray, present: np.ndarray) -> None:
+    """MODFLOW takes an inactive cell of no thickness as tight, and Eclipse's PINCH as open."""
+    if not (~active[1:-1]).any():
+        return
+    corners = at_corners(heights, skip=1)
+    flat = np.zeros_like(active)
+    last = np.full(corners.shape[1:], np.nan)  # The end of the last cell so far, in each column
+    has_gap = np.zeros(active.shape[1:], bool)
+    for layer, is_present in enumerate(present):
+        flat[layer] = is_present & has_gap & (corners[layer] == last).all(axis=-1)
+        last[is_present] = corners[layer + 1, is_present]
+        has_gap = ~is_present & (has_gap | ~active[layer])
+    if flat.any():
+        warn(
+            f"Active cells ({some(flat)}) touch others across inactive cells of no thickness. "
+            "Water passes one such layer, but not several. Give pass_through to say which of the "
+            "inactive cells are open: the others are then tight."
+        )
 
 
 def _edges(name: str, given: Any) -> np.ndarray:
@@ -131,8 +240,10 @@ def _edges(name: str, given: Any) -> np.ndarray:
 
 
 def _per_cell(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """As floats of the grid's shape. Axes of length 1 do not count."""
+    """As floats of the grid's shape. Axes of length 1 count only in (nz, 1, 1), a value a layer."""
     values = as_numbers(name, given)
+    if values.shape == (shape[0], *[1] * (len(shape) - 1)):
+        return np.broadcast_to(values, shape)
     for fitting in (shape, (math.prod(shape),), shape[1:]):
         if values.squeeze().shape == tuple(count for count in fitting if count != 1):
             return np.broadcast_to(values.reshape(-1, *shape[1:]), shape)
@@ -155,6 +266,22 @@ def _node_numbers(heights: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(nodes, axis=0)
 
 
+def _is_rising(coordinate: np.ndarray, axis: int) -> bool:
+    return bool(np.nansum(np.sign(np.diff(coordinate, axis=axis))) > 0)
+
+
+def _uppermost(
+    heights: np.ndarray, nodes: np.ndarray, present: np.ndarray, is_thick: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The top facet of each column that has cells, and the columns with inactive ones above it."""
+    if _is_rising(heights, 0):
+        nodes, present, is_thick = nodes[::-1], present[::-1], is_thick[::-1]
+    layers = present.argmax(axis=0)
+    facets = np.take_along_axis(at_corners(nodes, skip=1), layers[None, ..., None], 0)[0]
+    has_cells = present.any(axis=0)
+    return facets[has_cells], has_cells & (layers > is_thick.argmax(axis=0))
+
+
 def _sides(
     names: list[str],
     coordinates: list[np.ndarray],
@@ -165,7 +292,7 @@ def _sides(
     """The facets of the mesh on each side of the grid."""
     sides = {}
     for axis, name in enumerate(names):
-        is_rising = np.nansum(np.sign(np.diff(coordinates[axis], axis=axis))) > 0
+        is_rising = _is_rising(coordinates[axis], axis)
         ends = {"min": 0, "max": -1} if is_rising else {"min": -1, "max": 0}
         for word, end in ends.items():
             facets = at_corners(np.asarray(nodes.take(end, axis)))

@@ -38,3 +38,9 @@ def area(data, name):
     """The measure of a group of outer facets."""
     measure = ufl.ds(data.mesh, subdomain_data=data.facet_tags)(data.physical_groups[name].tag)
     return fem.assemble_scalar(fem.form(fem.Constant(data.mesh, 1.0) * measure))
+
+
+def exact(data, coefficient, refinements=1, **options):
+    """A cheap operator, whose `solve` and `inflow` are those of Q1 for a single sample."""
+    hierarchy = lod.Hierarchy(data, refinements=refinements)
+    return lod.compress(hierarchy, coefficient, level=1, method="exact", **options)

@@ -162,7 +162,7 @@ def test_a_huge_grid_is_refused_before_it_is_made():
     ("values", "cause"),
     [
         (numbered(2).T, "Transpose it"),
-        (np.ones((3, 1)), r"shape \(3, 1\), but.* numpy.broadcast_to"),
+        (np.ones((1, 4)), r"shape \(1, 4\), but.* numpy.broadcast_to"),
         ([np.ones((4, 4))], r"shape \(3, 4\)"),
         (np.where(numbered(2) == 1, np.nan, 1), r"not finite at x = \[0\.\d+, [45]"),
     ],
