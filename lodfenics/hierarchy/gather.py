@@ -56,8 +56,8 @@ def gather(data: MeshData) -> Gathered | None:
     node_map = mesh.geometry.index_map()
     node_index = np.append(np.arange(*node_map.local_range), node_map.ghosts)
     listing = listing_of(mesh)
-    if isinstance(listing, GridListing):
-        # A grid's nodes may coincide. Only this order sorts those alike on any number of ranks.
+    if isinstance(listing, GridListing) and listing.has_copies:
+        # Nodes that coincide keep their order, so it must not depend on the number of ranks.
         node_index = np.asarray(mesh.geometry.input_global_indices)
 
     cell_tags = np.zeros((0, 2), np.int64)

@@ -32,9 +32,11 @@ class GridListing(Listing):
 
     Attributes:
         doubts: By the name of a side, what a user who gives it a condition should know.
+        has_copies: Whether some nodes were parted, and so coincide.
     """
 
     doubts: dict[str, str]
+    has_copies: bool
 
 
 def grid_mesh(
@@ -133,7 +135,8 @@ def _prepare(
     else:
         barriers = ~active & ~passing
     mesh = joined_by_faces(mesh, nodes, present, is_thick & ~active, barriers)
-    return _tagged(mesh, GridListing(active.shape, mesh.sources, doubts), zones, active)
+    listing = GridListing(active.shape, mesh.sources, doubts, len(mesh.points) > nodes.size)
+    return _tagged(mesh, listing, zones, active)
 
 
 def _mesh(
@@ -146,7 +149,8 @@ def _mesh(
     points = np.column_stack([each.ravel() for each in coordinates[::-1]])
     cells = at_corners(nodes)[present]
     sources = np.flatnonzero(present)
-    if not at_corners(nodes[:-1] == nodes[1:], skip=1)[present].any():
+    is_collapsed = nodes[:-1] == nodes[1:]
+    if not is_collapsed.any() or not at_corners(is_collapsed, skip=1)[present].any():
         return GridMesh(_SHAPES[present.ndim], points, cells, sources, sides)
     shape, cells, rows, sides = _split(np.nan_to_num(points), cells, sides)
     warn(f"Layers pinch out, so the grid is split into {len(cells):,} {_SIMPLICES[shape]}.")

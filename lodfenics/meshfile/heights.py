@@ -91,11 +91,11 @@ def _from_centres(
 
     # Where a layer ends, the surfaces on its two sides are means over different cells. On a slope
     # these can be further off than a thin layer is thick.
-    found = np.diff(nodes, axis=0)
+    found = np.diff(_closed(nodes, np.zeros_like(pinched), slack), axis=0)
     least = _around(np.fmin, thickness, np.nan) / _DISTORTION - slack
     most = _around(np.fmax, thickness, np.nan) * _DISTORTION + slack
     distorted = (~pinched & (meant > slack) & ((found < least) | (found > most))).any(axis=0)
-    steps = np.where(np.isnan(meant), found, meant)[:, distorted]
+    steps = np.where(np.isnan(meant), found, meant)[:, distorted].clip(min=0)
     best_known = _to_nodes(np.isfinite(heights))[:, distorted].argmax(axis=0)
     nodes[:, distorted] = _stacked(nodes[:, distorted], steps, best_known)
 

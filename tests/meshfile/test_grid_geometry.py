@@ -116,6 +116,12 @@ def test_a_thin_layer_does_not_swell_under_one_that_pinches_out():
     assert found == pytest.approx(1e-8 * 160 / 0.1, rel=0.02)  # It tilts in two of the cells.
 
 
+def test_a_layer_keeps_its_thickness_under_a_gap_whose_sides_cross():
+    active = np.array([[1, 0], [0, 0], [0, 1]])
+    data = grid([0, 1, 2], z=[[9, 0], [5, 0], [0, 6], [0, 4]], active=active, outcrops=False)
+    assert lod.Hierarchy(data, refinements=1).measures(0).sum() == pytest.approx(4 + 2)
+
+
 def test_surfaces_that_keep_their_layers_are_plain_means():
     """Checkpoints name their mesh, so a mesh that was good enough must not change."""
     top = 30 - X[1:] / 20
