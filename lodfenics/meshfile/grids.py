@@ -12,9 +12,10 @@ from lodfenics.meshfile import splitting
 from lodfenics.meshfile.contents import memberships, stacked
 from lodfenics.meshfile.distribute import distribute
 from lodfenics.meshfile.heights import node_heights
-from lodfenics.meshfile.joints import GridMesh, joined_by_faces
+from lodfenics.meshfile.joints import GridMesh, joined_by_faces, warn_of_flat_gaps
 from lodfenics.meshfile.prepare import Listing, Prepared, in_use
 from lodfenics.meshfile.reader import MEMORY_PER_NODE_USE
+from lodfenics.meshfile.sides import SIDES, land_surface, outcrop_notice, sides_of
 from lodfenics.meshfile.surface_checks import ABSURD, some
 from lodfenics.meshfile.surfaces import as_numbers, at_corners, stacked_surfaces
 from lodfenics.support import memory
@@ -23,7 +24,6 @@ from lodfenics.support.parallel import WORLD, Comm, checked_comm, together
 
 _SHAPES = {1: "line", 2: "quad", 3: "hexahedron"}
 _SIMPLICES = {"triangle": "triangles", "tetra": "tetrahedra"}
-_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")  # Their tags count from 1.
 
 
 @dataclass(frozen=True)
@@ -100,12 +100,13 @@ def _prepare(
         raise ValueError("outcrops and pass_through are for a grid with layers. Give z.")
     active, passing = _cells(active, pass_through, (len(heights) - 1, *counts))
 
-    if not has_surfaces:
-        heights = heights.reshape(-1, *[1] * len(plan))
-    if has_surfaces or passing.any():
-        if not has_surfaces:
-            heights = np.broadcast_to(heights, (len(heights), *counts))
+    if has_surfaces:
         heights = node_heights(name, heights, plan, active, passing)
+    elif passing.any():
+        level = np.multiply.outer(heights, np.ones(counts))
+        heights = node_heights(name, level, plan, active, passing)
+    else:
+        heights = heights.reshape(-1, *[1] * len(plan))
     coordinates = list(np.broadcast_arrays(heights, *np.ix_(*plan)))
     nodes = _node_numbers(coordinates[0])
     is_thick = at_corners(nodes[:-1] != nodes[1:], skip=1).any(axis=-1)
@@ -113,25 +114,21 @@ def _prepare(
     if not present.any():
         raise ValueError("No active cell has any thickness. Give surfaces that lie apart.")
 
-    sides = _sides(list(axes), coordinates, nodes, present, is_thick)
+    sides = sides_of(list(axes), coordinates, nodes, present, is_thick)
     doubts = {}
-    if has_layers and outcrops in (True, None):
+    if has_layers:
         top = name + "max"
-        uppermost, lower = _uppermost(coordinates[0], nodes, present, is_thick)
+        uppermost, lower = land_surface(coordinates[0], nodes, present, is_thick)
         if outcrops:
             sides[top] = uppermost
-        elif lower.any():
-            doubts[top] = (
-                f"{top!r} leaves out the columns ({some(lower)}) whose top cell is inactive, so "
-                "that a lower layer crops out. Give grid_mesh outcrops=True to reach the uppermost "
-                "active cells, as recharge does, or outcrops=False to keep to the top layer."
-            )
+        elif outcrops is None and lower.any():
+            doubts[top] = outcrop_notice(top, lower)
 
     mesh = _mesh(coordinates, nodes, present, sides)
     if pass_through is None:
         barriers = np.zeros_like(active)
         if has_surfaces:
-            _warn_of_flat_gaps(coordinates[0], active, present)
+            warn_of_flat_gaps(coordinates[0], active, present)
     else:
         barriers = ~active & ~passing
     mesh = joined_by_faces(mesh, nodes, present, is_thick & ~active, barriers)
@@ -161,7 +158,7 @@ def _tagged(mesh: GridMesh, listing: Listing, zones: Any, active: np.ndarray) ->
     """With the groups of the sides and the zones, and without unused nodes."""
     sides = mesh.sides
     used, numbers = in_use(len(mesh.points), mesh.cells)
-    tags = {name: 1 + _SIDES.index(name) for name, facets in sides.items() if len(facets)}
+    tags = {name: 1 + SIDES.index(name) for name, facets in sides.items() if len(facets)}
     tagged = [
         np.column_stack([numbers[sides[name]], np.full(len(sides[name]), tag)])
         for name, tag in tags.items()
@@ -204,26 +201,6 @@ def _leads_to(ends: np.ndarray, path: np.ndarray) -> np.ndarray:
     for layer in range(1, len(ends)):
         result[layer] |= path[layer] & result[layer - 1]
     return result
-
-
-def _warn_of_flat_gaps(heights: np.ndarray, active: np.ndarray, present: np.ndarray) -> None:
-    """MODFLOW takes an inactive cell of no thickness as tight, and Eclipse's PINCH as open."""
-    if not (~active[1:-1]).any():
-        return
-    corners = at_corners(heights, skip=1)
-    flat = np.zeros_like(active)
-    last = np.full(corners.shape[1:], np.nan)  # The end of the last cell so far, in each column
-    has_gap = np.zeros(active.shape[1:], bool)
-    for layer, is_present in enumerate(present):
-        flat[layer] = is_present & has_gap & (corners[layer] == last).all(axis=-1)
-        last[is_present] = corners[layer + 1, is_present]
-        has_gap = ~is_present & (has_gap | ~active[layer])
-    if flat.any():
-        warn(
-            f"Active cells ({some(flat)}) touch others across inactive cells of no thickness. "
-            "Water passes one such layer, but not several. Give pass_through to say which of the "
-            "inactive cells are open: the others are then tight."
-        )
 
 
 def _edges(name: str, given: Any) -> np.ndarray:
@@ -270,45 +247,6 @@ def _node_numbers(heights: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(nodes, axis=0)
 
 
-def _is_rising(coordinate: np.ndarray, axis: int) -> bool:
-    return bool(np.nansum(np.sign(np.diff(coordinate, axis=axis))) > 0)
-
-
-def _uppermost(
-    heights: np.ndarray, nodes: np.ndarray, present: np.ndarray, is_thick: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The top facet of each column that has cells, and the columns with inactive ones above it."""
-    if _is_rising(heights, 0):
-        nodes, present, is_thick = nodes[::-1], present[::-1], is_thick[::-1]
-    layers = present.argmax(axis=0)
-    facets = np.take_along_axis(at_corners(nodes, skip=1), layers[None, ..., None], 0)[0]
-    has_cells = present.any(axis=0)
-    return facets[has_cells], has_cells & (layers > is_thick.argmax(axis=0))
-
-
-def _sides(
-    names: list[str],
-    coordinates: list[np.ndarray],
-    nodes: np.ndarray,
-    present: np.ndarray,
-    is_thick: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """The facets of the mesh on each side of the grid."""
-    sides = {}
-    for axis, name in enumerate(names):
-        is_rising = _is_rising(coordinates[axis], axis)
-        ends = {"min": 0, "max": -1} if is_rising else {"min": -1, "max": 0}
-        for word, end in ends.items():
-            facets = at_corners(np.asarray(nodes.take(end, axis)))
-            shown = present.take(end, axis)
-            if axis == 0:  # Where the outer layers have pinched out, the next one shows.
-                inward = slice(None, None, 2 * end + 1)
-                first = is_thick[inward].argmax(axis=0, keepdims=True)
-                shown = np.take_along_axis(present[inward], first, 0)[0]
-            sides[name + word] = facets[shown]
-    return dict(sorted(sides.items(), key=lambda side: _SIDES.index(side[0])))
-
-
 def _split(
     points: np.ndarray, cells: np.ndarray, sides: dict[str, np.ndarray]
 ) -> tuple[str, np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -333,7 +271,7 @@ def _zones(zones: Any, active: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
         return memberships(np.flatnonzero(active), tags), {}
     members = []
     for tag, (name, mask) in enumerate(zones.items(), 1):
-        if not isinstance(name, str) or name in _SIDES:
+        if not isinstance(name, str) or name in SIDES:
             raise ValueError(f"A key of zones must be a name, and not that of a side: {name!r}.")
         inside = _mask(f"zones[{name!r}]", mask, active.shape) & active
         members.append(memberships(np.flatnonzero(inside), tag))

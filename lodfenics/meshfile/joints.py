@@ -12,6 +12,7 @@ from lodfenics.meshfile.checks import sub_entities
 from lodfenics.meshfile.contents import DIMENSION
 from lodfenics.meshfile.rows import find_sets
 from lodfenics.meshfile.surface_checks import some
+from lodfenics.meshfile.surfaces import at_corners
 from lodfenics.support.messages import warn
 
 _ENDS = (slice(None, -1), slice(1, None))
@@ -119,4 +120,24 @@ def _warn_of_edges(present: np.ndarray, empty: np.ndarray, is_parted: np.ndarray
             f"Active cells ({some(touching)}) touch a diagonal neighbour along an edge. Other "
             "cells hold both its ends, so the mesh cannot part them, and some water passes. If the "
             "inactive cells beside them are meant as a wall, make them share faces."
+        )
+
+
+def warn_of_flat_gaps(heights: np.ndarray, active: np.ndarray, present: np.ndarray) -> None:
+    """MODFLOW takes an inactive cell of no thickness as tight, and Eclipse's PINCH as open."""
+    if not (~active[1:-1]).any():
+        return
+    corners = at_corners(heights, skip=1)
+    flat = np.zeros_like(active)
+    last = np.full(corners.shape[1:], np.nan)  # The end of the last cell so far, in each column
+    has_gap = np.zeros(active.shape[1:], bool)
+    for layer, is_present in enumerate(present):
+        flat[layer] = is_present & has_gap & (corners[layer] == last).all(axis=-1)
+        last[is_present] = corners[layer + 1, is_present]
+        has_gap = ~is_present & (has_gap | ~active[layer])
+    if flat.any():
+        warn(
+            f"Active cells ({some(flat)}) touch others across inactive cells of no thickness. "
+            "Water passes one such layer, but not several. Give pass_through to say which of the "
+            "inactive cells are open: the others are then tight."
         )
