@@ -156,6 +156,7 @@ def compress(
             usual = 2**level  # The paper's M_L
         count = sample_count(field, samples, max(usual, keep))
         draws = Draws.on(hierarchy, field, seed, scramblings, fine.boundary.anchors())
+        draws.watch_for_walls()
     factory = SamplerFactory(fine, settings, budget)
     # One sample is its own reference whatever the means, unless a later call adds more.
     survey = Survey(draws, count, wanted=count > 1 or file is not None)

@@ -51,6 +51,7 @@ def monte_carlo(
             raise ValueError("Say how many samples of the random field to take, with samples=.")
         fine = Problem.of(hierarchy, equation_of(equation, dirichlet, flux))
         draws = Draws.on(hierarchy, field, seed, 1, fine.boundary.anchors())
+        draws.watch_for_walls()
         load = nodal_load(fine.space, origin_of(hierarchy), f)
         fine.null_space.require_balance(load, fine.data)
     return plain_mean(team, fine, draws, load, count)

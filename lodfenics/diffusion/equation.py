@@ -9,7 +9,7 @@ from lodfenics.diffusion import conditions, statement
 from lodfenics.diffusion.statement import Conditions, Diffusion
 from lodfenics.equation.boundary import Boundary
 from lodfenics.equation.equation import Equation
-from lodfenics.hierarchy.public import Hierarchy
+from lodfenics.hierarchy.public import Hierarchy, check_sides
 from lodfenics.space.space import Space
 
 
@@ -27,7 +27,10 @@ class DiffusionEquation:
 
     def boundary(self, hierarchy: Hierarchy, space: Space) -> Boundary:
         """As in `Equation`."""
-        return conditions.boundary_of(hierarchy, space, self.stated)
+        stated = self.stated
+        for given in (stated.dirichlet, stated.flux, stated.robin):
+            check_sides(hierarchy, given or {})
+        return conditions.boundary_of(hierarchy, space, stated)
 
     def describe(self) -> dict[str, Any]:
         """As in `Equation`."""

@@ -14,7 +14,7 @@ from lodfenics.fields.arguments import numbers, store
 from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 from lodfenics.fields.masks import nan_where_masked
 from lodfenics.fields.samples import is_path, log_text, normalised, samples_of, with_leading_axis
-from lodfenics.fields.shapes import Shape, fits, is_per_cell
+from lodfenics.fields.shapes import Shape, fits, has_samples, is_per_cell, is_scalar_map
 from lodfenics.fields.stored import StoredArray
 from lodfenics.support.messages import warn
 
@@ -107,8 +107,8 @@ def _is_one_realisation(source: Any, sites: Sites, in_file: bool) -> bool:
     gdim = sites.gdim
     matrix = (gdim, gdim)
     if len(grid := sites.array_shape) > 1:
-        if is_per_cell(shape[1:], grid, gdim):
-            if isinstance(source, tuple) and shape[0] == gdim and fits(shape[1:], grid):
+        if has_samples(shape, grid, gdim):
+            if isinstance(source, tuple) and shape[0] == gdim and is_scalar_map(shape[1:], grid):
                 warn(
                     f"The coefficient's {gdim} arrays are read as {gdim} samples. For one diagonal "
                     "tensor, put the tuple in a list. For samples, give a list in its place."
@@ -119,7 +119,7 @@ def _is_one_realisation(source: Any, sites: Sites, in_file: bool) -> bool:
         misfit = f"The coefficient has shape {shape}, but the grid's cells have shape {grid}."
         if len(shape) > 1 and fits(shape[::-1], grid):
             raise ValueError(f"{misfit} Transpose it, so that x comes last.")
-        if shape[1:] not in ((), (gdim,), matrix):
+        if shape[1:] not in ((), (gdim,), matrix) and shape != (1, grid[0]):
             raise ValueError(f"{misfit} {_FULL}")
     if shape[1:] in ((), matrix):
         return _belong_to_cells(source, shape, sites, in_file)

@@ -10,10 +10,12 @@ from dolfinx import fem
 
 from lodfenics.equation.boundary import Anchors
 from lodfenics.equation.coefficient import check
+from lodfenics.equation.walls import WallWatch
 from lodfenics.fields import Ensemble, Field
 from lodfenics.fields.base import Sites, Stream
 from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.public import Hierarchy, fine_mesh_of
+from lodfenics.hierarchy.realisations import warn_of_layers_as_samples
 from lodfenics.support.arguments import integer
 from lodfenics.support.messages import Argument, Message, message_of
 from lodfenics.support.parallel import together, total
@@ -38,6 +40,7 @@ def as_field(coefficient: Any, hierarchy: Hierarchy) -> Field:
             "coefficient must be a random field, such as fields.Uniform(0.5, 10, cell_size=0.1), "
             f"or a sequence of realisations, not {coefficient!r}."
         )
+    warn_of_layers_as_samples(fine_mesh_of(hierarchy), coefficient)
     single = isinstance(coefficient, Real) or callable(coefficient)
     return Ensemble([coefficient] if single else coefficient).on(hierarchy.sites)
 
@@ -84,6 +87,7 @@ class Draws:
     ) -> None:
         """The allowed contrast depends on the `anchors`."""
         self._anchors = anchors
+        self.walls: WallWatch | None = None
         self.mesh = mesh
         self.sites = sites
         self.field = field
@@ -104,6 +108,10 @@ class Draws:
         stream = Stream(integer("seed", seed, 0), integer("scramblings", scramblings, 1))
         return cls(fine_mesh_of(hierarchy), hierarchy.sites, field, stream, anchors)
 
+    def watch_for_walls(self) -> None:
+        """From here on, warn of a sample whose diagonal walls leak."""
+        self.walls = WallWatch(self.mesh, is_random=self.field.count is None)
+
     def values(self, index: int) -> np.ndarray:
         """A positive number, or a symmetric positive definite matrix, for each cell."""
         with together(self.mesh.comm):
@@ -115,6 +123,8 @@ class Draws:
                     Message(f"In sample {index} of the coefficient: ", message_of(error))
                 ) from error
         check(self.mesh, values, index, self._anchors)
+        if self.walls:
+            self.walls.look(values)
         return values
 
     def weight(self, index: int) -> float:
