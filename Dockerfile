@@ -20,7 +20,7 @@ RUN python3 -m venv /opt/venv \
 COPY --chown=lod:lod . .
 # Open caches let the image run under the host's user id, who then owns the results.
 ENV NUMBA_CACHE_DIR=/home/lod/.cache/numba
-RUN pip install --no-cache-dir --constraint constraints.txt --editable ".[dolfinx,raster,test]" \
+RUN pip install --no-cache-dir --constraint constraints.txt --editable ".[dolfinx,netcdf,raster,test]" \
     && python -m lodfenics.warm_up \
     && chmod -R a+rwX /home/lod
 

@@ -18,7 +18,7 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	done; \
 	echo "lodfenics needs Python 3.12 or newer with venv. Install one, or name it: make PYTHON=..." >&2; \
 	exit 1
-	"$(BIN)/python" -m pip install --quiet --constraint constraints.txt --editable ".[dolfinx,raster,test,lint]"
+	"$(BIN)/python" -m pip install --quiet --constraint constraints.txt --editable ".[dolfinx,netcdf,raster,test,lint]"
 	"$(BIN)/python" -m compileall -q lodfenics
 	"$(BIN)/python" -m lodfenics.warm_up
 	@touch $@

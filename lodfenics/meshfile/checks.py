@@ -12,6 +12,8 @@ from lodfenics.meshfile.rows import has_repeats, set_keys
 _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
 _FOLDED_COSINE = 0.999
+# Fractures and pipes may branch. All pairs of the cells at a facet are compared, so few may meet.
+MOST_BRANCHES = 32
 _NEAREST_CELLS = 8
 _BALL_MARGIN = 1.001  # Keeps a centre that lies on a corner, whatever the rounding.
 
@@ -87,9 +89,10 @@ def check_cells(points: np.ndarray, shape: str, cells: np.ndarray) -> None:
 
 
 def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.ndarray:
-    """Refuse overlaps, branching facets and folds. Arguments as in `check_cells`.
+    """Refuse overlaps and folds. Arguments as in `check_cells`.
 
     Neighbours are folded if they lie on the same side of their facet, whatever their orientations.
+    So only curves and surfaces that leave their line or plane can branch.
 
     Returns:
         Whether each facet of each cell, in the order of `sub_entities`, is on the boundary.
@@ -108,15 +111,19 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     keys = set_keys(facets)
     order = np.argsort(keys)
     keys = keys[order]
-    crowded = np.unique(keys[2:][keys[2:] == keys[:-2]])
+    most = 2 if DIMENSION[shape] == 3 else MOST_BRANCHES
+    crowded = np.unique(keys[most:][keys[most:] == keys[:-most]])
     refuse(
         points,
         facets[order[np.searchsorted(keys, crowded)]],
-        "facets shared by more than two cells",
-        "The mesh overlaps itself or branches there. Mesh each part of the domain once.",
+        f"facets shared by more than {'two' if most == 2 else most} cells",
+        "The mesh overlaps itself there. Mesh each part of the domain once.",
     )
-    shared = np.flatnonzero(keys[1:] == keys[:-1])
-    pairs = np.array([order[shared], order[shared + 1]])
+    pairs = np.empty((2, 0), np.int64)  # Any two sides with the same facet.
+    for step in range(1, most):
+        if not len(shared := np.flatnonzero(keys[step:] == keys[:-step])):
+            break
+        pairs = np.hstack([pairs, [order[shared], order[shared + step]]])
     corners = scaled[facets[pairs[0]]]
     inward = scaled[cells].mean(axis=1)[pairs // len(local)] - corners.mean(axis=1)
     if corners.shape[1] == 2:

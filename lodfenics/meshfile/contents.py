@@ -20,12 +20,14 @@ DIMENSION = {
 _OTHER_NAMES = {
     **{"polyvertex": "vertex", "polyline": "line", "edge": "line", "curve": "line"},
     **{"quadrilateral": "quad", "tetrahedron": "tetra"},
+    **{"tri": "triangle", "tet": "tetra", "hex": "hexahedron"},
 }
 
 
 def shape_of(cell_type: str) -> str:
     """Our name for a type of any order, such as "Tetrahedron_10". It may be unsupported."""
-    name = cell_type.lower().removeprefix("vtk_lagrange_").rstrip("_0123456789")
+    name = cell_type.lower().removeprefix("vtk_lagrange_").removeprefix("vtk_bezier_")
+    name = name.rstrip("_0123456789")
     return _OTHER_NAMES.get(name, name)
 
 
@@ -38,12 +40,14 @@ class Block:
         nodes: Shape (n, nodes per element), corners first.
         positions: Shape (n,). These rise with the elements' places in the file.
         members: Shape (m, 2). A row of `nodes` and the tag of a group that it belongs to.
+        is_hidden: Whether the file counts them, but says that they are no part of the mesh.
     """
 
     shape: str
     nodes: np.ndarray
     positions: np.ndarray
     members: np.ndarray
+    is_hidden: bool = False
 
     @property
     def dim(self) -> int:
@@ -61,6 +65,15 @@ class Block:
 
 
 @dataclass(frozen=True)
+class NodeSet:
+    """Rows of the points, with a name, a tag, or both."""
+
+    name: str
+    nodes: np.ndarray
+    tag: int | None = None
+
+
+@dataclass(frozen=True)
 class Contents:
     """A parsed file.
 
@@ -69,12 +82,14 @@ class Contents:
         blocks: The elements of all dimensions.
         names: The name, dimension and tag of each named group.
         notices: What the user should know about the parsing.
+        node_sets: Groups that the file gives by their nodes alone.
     """
 
     points: np.ndarray
     blocks: list[Block]
     names: list[tuple[str, int, int]] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    node_sets: list[NodeSet] = field(default_factory=list)
 
 
 def memberships(rows: np.ndarray, tags: np.ndarray | int) -> np.ndarray:

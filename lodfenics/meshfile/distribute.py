@@ -40,7 +40,9 @@ def distribute(comm: Comm, whole: Prepared | None) -> MeshData:
     name, order = CELL_TYPES[own.shape]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=own.points.shape[1:]))
     partitioner = _partitioner(comm, len(own.listing.sources), len(own.cells))
-    mesh = dolfinx.mesh.create_mesh(comm, own.cells[:, order], domain, own.points, partitioner)
+    links = most_cells_at_a_facet(DIMENSION[own.shape], own.points.shape[1])
+    cells = own.cells[:, order]
+    mesh = dolfinx.mesh.create_mesh(comm, cells, domain, own.points, partitioner, links)
     lifetime.guard(mesh)
     setattr(mesh, _LISTING, own.listing)
 
@@ -59,6 +61,14 @@ def distribute(comm: Comm, whole: Prepared | None) -> MeshData:
         tags[marked.name] = marked
     groups = {name: PhysicalGroup(*group) for name, group in own.groups.items()}
     return MeshData(mesh, physical_groups=groups, **tags)
+
+
+def most_cells_at_a_facet(tdim: int, gdim: int) -> int | None:
+    """For `create_mesh`, which stops looking on other ranks once it has found so many.
+
+    Curves and surfaces in a larger space may branch, and have no limit.
+    """
+    return 2 if tdim == gdim else None
 
 
 def file_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

@@ -18,3 +18,17 @@ class MeshFileWarning(UserWarning):
 def damaged(cause: str) -> MeshFileError:
     """The error for a file that breaks the rules of its format."""
     return MeshFileError(f"{cause}. Export or copy the mesh again.")
+
+
+def unsupported(what: str, is_sure: bool = True) -> MeshFileError:
+    """The error for something that could change the mesh and is not read.
+
+    Args:
+        what: The thing, with its place.
+        is_sure: False if the rest of a word that is cut off would look the same.
+    """
+    doubt = "" if is_sure else ", or it is truncated"
+    return MeshFileError(
+        f"it has {what}, which is not supported{doubt}. Save it as one plain mesh of nodes and "
+        "elements, for instance as .vtu or as gmsh's .msh."
+    )

@@ -3,11 +3,16 @@
 import re
 from pathlib import Path
 
+from lodfenics.meshfile.abaqus import parse_abaqus
 from lodfenics.meshfile.contents import Contents
 from lodfenics.meshfile.errors import MeshFileError, MeshFileNotFoundError, damaged
+from lodfenics.meshfile.exodus import parse_exodus
 from lodfenics.meshfile.from_meshio import meshio_format, parse_with_meshio
-from lodfenics.meshfile.hdf5 import import_h5py
-from lodfenics.meshfile.msh import as_bytes, parse_msh
+from lodfenics.meshfile.msh import parse_msh
+from lodfenics.meshfile.su2 import parse_su2
+from lodfenics.meshfile.texts import as_bytes
+from lodfenics.meshfile.vtk import parse_vtk
+from lodfenics.meshfile.vtu import parse_vtu
 from lodfenics.meshfile.xdmf import parse_xdmf
 from lodfenics.support import memory
 
@@ -16,8 +21,28 @@ _MSH = re.compile(rb"(^|[\r\n])\s*\$(MeshFormat|Comments)")
 _GEO = re.compile(
     rb"^\s*(SetFactory\s*\(|(Point|Line|Rectangle|Disk|Box|Sphere)\s*\(.*\)\s*=)", re.MULTILINE
 )
-_HDF5_FORMATS = ("xdmf", "med", "h5m", "hmf", "cgns")
+# LaGriT gives AVS files the extension of Abaqus. They start with five counts.
+_AVS = re.compile(rb"(#.*[\r\n]+)*+(\s*\d+\b){5}[ \t]*[\r\n]")
+_EXODUS = (".g", ".gen", ".exii", ".exoii")  # Beside the extensions that meshio knows.
 _CAD = (".step", ".stp", ".iges", ".igs", ".brep")
+_OWN_PARSERS = {
+    "abaqus": parse_abaqus,
+    "exodus": parse_exodus,
+    "su2": parse_su2,
+    "vtk": parse_vtk,
+    "vtu": parse_vtu,
+    "xdmf": parse_xdmf,
+}
+# All that meshio reads of these formats.
+_SUPPORTED = {
+    "cgns": "the layout that meshio writes",
+    "flac3d": "a file whose groups each have a SLOT",
+    "med": "a single mesh without polygons or polyhedra",
+    "nastran": "a deck in upper case from BEGIN BULK to ENDDATA",
+    "off": "a text file of triangles",
+    "tecplot": "a text file with one zone of finite elements",
+    "tetgen": "a pair of files with linear tetrahedra",
+}
 
 
 def parse(path: Path) -> Contents:
@@ -61,6 +86,10 @@ def _other_format(path: Path, head: bytes) -> str:
     # ANSYS shares the extension, and opens with a bracket.
     if suffix == ".msh" and not head.lstrip().startswith(b"("):
         raise damaged("the file has no $MeshFormat, so it is truncated or no gmsh mesh")
+    if suffix in _EXODUS:
+        return "exodus"
+    if suffix == ".inp" and _AVS.match(head):
+        return "avsucd"
     if (file_format := meshio_format(path)) is None:
         raise MeshFileError(
             f"the extension {path.suffix!r} belongs to no known mesh format. Use .msh, .vtu, "
@@ -71,20 +100,27 @@ def _other_format(path: Path, head: bytes) -> str:
 
 def _parse_other(path: Path, file_format: str) -> Contents:
     try:
-        if file_format in _HDF5_FORMATS:
-            import_h5py()  # Before meshio does.
-        contents = parse_xdmf(path) if file_format == "xdmf" else None
-        return contents or parse_with_meshio(path, file_format)
+        if file_format in _OWN_PARSERS:
+            return _OWN_PARSERS[file_format](path)
+        return parse_with_meshio(path, file_format)
     except (MeshFileError, memory.TooLargeError):
         raise
     except ImportError as error:
         raise MeshFileError(
-            f"meshio needs the package {error.name} for the {file_format} format. Install it."
+            f"this kind of {file_format} file needs the package {error.name}. Install it."
         ) from error
     except MemoryError as error:
         raise damaged("a header claims more than the file or the memory holds") from error
     except (Exception, SystemExit) as error:  # meshio's readers raise all kinds on bad input.
         detail = f"{type(error).__name__}: {error}"[:200].rstrip(": ")
-        raise damaged(
-            f"the file is truncated, damaged or not in the {file_format} format ({detail})"
+        if file_format in _OWN_PARSERS:
+            raise damaged(
+                f"the file is truncated, damaged or not in the {file_format} format ({detail})"
+            ) from error
+        supported = ""
+        if file_format in _SUPPORTED:
+            supported = f" Only {_SUPPORTED[file_format]} is supported."
+        raise MeshFileError(
+            f"meshio cannot read it as {file_format} ({detail}). It has something that is not "
+            f"supported, or it is truncated.{supported} Save it as .vtu or as gmsh's .msh."
         ) from error

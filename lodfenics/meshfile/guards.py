@@ -8,26 +8,24 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from lodfenics.meshfile.errors import DOUBT, damaged
-from lodfenics.meshfile.msh import as_bytes
+from lodfenics.meshfile.errors import DOUBT
+from lodfenics.meshfile.hdf5 import open_hdf5
+from lodfenics.meshfile.passed_over import refuse_further_sections, refuse_passed_over
+from lodfenics.meshfile.texts import doubt_last_number, is_binary, plain_text
 
 # XML states its own encoding, and TetGen's two files must stay side by side.
 _TEXT_FORMATS = (
-    *("abaqus", "ansys", "avsucd", "flac3d", "mdpa", "medit", "nastran", "netgen", "obj", "off"),
-    *("permas", "ply", "stl", "su2", "tecplot", "ugrid", "vtk", "wkt"),
+    *("ansys", "avsucd", "flac3d", "mdpa", "medit", "nastran", "netgen", "obj", "off", "permas"),
+    *("ply", "stl", "tecplot", "ugrid", "wkt"),
 )
+_HDF5_FORMATS = ("cgns", "h5m", "hmf", "med")
 _TRAILING_BLANKS = re.compile(rb"(?<![ \t])[ \t]++$", re.MULTILINE)
 _EMPTY_LINES = re.compile(rb"\n\n+")
 
 # Signs that a text file is cut short, in the formats whose readers miss them.
 # Programs leave the marks out at times, so a file without its mark is still read.
 _END_MARKS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN", "stl": "endsolid"}
-_END_IN_A_NUMBER = (
-    *("abaqus", "avsucd", "flac3d", "obj", "off", "ply"),
-    *("su2", "tecplot", "tetgen", "ugrid", "vtk"),
-)
-_SU2_LIST = re.compile(rb"^[ \t]*(NELEM|NPOIN|MARKER_ELEMS)=\s*(\d+).*\n?([^=]*)(?=^.*=|\Z)", re.M)
-_SU2_ROW = re.compile(rb"^[ \t]*[-+.\d]", re.M)
+_END_IN_A_NUMBER = ("avsucd", "flac3d", "obj", "off", "ply", "tecplot", "tetgen", "ugrid")
 
 # These readers wait in a loop for a line or byte that never comes.
 _BINARY_LOOPS = ("ansys", "mdpa", "ply")
@@ -65,11 +63,19 @@ def guarded(path: Path, file_format: str, notices: list[str]) -> Iterator[Any]:
                 _check_ending(content, file_format, notices)
         elif file_format in _TEXT_FORMATS:
             given = path.read_bytes()
-            content = _cleaned(given, file_format, notices)
+            # Only FLAC3D has names that are kept.
+            content = plain_text(given, notices if file_format == "flac3d" else None)
+            refuse_passed_over(content, file_format)
+            if not is_binary(content):
+                content = _EMPTY_LINES.sub(b"\n", _TRAILING_BLANKS.sub(b"", content)).lstrip(b"\n")
             _check_ending(content, file_format, notices)
             if content != given:
                 path = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
                 path.write_bytes(content)
+        elif file_format in _HDF5_FORMATS:
+            with open_hdf5(path) as file:  # This also imports h5py before meshio does.
+                if file_format == "cgns":
+                    refuse_further_sections(file)
         if file_format == "wkt" and not _TIN.match(path.read_text()):
             raise ValueError("it is no complete TIN of points with three coordinates")
         if file_format in _BINARY_LOOPS:
@@ -81,54 +87,12 @@ def guarded(path: Path, file_format: str, notices: list[str]) -> Iterator[Any]:
             yield str(path)
 
 
-def _is_binary(content: bytes) -> bool:
-    """Whether a file is compressed or has binary numbers, which have bytes of 0 as no text has."""
-    return b"\0" in content or content.startswith(b"\x1f\x8b")
-
-
-def _cleaned(given: bytes, file_format: str, notices: list[str]) -> bytes:
-    """Text in UTF-8 with plain lines, which is what all readers expect."""
-    content = as_bytes(given)
-    # Abaqus finds the files that it includes beside the original.
-    if _is_binary(content) or (file_format == "abaqus" and re.search(rb"(?i)\*INCLUDE", content)):
-        return given
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        content = content.decode("cp1252", errors="replace").encode()
-        if file_format in ("abaqus", "flac3d"):  # The others have no names that are kept.
-            notices.append("it is not UTF-8, so its names are read as Windows-1252.")
-    content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    # In VTK, an empty line can be the title or the end of metadata, and the reader skips others.
-    if file_format != "vtk":
-        content = _EMPTY_LINES.sub(b"\n", _TRAILING_BLANKS.sub(b"", content))
-    return content.lstrip(b"\n")
-
-
 def _check_ending(content: bytes, file_format: str, notices: list[str]) -> None:
-    """Refuse a file that holds less than it states. Give notice of any other sign of truncation."""
-    if _is_binary(content):  # The readers of binary files notice what is missing.
+    """Give notice of any sign of truncation. The readers of binary files notice it themselves."""
+    if is_binary(content):
         return
-    if file_format == "su2":
-        _check_su2(content)
     mark = _END_MARKS.get(file_format)
     if mark and not re.search(rb"^[ \t]*" + re.escape(mark.encode()), content, re.M | re.I):
         notices.append(f"it lacks the closing `{mark}`, so it {DOUBT}")
-    if file_format in _END_IN_A_NUMBER and re.fullmatch(rb"[\d.]", content[-1:]):
-        doubt = f"it ends in a number without a line break, so that number {DOUBT}"
-        if doubt not in notices:  # TetGen has two files.
-            notices.append(doubt)
-
-
-def _check_su2(content: bytes) -> None:
-    content = re.sub(rb"%.*", b"", content)
-    lists = _SU2_LIST.findall(content)
-    for name, count, rows in lists:
-        if (found := len(_SU2_ROW.findall(rows))) < int(count):
-            raise damaged(
-                f"the file is truncated: {name.decode()} announces {int(count):,} rows, but has "
-                f"{found:,}"
-            )
-    markers = re.search(rb"NMARK=\s*(\d+)", content)
-    if markers and sum(name == b"MARKER_ELEMS" for name, _, _ in lists) < int(markers[1]):
-        raise damaged("the file is truncated: it has fewer markers than NMARK announces")
+    if file_format in _END_IN_A_NUMBER:
+        doubt_last_number(content, notices)

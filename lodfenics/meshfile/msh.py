@@ -6,7 +6,6 @@ only the first unnamed group of an entity, and allocates whatever a header or a 
 Those faults lie in every section of every version, so no part of its parser remains to be used.
 """
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -19,18 +18,12 @@ from lodfenics.meshfile.contents import Block, Contents
 from lodfenics.meshfile.errors import MeshFileError, damaged
 from lodfenics.meshfile.msh_numbers import Numbers
 from lodfenics.meshfile.rows import find_values
+from lodfenics.meshfile.texts import as_bytes
 
 _OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r*\n|\r|\Z)")
 _FORMAT = re.compile(rb"\s*(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t\r]*\n?(.{0,4})", re.DOTALL)
 _NAME = re.compile(r"(?:([0-3])\s+)?(-?\d{1,18})\s+(\S.*)")
 _SAVE_AS = "Open it in gmsh and save it as MSH 4.1 or 2.2."
-
-
-def as_bytes(data: bytes) -> bytes:
-    """Drop a byte-order mark, and turn UTF-16 into UTF-8."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
 
 
 def parse_msh(data: bytes) -> Contents:

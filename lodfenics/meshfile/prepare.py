@@ -8,7 +8,9 @@ from meshio._common import num_nodes_per_cell
 from lodfenics.meshfile import mixed, splitting
 from lodfenics.meshfile.checks import check_neighbours, normalised, sub_entities
 from lodfenics.meshfile.contents import DIMENSION, Block, Contents, memberships, stacked
+from lodfenics.meshfile.crossings import crossing_notices
 from lodfenics.meshfile.errors import DOUBT, MeshFileError, damaged
+from lodfenics.meshfile.node_sets import Spans, with_node_sets
 from lodfenics.meshfile.rows import find_sets, set_keys
 from lodfenics.meshfile.slits import slit_notices
 
@@ -61,7 +63,7 @@ def prepare(contents: Contents) -> Prepared:
 
 
 def _prepare(contents: Contents, notices: list[str]) -> Prepared:
-    blocks = [block for block in contents.blocks if len(block.nodes)]
+    blocks = [block for block in contents.blocks if len(block.nodes) and not block.is_hidden]
     _check_tables(contents.points, blocks)
     tdim = max(block.dim for block in blocks)
     shape = mixed.common_shape(contents.points, [block for block in blocks if block.dim == tdim])
@@ -77,10 +79,11 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
 
     used, numbers = in_use(len(contents.points), *(block.corners for block in top))
     points, gdim = _coordinates(contents.points[used], tdim)
-    parts, cell_members = _first_listings(top)
+    hidden = [block.positions for block in contents.blocks if block.is_hidden and block.dim == tdim]
+    parts, cell_members, count = _first_listings(top, hidden)
     parts = {own: (numbers[corners], indices) for own, (corners, indices) in parts.items()}
     cells, sources = mixed.of_one_shape(points, shape, parts, notices)
-    listing = Listing((sum(len(indices) for _, indices in parts.values()),), sources)
+    listing = Listing((count,), sources)
     if is_split:
         ranks = splitting.node_ranks(points)[numbers]
         blocks = [_as_triangles(block, ranks) if block.dim == 2 else block for block in blocks]
@@ -90,22 +93,33 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
         cells = fewer[cells]
         numbers = np.where(numbers < 0, -1, fewer[numbers])
         cell_members = cell_members[np.isin(cell_members[:, 0], sources)]
-    cell, side = np.nonzero(check_neighbours(points, shape, cells))
-    facets = cells[cell[:, None], sub_entities(shape, tdim - 1)[side]]
-    notices += slit_notices(points, cells[cell], facets, exact=False)  # Exact ones follow.
+    outer = check_neighbours(points, shape, cells)
+    notices += _gap_notices(points, shape, cells, outer)
+
+    entities = _tagged_entities(blocks, numbers, shape, cells, notices)
+    names = contents.names
+    if contents.node_sets:
+        spans = Spans(shape, cells, outer)
+        entities, names = with_node_sets(contents, numbers, spans, entities, notices)
+    tags = {dim: rows[:, -1] for dim, rows in (entities | {tdim: cell_members}).items()}
+    groups = _groups(names, tags, notices)
+    return Prepared(
+        shape, points[:, :gdim], cells, listing, cell_members, entities, groups, notices
+    )
+
+
+def _gap_notices(points: np.ndarray, shape: str, cells: np.ndarray, outer: np.ndarray) -> list[str]:
+    """Of the places where cells touch but are not joined. `outer` marks the boundary's facets."""
+    cell, side = np.nonzero(outer)
+    facets = cells[cell[:, None], sub_entities(shape, DIMENSION[shape] - 1)[side]]
+    notices = slit_notices(points, cells[cell], facets, exact=False)  # Exact ones follow.
     if twins := (np.diff(points[np.lexsort(points.T)], axis=0) == 0).all(axis=1).sum():
         notices.append(
             f"some nodes ({twins:,}) coincide with others. Cells are joined only by shared nodes, "
             "so nothing flows across there. If that is not meant, merge the nodes (in gmsh: "
             "`Coherence`)."
         )
-
-    entities = _tagged_entities(blocks, numbers, shape, cells, notices)
-    tags = {dim: rows[:, -1] for dim, rows in (entities | {tdim: cell_members}).items()}
-    groups = _groups(contents.names, tags, notices)
-    return Prepared(
-        shape, points[:, :gdim], cells, listing, cell_members, entities, groups, notices
-    )
+    return notices or crossing_notices(points, shape, cells)
 
 
 def _check_tables(points: np.ndarray, blocks: list[Block]) -> None:
@@ -148,16 +162,22 @@ def _coordinates(given: np.ndarray, tdim: int) -> tuple[np.ndarray, int]:
 
 
 def _first_listings(
-    top: list[Block],
-) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    top: list[Block], hidden: list[np.ndarray]
+) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray, int]:
     """Merge repeated cells, and number the rest in the file's order.
 
+    Args:
+        top: The cells.
+        hidden: The positions of further cells, which only take up a number.
+
     Returns:
-        The corners and indices of each shape's cells, and the pairs of index and tag.
+        The corners and indices of each shape's cells, the pairs of index and tag, and the count.
     """
     parts = {}
     # By an element's position, that of the first one with the same corners.
-    firsts = np.full(1 + max(block.positions.max() for block in top), -1)
+    firsts = np.full(1 + np.concatenate([block.positions for block in top] + hidden).max(), -1)
+    for positions in hidden:
+        firsts[positions] = positions
     for shape in sorted({block.shape for block in top}):
         corners = np.concatenate([block.corners for block in top if block.shape == shape])
         positions = np.concatenate([block.positions for block in top if block.shape == shape])
@@ -168,9 +188,11 @@ def _first_listings(
         kept = order[first]
         firsts[positions[order]] = positions[kept[same]]
         parts[shape] = corners[kept], positions[kept]
-    indices = (np.cumsum(firsts == np.arange(len(firsts))) - 1)[firsts]
+    counts = np.cumsum(firsts == np.arange(len(firsts)))
+    indices = counts[firsts] - 1
     members = stacked([block.tagged(indices[block.positions]) for block in top], 2)
-    return {shape: (corners, indices[at]) for shape, (corners, at) in parts.items()}, members
+    parts = {shape: (corners, indices[at]) for shape, (corners, at) in parts.items()}
+    return parts, members, int(counts[-1])
 
 
 def _as_triangles(block: Block, ranks: np.ndarray) -> Block:

@@ -117,11 +117,11 @@ def _search(facets: _Facets, exact: bool) -> tuple[np.ndarray, np.ndarray]:
         size = np.minimum(facets.sizes[own], facets.sizes[other])
         narrow = np.clip(facets.rounding[own], _NARROW * size, _NARROW_IF_ROUNDED * size)
         centres = corners[other].mean(axis=1)
-        gap = _gap(corners[own], centres)
+        gap = gap_to(corners[own], centres)
         close = gap <= narrow
         for corner in corners[other].transpose(1, 0, 2):
             # The tolerance shrinks with the distance from the corner, as a notch's width does.
-            close |= _gap(corners[own], corner + _INSET * (centres - corner)) <= _INSET * narrow
+            close |= gap_to(corners[own], corner + _INSET * (centres - corner)) <= _INSET * narrow
 
         apart = _length(corners[own, :, None] - corners[other, None]).min(axis=2)
         touches = apart <= narrow[:, None]
@@ -175,7 +175,7 @@ def _not_parted(facets: _Facets, pairs: np.ndarray, axes: np.ndarray) -> np.ndar
     return pairs[:, apart <= _LENS * facets.sizes[pairs].min(axis=0) * share]
 
 
-def _gap(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+def gap_to(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The distance of each point from its facet, or infinity if it does not lie over the facet."""
     count = corners.shape[1]
     target = points - corners[:, 0]

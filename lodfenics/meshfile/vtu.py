@@ -13,11 +13,12 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, fromstring
 
 import lz4.block
-import meshio
 import numpy as np
 
+from lodfenics.meshfile.collector import Collector
+from lodfenics.meshfile.contents import Contents
 from lodfenics.meshfile.errors import MeshFileError, damaged
-from lodfenics.meshfile.vtk_cells import vtk_cells
+from lodfenics.meshfile.vtk_cells import GHOST_TYPE, Piece, collect_pieces, not_a_grid
 from lodfenics.support import memory
 
 # Each unpacks a block, to no more than the given number of bytes.
@@ -30,41 +31,27 @@ _NUMBERS = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
 
 
-def read_vtu(path: str, notices: list[str]) -> meshio.Mesh:
-    """The grid, with all of its pieces. Further notices join the given ones."""
-    file = _File(Path(path).read_bytes())
-    pieces = file.root.findall("UnstructuredGrid/Piece")
-    if not pieces:
-        raise ValueError(f"it holds {file.root.get('type', 'no grid')}, not an UnstructuredGrid")
-    points: list[np.ndarray] = []
-    cells: list[meshio.CellBlock] = []
-    data: dict[str, list[np.ndarray]] = {}
-    for piece in pieces:
-        if not (count := int(piece.attrib["NumberOfCells"])):
-            continue
-        lists = file.arrays(piece, "Cells")
-        nodes, ends, types = (lists[name].ravel() for name in ("connectivity", "offsets", "types"))
-        if len(types) != count:
-            raise damaged(f"the file is truncated or damaged: it lacks some of its {count:,} cells")
-        first = sum(map(len, points))
-        nodes = nodes.astype(np.int64) + first
-        blocks, by_block = vtk_cells(nodes, ends, types, file.arrays(piece, "CellData"), notices)
-        cells += blocks
-        for name, parts in by_block.items():
-            data.setdefault(name, []).extend(parts)
-        (coordinates,) = file.arrays(piece, "Points").values()
-        points.append(
-            coordinates.reshape(int(piece.attrib["NumberOfPoints"]), coordinates.shape[1])
-        )
+def parse_vtu(path: Path) -> Contents:
+    """Parse the grid, with all of its pieces."""
+    file = _File(path.read_bytes())
+    if (grid := file.root.find("UnstructuredGrid")) is None:
+        raise not_a_grid(file.root.attrib["type"])
+    found = Collector()
+    pieces = [each for each in grid.iterfind("Piece") if int(each.attrib["NumberOfCells"])]
+    points = collect_pieces([_piece(file, each) for each in pieces], found)
+    found.add_field_data(file.arrays(grid, "FieldData/DataArray"))
+    return found.contents(points)
 
-    joined = np.concatenate(points) if points else np.empty((0, 3))
-    if len(points) > 1:
-        # Each piece has its own copy of the nodes that it shares.
-        joined, numbers = np.unique(joined, axis=0, return_inverse=True)
-        cells = [meshio.CellBlock(block.type, numbers.ravel()[block.data]) for block in cells]
-        notices.append(f"its {len(points)} pieces are joined: nodes at the same place become one.")
-    names = file.arrays(file.root, "UnstructuredGrid/FieldData")
-    return meshio.Mesh(joined, cells, cell_data=data, field_data=names)
+
+def _piece(file: "_File", piece: Element) -> Piece:
+    lists = file.arrays(piece, "Cells/DataArray")
+    nodes, ends, types = (lists[name].ravel() for name in ("connectivity", "offsets", "types"))
+    if len(types) != (count := int(piece.attrib["NumberOfCells"])):
+        raise damaged(f"the file is truncated or damaged: it lacks some of its {count:,} cells")
+    (points,) = file.arrays(piece, "Points/DataArray").values()
+    points = points.reshape(int(piece.attrib["NumberOfPoints"]), points.shape[1])
+    ghosts = file.arrays(piece, f"PointData/DataArray[@Name='{GHOST_TYPE}']").get(GHOST_TYPE)
+    return Piece(points, nodes, ends, types, file.arrays(piece, "CellData/DataArray"), ghosts)
 
 
 class _File:
@@ -90,11 +77,11 @@ class _File:
                 "LZMA or none."
             )
 
-    def arrays(self, parent: Element, section: str) -> dict[str, np.ndarray]:
-        """The arrays of numbers in a section, by their names."""
+    def arrays(self, parent: Element, xpath: str) -> dict[str, np.ndarray]:
+        """The arrays of numbers on a path, by their names."""
         return {
             item.get("Name", ""): self._array(item)
-            for item in parent.iterfind(f"{section}/DataArray")
+            for item in parent.iterfind(xpath)
             if _NUMBERS.fullmatch(item.get("type", ""))
         }
 

@@ -6,11 +6,13 @@ import dolfinx
 import meshio
 import numpy as np
 import pytest
+from helpers.mesh_writers import ELEMENTS, members, point_sets, read
 from helpers.meshes import SQUARE, as_sets, assert_holds, corners, measure
 from helpers.msh_writer import FACET, box, write_msh
 from helpers.refusals import assert_refused, cut_places
 
 from lodfenics.meshfile import MeshFileWarning, read_mesh
+from lodfenics.meshfile.hdf5 import import_h5py
 
 pytestmark = pytest.mark.filterwarnings("error::lodfenics.meshfile.MeshFileWarning")
 
@@ -136,3 +138,151 @@ def test_truncated_files_end_in_a_refusal(tmp_path, suffix, every):
     for length in range(2, len(data) // 2, len(data) // 40)[::every]:
         path.write_bytes(data[:length])
         assert_refused(path, "truncated|no cells")
+
+
+NASTRAN = "BEGIN BULK\n" + "".join(
+    f"GRID,{n},,{x}.,{y}.,0.\n" for n, (x, y) in enumerate(SQUARE, 1)
+)
+NASTRAN += "CTRIA3,1,1,1,2,3\n{}ENDDATA\n"
+TECPLOT = 'VARIABLES = "X", "Y"\n{0}\n0 0\n1 0\n0 1\n1 2 3\n{0}{1}\n2 0\n3 0\n2 1\n1 2 3\n'
+ZONE = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE"
+KRATOS = "Begin Nodes\n{} 0 0 0\n{} 1 0 0\n3 1 1 0\n4 0 1 0\nEnd Nodes\n"
+FLUENT = (
+    "(2 2)\n(10 (1 1 3 1 2)(\n0 0\n1 0\n0 1\n))\n(12 (2 1 1 1 1))\n"
+    "(13 (3 1 3 3 2)(\n1 2 1 0\n2 3 1 0\n3 1 1 0\n))\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "text", "cause"),
+    [
+        (".bdf", NASTRAN.format("\nINCLUDE 'more.bdf'\n"), "an INCLUDE in line 8"),
+        (".bdf", NASTRAN.format("ctria3,2,1,1,3,4\n"), "'ctria3' in line 7"),
+        (".bdf", NASTRAN.format("CQUAD4*,2,1,1,2\n*,3,4\n"), r"'CQUAD4\*' in line 7"),
+        (".bdf", NASTRAN.format("=,*1,=,=,*1,*1\n"), "repeats another in line 7"),
+        (".bdf", NASTRAN.format("CORD2R,7\nGRID    5       7\n"), "coordinate system in line 8"),
+        (".dat", TECPLOT.format(ZONE, ""), "a second zone in line 7"),
+        (".mdpa", KRATOS.format(2, 1), "not numbered 1, 2, 3 and so on in line 1"),
+        (".mdpa", KRATOS.format(1, 2) * 2, "second list of nodes in line 7"),
+        (".post", "$COOR\n1 0 0 0\n$COOR\n2 1 0 0\n$FIN\n", "second list of nodes in line 3"),
+        (".obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nf -3 -2 -1\n", "counted backward in line 4"),
+        (".msh", FLUENT, "given by their faces in line 8"),
+        (".su2", "NZONE= 2\nIZONE= 1\n", "several zones in line 1"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_what_meshio_would_pass_over_is_refused(tmp_path, suffix, text, cause):
+    (path := tmp_path / f"a{suffix}").write_text(text)
+    assert_refused(path, f"{cause}, which is not supported")
+
+
+def test_what_changes_no_cell_is_read(tmp_path):
+    (tmp_path / "a.dat").write_text(TECPLOT.format(ZONE, ", SOLUTIONTIME=2"))
+    (tmp_path / "a.bdf").write_text("INCLUDE 'cases.dat'\n" + NASTRAN.format("CORD2R,7\n"))
+    for name in ("a.dat", "a.bdf"):
+        assert measure(read_mesh(tmp_path / name).mesh) == pytest.approx(0.5)
+
+
+def test_a_valid_file_that_meshio_cannot_read_is_not_called_damaged(tmp_path):
+    (path := tmp_path / "a.off").write_text("OFF\n4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n")
+    with pytest.raises(ValueError, match="Only a text file of triangles is supported") as refusal:
+        read_mesh(path)
+    assert "damaged" not in str(refusal.value).removeprefix(f"Cannot read the mesh {path}")
+
+
+def test_avs_under_the_extension_of_abaqus(tmp_path):
+    mesh = meshio.Mesh(POINTS, TRIANGLES, cell_data={"avsucd:material": [np.array([4, 6])]})
+    mesh.write(path := tmp_path / "a.inp", file_format="avsucd")
+    assert read(path).cell_members.tolist() == [[0, 4], [1, 6]]
+
+
+def test_su2_keeps_the_order_of_cells_and_the_names_of_markers(tmp_path):
+    (path := tmp_path / "a.su2").write_text(
+        "NDIME= 2\nNELEM= 2\n9 0 1 2 3\n5 1 4 2 % The tip\nNPOIN= 5\n0 0\n1 0\n1 1\n0 1\n2 0\n"
+        "NMARK= 1\nMARKER_TAG= inlet\nMARKER_ELEMS= 1\n3 3 0\n"
+    )
+    mesh = read(path)
+    assert mesh.listing.sources.tolist() == [0, 0, 1]
+    assert members(mesh, "inlet") == point_sets([[(0, 0), (0, 1)]])
+
+
+def test_groups_of_flac3d_beyond_its_first_block(tmp_path):
+    nodes = [*ELEMENTS["tetra"], (1, 1, 1)]
+    (path := tmp_path / "a.f3grid").write_text(
+        "".join(f"G {n} {x} {y} {z}\n" for n, (x, y, z) in enumerate(nodes, 1))
+        + 'Z T4 1 1 2 3 4\nZ T4 2 2 3 4 5\nF T3 1 1 2 3\nZGROUP "clay" SLOT 1\n1\n'
+    )
+    assert members(read(path), "zone:clay:1") == point_sets([nodes[:4]])
+
+
+def test_files_beside_a_mesh_of_legacy_dolfin(tmp_path):
+    meshio.Mesh(POINTS[:, :2], TRIANGLES).write(path := tmp_path / "a.xml")
+    (tmp_path / "a_region.xml").write_text(
+        '<dolfin><mesh_function type="uint" dim="2" size="2"><entity index="1" value="6"/>'
+        '<entity index="0" value="4"/></mesh_function></dolfin>'
+    )
+    (tmp_path / "a_fine.xml").write_text(path.read_text())
+    (tmp_path / "a_facets.xml").write_text(
+        "<dolfin><mesh_function><entity/></mesh_function></dolfin>"
+    )
+    mesh = read(path)
+    assert mesh.cell_members.tolist() == [[0, 4], [1, 6]]
+    assert ["a_facets.xml is not read" in notice for notice in mesh.notices] == [True]
+
+
+def test_a_second_section_of_cgns_is_refused(tmp_path):
+    meshio.Mesh(ELEMENTS["tetra"], [("tetra", [range(4)])]).write(path := tmp_path / "a.cgns")
+    assert len(read(path).cells) == 1
+    with import_h5py().File(path, "a") as file:
+        file.copy("Base/Zone1", "Base/Zone2")
+    assert_refused(path, "several zones")
+
+
+def xdmf_grid(geometry, topology='TopologyType="Triangle" NumberOfElements="1"', nodes="0 1 2"):
+    cells = f'<Topology {topology}><DataItem Dimensions="3" NumberType="Int">{nodes}</DataItem>'
+    return f'<Grid>{cells}</Topology><Geometry GeometryType="XY">{geometry}</Geometry></Grid>'
+
+
+def write_xdmf(path, *parts):
+    path.write_text(f'<Xdmf Version="2.0"><Domain>{"".join(parts)}</Domain></Xdmf>')
+    return path
+
+
+CORNERS = '<DataItem Name="x" Dimensions="6">0 0 1 0 0 1</DataItem>'
+STORED = '<DataItem Dimensions="3 2" Format="{}" Precision="8" Endian="Big" Seek="8">{}</DataItem>'
+
+
+def test_other_layouts_of_xdmf(tmp_path):
+    np.array([9, 0, 0, 1, 0, 0, 1], ">f8").tofile(tmp_path / "a.bin")
+    reference = '<DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem>'
+    for parts in (
+        [xdmf_grid(CORNERS, 'Type="Triangle" Dimensions="1" BaseOffset="1"', "1 2 3")],
+        [CORNERS, xdmf_grid(reference)],
+        [xdmf_grid(STORED.format("Binary", "a.bin"))],
+    ):
+        mesh = read(write_xdmf(tmp_path / "a.xdmf", *parts))
+        assert mesh.points[mesh.cells].tolist() == [[[0, 0], [1, 0], [0, 1]]]
+    parts = f'<Grid GridType="Collection">{xdmf_grid(CORNERS) * 2}</Grid>'
+    assert_refused(write_xdmf(tmp_path / "a.xdmf", xdmf_grid(CORNERS), parts), "several grids")
+
+
+def test_xdmf_leads_only_to_its_own_files(tmp_path):
+    h5py = import_h5py()
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["x"] = ELEMENTS["triangle"]
+    (folder := tmp_path / "mesh").mkdir()
+
+    def leading_to(layout, name):
+        return write_xdmf(folder / "a.xdmf", xdmf_grid(STORED.format(layout, name)))
+
+    assert_refused(leading_to("HDF", "../other.h5:/x"), "outside the folder")
+    assert_refused(leading_to("Binary", tmp_path / "other.h5"), "outside the folder")
+    with h5py.File(folder / "link.h5", "w") as file:
+        file["x"] = h5py.ExternalLink(tmp_path / "other.h5", "x")
+    with h5py.File(folder / "raw.h5", "w") as file:
+        file.create_dataset("x", (3, 2), float, external=[(tmp_path / "other.h5", 0, 48)])
+    for name in ("link.h5", "raw.h5"):
+        assert_refused(leading_to("HDF", f"{name}:/x"), "leads to another file")
+        for suffix in (".med", ".exo"):
+            (folder / f"a{suffix}").write_bytes((folder / name).read_bytes())
+            assert_refused(folder / f"a{suffix}", "leads to another file")

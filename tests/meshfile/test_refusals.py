@@ -36,8 +36,20 @@ INVALID = {
     ),
     "folded intervals": ([[0], [2], [1]], "line", [(0, 1), (1, 2)], "overlap"),
     "nested intervals": ([[0], [3], [1], [2]], "line", [(0, 1), (2, 3)], "overlap"),
-    "fin": (CUBE, "triangle", [(0, 2, 1), (0, 2, 3), (0, 2, 4)], "more than two"),
-    "junction": (SQUARE, "line", [(0, 1), (0, 2), (0, 3)], "more than two"),
+    "three in a plane": (
+        [*SQUARE, (2, 1)],
+        "triangle",
+        [(0, 2, 1), (0, 2, 3), (0, 2, 4)],
+        "folded",
+    ),
+    "three solids": (CUBE, "tetra", [(0, 1, 2, n) for n in (4, 5, 6)], "more than two"),
+    "folded branch": ([*SQUARE, (2, 0)], "line", [(0, n) for n in (1, 2, 3, 4)], "folded"),
+    "star": (
+        [(0, 0), *[(np.cos(n / 6), np.sin(n / 6)) for n in range(33)]],
+        "line",
+        [(0, n) for n in range(1, 34)],
+        "more than 32",
+    ),
     "only points": (SQUARE, "vertex", [[0]], "no cells"),
     "not a number": ([(np.nan, 0), (1, 0)], "line", [(0, 1)], "not finite"),
 }

@@ -219,8 +219,8 @@ def test_meeting_boxes_are_those_of_a_full_comparison(count, monkeypatch):
 @pytest.mark.parametrize("turn", [0, 0.4])
 def test_narrow_faces_are_compared_with_their_neighbours_only(turn, monkeypatch):
     compared = []
-    gap = slits._gap
-    monkeypatch.setattr(slits, "_gap", lambda own, at: compared.append(len(at)) or gap(own, at))
+    gap = slits.gap_to
+    monkeypatch.setattr(slits, "gap_to", lambda own, at: compared.append(len(at)) or gap(own, at))
     points, cells = two_boxes("hexahedron", 8, 8, np.array([1e-9, 0, 0]))
     points = Rotation.from_rotvec([turn] * 3).apply(points * (1, 1, 1e-3))
     assert "coincide" in said("hexahedron", points, cells)

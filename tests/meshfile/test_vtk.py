@@ -16,6 +16,7 @@ from helpers.refusals import assert_refused, cut_places
 from lodfenics.meshfile import MeshFileError, MeshFileWarning, file_cells, read_mesh
 from lodfenics.meshfile.formats import parse
 from lodfenics.meshfile.prepare import prepare
+from lodfenics.support.memory import TooLargeError
 
 pytestmark = pytest.mark.filterwarnings("error::lodfenics.meshfile.MeshFileWarning")
 
@@ -176,7 +177,7 @@ def test_what_is_not_supported_is_named(tmp_path):
         assert_two_boxes(read_mesh(write_vtu(path, pieces)), VOXELS)
     path.write_bytes(path.read_bytes().replace(b'compressor=""', b'compressor="Zstd"'))
     assert_refused(path, "compressor 'Zstd'")
-    for code, cause in [(4, "only poly-lines"), (6, "triangle strips"), (76, "type 76")]:
+    for code, cause in [(4, "only poly-lines"), (6, "triangle strips"), (41, "type 41")]:
         assert_refused(write_vtu(path, [(POINTS, [(0, 1, 3)], code, [1])]), cause)
 
 
@@ -249,3 +250,28 @@ def test_a_legacy_code_page_in_abaqus_names(tmp_path):
     with warnings.catch_warnings(record=True, action="always") as notices:
         assert list(read_mesh(path).physical_groups) == ["Süd"]
     assert ["Windows-1252" in str(notice.message) for notice in notices] == [True]
+
+
+def test_a_ghost_cell_counts_once_with_its_original(tmp_path):
+    pieces = [(POINTS, VOXELS, 11, flags) for flags in ([0, 1], [1, 0])]
+    path = write_vtu(tmp_path / "a.vtu", pieces)
+    path.write_bytes(path.read_bytes().replace(b'"tags"', b'"vtkGhostType"'))
+    mesh = prepare(parse(path))
+    assert (mesh.listing.shape, len(mesh.cells), len(mesh.notices)) == ((2,), 2, 1)
+
+
+def test_the_blanking_of_old_structured_grids(tmp_path):
+    (path := tmp_path / "a.vtk").write_text(
+        "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_GRID\nDIMENSIONS 3 1 1\n"
+        "POINTS 3 int\n0 0 0 1 0 0 3 0 0\nBLANKING 3 unsigned_char\n0 1 1\n"
+    )
+    assert prepare(parse(path)).points.tolist() == [[1], [3]]
+
+
+def test_a_grid_beyond_the_memory_is_refused_by_its_header(tmp_path):
+    (path := tmp_path / "a.vtk").write_text(
+        "# vtk DataFile Version 3.0\n\nASCII\nDATASET STRUCTURED_POINTS\n"
+        "DIMENSIONS 9000 9000 9000\n"
+    )
+    with pytest.raises(TooLargeError, match="the grid that it announces"):
+        parse(path)
