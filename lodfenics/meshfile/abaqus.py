@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lodfenics.meshfile.abaqus_cards import MEMORY_PER_BYTE, Card, place_of_line, read_cards
+from lodfenics.meshfile.abaqus_cards import Card, place_of_line, read_cards
 from lodfenics.meshfile.abaqus_sets import Labels, Sets, as_keys
 from lodfenics.meshfile.abaqus_types import ElementType, element_type
 from lodfenics.meshfile.collector import Collector
 from lodfenics.meshfile.contents import Contents
 from lodfenics.meshfile.errors import MeshFileError, damaged, unsupported
+from lodfenics.meshfile.texts import MEMORY_PER_BYTE
 from lodfenics.support import memory
 
 # These make, move or join nodes and elements.

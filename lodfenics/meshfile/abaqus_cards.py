@@ -7,15 +7,15 @@ from pathlib import Path
 
 from lodfenics.meshfile.errors import MeshFileError, damaged, unsupported
 from lodfenics.meshfile.sidecars import sidecar
-from lodfenics.meshfile.texts import doubt_last_number, plain_text
+from lodfenics.meshfile.texts import MEMORY_PER_BYTE, doubt_last_number, plain_text
 from lodfenics.support import memory
 
 # A star that starts a line, but not two. After a comma, the parameters go on in the next line.
 _KEYWORD_LINE = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]))*.*)", re.MULTILINE)
 _ENTRY = re.compile(r'(?:"[^"]*"|[^,])+')
-_MOST_FILES = 1000  # A file that includes itself ends here too.
+# Far beyond any real deck. They end the reading of files that include each other.
+_MOST_FILES = 1000
 _MOST_DEPTH = 20
-MEMORY_PER_BYTE = 10
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,8 @@ def read_cards(path: Path, notices: list[str]) -> list[Card]:
 
 def _card(header: str, line: str) -> Card:
     keyword, _, rest = header.partition(",")
+    if "=" in keyword:
+        raise damaged(f"the keyword in {line} lacks a comma before its parameters")
     parameters = {}
     for entry in _ENTRY.findall(rest):
         name, _, value = entry.partition("=")

@@ -13,7 +13,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 # Neighbours on a curved surface count as folded where they close to within 2.5 degrees.
 _FOLDED_COSINE = 0.999
 # Fractures and pipes may branch. All pairs of the cells at a facet are compared, so few may meet.
-MOST_BRANCHES = 32
+_MOST_BRANCHES = 32
 _NEAREST_CELLS = 8
 _BALL_MARGIN = 1.001  # Keeps a centre that lies on a corner, whatever the rounding.
 
@@ -111,7 +111,7 @@ def check_neighbours(points: np.ndarray, shape: str, cells: np.ndarray) -> np.nd
     keys = set_keys(facets)
     order = np.argsort(keys)
     keys = keys[order]
-    most = 2 if DIMENSION[shape] == 3 else MOST_BRANCHES
+    most = 2 if DIMENSION[shape] == 3 else _MOST_BRANCHES
     crowded = np.unique(keys[most:][keys[most:] == keys[:-most]])
     refuse(
         points,

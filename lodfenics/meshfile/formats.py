@@ -10,13 +10,12 @@ from lodfenics.meshfile.exodus import parse_exodus
 from lodfenics.meshfile.from_meshio import meshio_format, parse_with_meshio
 from lodfenics.meshfile.msh import parse_msh
 from lodfenics.meshfile.su2 import parse_su2
-from lodfenics.meshfile.texts import as_bytes
+from lodfenics.meshfile.texts import MEMORY_PER_BYTE, as_bytes
 from lodfenics.meshfile.vtk import parse_vtk
 from lodfenics.meshfile.vtu import parse_vtu
 from lodfenics.meshfile.xdmf import parse_xdmf
 from lodfenics.support import memory
 
-_MEMORY_PER_BYTE = 10
 _MSH = re.compile(rb"(^|[\r\n])\s*\$(MeshFormat|Comments)")
 _GEO = re.compile(
     rb"^\s*(SetFactory\s*\(|(Point|Line|Rectangle|Disk|Box|Sphere)\s*\(.*\)\s*=)", re.MULTILINE
@@ -54,7 +53,7 @@ def parse(path: Path) -> Contents:
             )
         if not path.is_file():
             raise MeshFileError("this is a folder or a device. Give the path of a mesh file.")
-        size = _MEMORY_PER_BYTE * path.stat().st_size
+        size = MEMORY_PER_BYTE * path.stat().st_size
         memory.require(size, "reading it", "Use a coarser mesh.")
         with path.open("rb") as file:
             head = as_bytes(file.read(2**16))

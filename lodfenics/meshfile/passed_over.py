@@ -40,10 +40,7 @@ def _each(pattern: bytes, content: bytes, what: str, skip: int = 0) -> _Findings
 
 def _ansys(content: bytes) -> _Findings:
     """Fluent lists only faces, each with the two cells beside it. They would pass for cells."""
-    if not re.search(
-        rb"^ *\((|20|30)12 *\([^)]*\)\s*\(\s*(\w+ +\w+ +\w+ *\n|.?.?.?\0)", content, re.M
-    ):
-        yield from _each(rb"^ *\((|20|30)13 *\(", content, "cells that are given by their faces")
+    yield from _each(rb"^ *\((|20|30)13 *\(", content, "cells that are given by their faces")
 
 
 def _mdpa(content: bytes) -> _Findings:
@@ -55,7 +52,9 @@ def _mdpa(content: bytes) -> _Findings:
 
 
 def _nastran(content: bytes) -> _Findings:
-    yield from _each(rb"^ *INCLUDE\b", content[_bulk(content) :].rjust(len(content)), "an INCLUDE")
+    for start, what in _each(rb"^ *INCLUDE\b", content, "an INCLUDE"):
+        if start > content.find(b"BEGIN BULK"):  # What comes before cannot change the mesh.
+            yield start, what
     yield from _each(rb"^ *BEGIN +(BULK +)?SUPER", content, "a superelement")
     yield from _each(rb"^ *=", content, "a card that repeats another")
     for card in re.finditer(_NASTRAN_CELL, content, _LINES):
@@ -66,11 +65,6 @@ def _nastran(content: bytes) -> _Findings:
         for card in re.finditer(rb"^ *(GRID|GRDSET)\b.*", content, _LINES):
             if b"".join(_nastran_fields(card[0])[2:3]).strip(b"0"):
                 yield card.start(), "nodes in a local coordinate system"
-
-
-def _bulk(content: bytes) -> int:
-    """Where Nastran's bulk data start. What comes before cannot change the mesh."""
-    return max(content.find(b"BEGIN BULK"), 0)
 
 
 def _nastran_fields(line: bytes) -> list[bytes]:

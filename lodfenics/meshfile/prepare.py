@@ -68,8 +68,11 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     tdim = max(block.dim for block in blocks)
     shape = mixed.common_shape(contents.points, [block for block in blocks if block.dim == tdim])
     is_split = any(block.dim == 3 and block.shape != shape for block in blocks)
+    welds = np.arange(len(contents.points))  # What each node of the file has become.
     if is_split:
-        blocks = mixed.welded(contents.points, blocks)
+        given, blocks = blocks, mixed.welded(contents.points, blocks)
+        for before, after in zip(given, blocks, strict=True):
+            welds[before.nodes] = after.nodes
     top = [block for block in blocks if block.dim == tdim]
     if any(block.nodes.shape[1] > block.corners.shape[1] for block in top):
         notices.append(
@@ -100,7 +103,7 @@ def _prepare(contents: Contents, notices: list[str]) -> Prepared:
     names = contents.names
     if contents.node_sets:
         spans = Spans(shape, cells, outer)
-        entities, names = with_node_sets(contents, numbers, spans, entities, notices)
+        entities, names = with_node_sets(contents, numbers[welds], spans, entities, notices)
     tags = {dim: rows[:, -1] for dim, rows in (entities | {tdim: cell_members}).items()}
     groups = _groups(names, tags, notices)
     return Prepared(

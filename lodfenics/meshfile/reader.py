@@ -19,7 +19,7 @@ _SPLIT_USES = {"wedge": 12, "pyramid": 8}  # The nodes of the tetrahedra that on
 
 
 def read_mesh(path: str | os.PathLike[str], comm: Comm = WORLD) -> MeshData:
-    """Read and check a gmsh file, or a mesh in another format that meshio reads. Collective.
+    """Read and check a mesh file of gmsh, VTK, Abaqus, Exodus or another format. Collective.
 
     Args:
         path: The file. Only rank 0 opens it.

@@ -5,6 +5,8 @@ import re
 
 from lodfenics.meshfile.errors import DOUBT
 
+MEMORY_PER_BYTE = 10  # Of a file, while it is parsed.
+
 
 def as_bytes(data: bytes) -> bytes:
     """Drop a byte-order mark, and turn UTF-16 into UTF-8."""

@@ -93,3 +93,17 @@ def write_exodus(path, points, blocks, side_sets=(), node_sets=(), layout="NETCD
         for n, (_, _, nodes) in enumerate(node_sets, 1):
             put(f"node_ns{n}", nodes, **{f"num_nod_ns{n}": len(nodes)})
     return path
+
+
+def wings(shape, tips, n=3):
+    """Flat strips of width 1, or lines, from the z axis to each tip. They share their nodes."""
+    steps = [(0, 0), (1, 0), (1, 1), (0, 1)][: 2 if shape == "line" else 4]
+    places = [(i, j) for i in range(n) for j in range(1 if shape == "line" else n)]
+    corners = [
+        [(x * (i + a), y * (i + a), j + b) for a, b in steps] for x, y in tips for i, j in places
+    ]
+    points, cells = np.unique(np.reshape(corners, (-1, 3)), axis=0, return_inverse=True)
+    cells = cells.reshape(len(corners), -1)
+    if shape == "triangle":
+        cells = np.r_[cells[:, :3], cells[:, [0, 2, 3]]]
+    return points / n, cells

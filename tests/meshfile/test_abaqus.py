@@ -175,6 +175,7 @@ def test_an_include_stays_in_the_folder_of_the_deck(deck, tmp_path):
         ("*Node\n2, 1.5, 0.\n", "node 2 is listed twice"),
         ("*Elset, elset=A\nB\n", "'B', which is no label"),
         ("*Elset, elset=A, generate\n1, 2, 0\n", "line 12"),
+        ("*Element type=CPS3\n3, 1, 2, 4\n", "line 11 lacks a comma"),
         ("*Part, name=P\n", "truncated: *Part in line 11 has no end"),
         ("*Instance, name=I, library=old\n", "parameter LIBRARY"),
     ],

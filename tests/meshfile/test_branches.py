@@ -3,24 +3,10 @@
 import meshio
 import numpy as np
 import pytest
-from helpers.mesh_writers import read
+from helpers.mesh_writers import read, wings
 from scipy.spatial.transform import Rotation
 
 import lodfenics as lod
-
-
-def wings(shape, tips, n=3):
-    """Flat strips of width 1, or lines, from the z axis to each tip. They share their nodes."""
-    steps = [(0, 0), (1, 0), (1, 1), (0, 1)][: 2 if shape == "line" else 4]
-    places = [(i, j) for i in range(n) for j in range(1 if shape == "line" else n)]
-    corners = [
-        [(x * (i + a), y * (i + a), j + b) for a, b in steps] for x, y in tips for i, j in places
-    ]
-    points, cells = np.unique(np.reshape(corners, (-1, 3)), axis=0, return_inverse=True)
-    cells = cells.reshape(len(corners), -1)
-    if shape == "triangle":
-        cells = np.r_[cells[:, :3], cells[:, [0, 2, 3]]]
-    return points / n, cells
 
 
 @pytest.mark.filterwarnings("error::lodfenics.meshfile.MeshFileWarning")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers.mesh_writers import members
+from helpers.mesh_writers import ELEMENTS, members
 from helpers.msh_writer import box
 
 from lodfenics.meshfile.collector import Collector
@@ -52,3 +52,14 @@ def test_a_group_of_cells_keeps_its_name():
     mesh = with_set("quad", lambda x, y, z: x == 0, cell_group="set")
     assert {name: dim for name, (dim, _) in mesh.groups.items()} == {"set": 2, "set:nodes": 1}
     assert ["'set:nodes'" in notice for notice in mesh.notices] == [True]
+
+
+def test_a_top_that_lies_on_the_bottom_where_a_layer_pinches_out():
+    points = ELEMENTS["hexahedron"].copy()
+    points[[5, 6], 2] = 0
+    far = ELEMENTS["hexahedron"][[0, 3]] * (0, 1, 0) - (1, 0, 0)
+    found = Collector()
+    found.add_elements("hexahedron", np.array([range(8), (8, 0, 3, 9, 8, 4, 7, 9)]))
+    found.node_sets.append(NodeSet("slope", np.arange(4, 8)))
+    mesh = prepare(found.contents(np.r_[points, far]))
+    assert set().union(*members(mesh, "slope")) == set(map(tuple, points[4:].tolist()))
