@@ -222,7 +222,8 @@ def _by_cell(cells: np.ndarray, tensors: np.ndarray) -> tuple[np.ndarray, np.nda
 def _facet_masses(space: Space, rows: np.ndarray) -> np.ndarray:
     cells, sides, _, kinds = rows.T
     masses = space.integrate(elements.facet_mass, cells, facets=sides)
-    masses[kinds == TAGGED_INTERIOR] /= 2  # An inner facet has a row for each of its two cells.
+    inner = kinds >= TAGGED_INTERIOR  # Such a facet has a row for each of its cells.
+    masses[inner] /= kinds[inner, None, None]
     return masses
 
 

@@ -14,7 +14,8 @@ from lodfenics.hierarchy.gather import Gathered
 from lodfenics.meshfile.slits import slit_notices
 from lodfenics.support.messages import warn
 
-# The last column of `Coarse.facets`. A tagged facet inside the domain has a row for each side.
+# The last column of `Coarse.facets`. A tagged facet inside the domain has a row for each side,
+# and for a tagged one the column holds their number: more than TAGGED_INTERIOR where it branches.
 UNTAGGED_BOUNDARY, TAGGED_BOUNDARY, TAGGED_INTERIOR = range(3)
 
 
@@ -154,7 +155,7 @@ def _facets(
     row, marked = sides_of[tagged_labels].nonzero()
     outer = np.flatnonzero(sharing[labels] == 1)
     side = np.append(outer, marked)
-    kinds = np.where(sharing[labels[marked]] == 1, TAGGED_BOUNDARY, TAGGED_INTERIOR)
+    kinds = sharing[labels[marked]]
     rows = np.column_stack(
         [
             cell[side],

@@ -14,6 +14,7 @@ import numpy as np
 from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.cell_types import CellType, cell_type
 from lodfenics.hierarchy.coarse import Coarse
+from lodfenics.meshfile.distribute import most_cells_at_a_facet
 from lodfenics.support.parallel import Comm, gather_all, route
 
 
@@ -56,8 +57,9 @@ def refine(
 
     domain = elements.domain(cell, coarse.points.shape[1])
     partitioner = stay if comm.size > 1 else None
+    links = most_cells_at_a_facet(kind.dim, coarse.points.shape[1])
     mesh = dolfinx.mesh.create_mesh(
-        comm, share.numbers[share.cells], domain, owned_points, partitioner
+        comm, share.numbers[share.cells], domain, owned_points, partitioner, links
     )
     return mesh, share.facets
 

@@ -22,6 +22,16 @@ def test_flow_divides_as_among_resistors(tmp_path, shape):
     assert operator.inflow(0.0)["in"] == pytest.approx(1 / (1 + 1 / (1 / 2 + 1 / 5)))
 
 
+def test_a_flux_into_a_junction_counts_once(tmp_path):
+    points, cells = wings("quad", [(-1, 0), (1, 0), (0, 1), (0, -1)])
+    meshio.Mesh(points, [("quad", cells)]).write(path := tmp_path / "a.vtu")
+    groups = {"seam": lambda x: np.hypot(*x[:2]) < 1e-9, "out": lambda x: x[0] > 0.999}
+    hierarchy = lod.Hierarchy(lod.read_mesh(path), refinements=1, groups=groups)
+    conditions = {"dirichlet": {"out": 0}, "flux": {"seam": 1.0}}
+    operator = lod.compress(hierarchy, [1.0], level=1, method="exact", **conditions)
+    assert operator.inflow(0.0)["out"] == pytest.approx(-1)
+
+
 @pytest.mark.parametrize("shape", ["line", "triangle", "quad"])
 @pytest.mark.parametrize(("start", "meets"), [(-0.4, True), (0, True), (0.05, False)])
 def test_a_crossing_without_common_nodes_gets_a_notice(tmp_path, shape, start, meets):

@@ -10,9 +10,11 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers.jobs import run
+from helpers.mesh_writers import wings
 from helpers.meshes import SQUARE, as_sets, corners, group
 from helpers.msh_writer import box, write_msh
 
+import lodfenics as lod
 from lodfenics.meshfile import MeshFileError, file_cells, read_mesh
 
 
@@ -34,6 +36,11 @@ def check_on_ranks(folder):
             local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
             present, expected = as_sets(corners(data.mesh, dim, local)), group(whole, name)
             assert group(data, name) == [entity for entity in present if entity in expected]
+    ends = {"in": lambda x: x[0] < -0.999, "out": lambda x: abs(x[1]) + x[0] > 0.999}
+    fractures = lod.Hierarchy(read_mesh(folder / "fractures.msh"), refinements=2, groups=ends)
+    heads = {"in": 1, "out": 0}
+    operator = lod.compress(fractures, [1.0], level=1, method="exact", dirichlet=heads)
+    assert operator.inflow(0.0)["in"] == pytest.approx(1 / (1 + 1 / 3))
     with pytest.raises(MeshFileError, match="zero measure"):
         read_mesh(folder / "flat.msh")
     with pytest.raises(FileNotFoundError, match="absent") as missing:
@@ -57,6 +64,8 @@ def test_ranks_agree_with_one(tmp_path, ranks):
     blocks = [("quad", [range(4)], (1,)), ("line", [(0, 1)], (1,))]
     write_msh(tmp_path / "valid single.msh", SQUARE, blocks, {"all": (2, 1), "side": (1, 1)})
     write_msh(tmp_path / "flat.msh", [[0], [1], [2]], [("triangle", [range(3)], ())])
+    points, cells = wings("triangle", [(-1, 0), (1, 0), (0, 1), (0, -1)])
+    write_msh(tmp_path / "fractures.msh", points, [("triangle", cells, ())])
     run(ranks, "-m", "mpi4py", __file__, tmp_path)
 
 
