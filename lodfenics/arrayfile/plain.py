@@ -1,14 +1,16 @@
 """Arrays as rows of numbers in text, with any delimiter, title, heading and comments."""
 
-from bisect import bisect_right
-from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from lodfenics.arrayfile.values import numbers_of
-from lodfenics.support.delimited import Row
-from lodfenics.support.table_layout import has_index, layout_of
+from lodfenics.arrayfile.values import array_of, count_values, require_one_width
+from lodfenics.support.delimited import BLANKS, Row
+from lodfenics.support.headings import LABEL, columns_called, meaning
+from lodfenics.support.messages import warn
+from lodfenics.support.table_layout import Layout, has_index, layout_of
+
+_EVIDENT = 3  # Fewer numbers than these count up, or are evenly spaced, by mere chance.
 
 
 def parse_plain(path: Path, text: str, names: list[str], size: int | None) -> list[np.ndarray]:
@@ -23,24 +25,72 @@ def parse_plain(path: Path, text: str, names: list[str], size: int | None) -> li
     layout = layout_of(path, text, 0, tuple(name.casefold() for name in names))
     if not any(any(row.fields) for row in layout.rows):
         raise ValueError("it holds no numbers.")
-    heading = layout.heading.fields
-    rows = _without_spacers(layout.rows, size, is_table=bool(names))
-    if heading[:1] == [""] and has_index(rows):
-        heading = heading[1:]
-        rows = [Row(row.line, row.fields[1:]) for row in rows]
-    if all(len(row.fields) > 1 and not row.fields[-1] for row in rows):  # A closing delimiter
-        rows = [Row(row.line, row.fields[:-1]) for row in rows]
+    heading = layout.heading
+    rows = layout.rows
+    if not heading.width and _counts_columns(rows, size, names):
+        heading, *rows = rows
+        if size is None and not names:
+            warn(
+                f"{path}, line {heading.line}: 0, 1 and so on are taken for the heading that "
+                "pandas writes, and not for values. Give the array's shape to settle it."
+            )
     marks = ".," if layout.delimiter == ";" else "."
     if names:
+        rows = _without_spacers(rows, size, is_table=True)
         columns = [_column(heading, name) for name in names]
-        _require_one_width(rows, "")
+        require_one_width(rows, "")
+        _require_fit(heading, rows, max(columns), layout)
         picked = ([Row(row.line, [row.field(column)]) for row in rows] for column in columns)
-        return [_numbers(each, marks) for each in picked]
-    values = _numbers(rows, marks)
-    if size is not None or len(rows) == 1 or len(values) == len(rows):
-        return [values]
-    _require_one_width(rows, " If the rows are wrapped, give the array's shape.")
-    return [values.reshape(len(rows), -1)]
+        return [array_of(each, marks, is_flat=True) for each in picked]
+    width = heading.width
+    if _has_labels(heading, rows):
+        rows = [Row(row.line, row.fields[1:]) for row in rows]
+        width -= 1
+    rows = _without_closing_delimiter(path, rows, width, size)
+    rows = _without_spacers(rows, size, is_table=False)
+    values = array_of(rows, marks, is_flat=size is not None)
+    if size is None:
+        _warn_of_margins(path, rows, values)
+    return [values]
+
+
+def _counts_columns(rows: list[Row], size: int | None, names: list[str]) -> bool:
+    """Whether the first row is the heading 0, 1, 2 that pandas writes without its index."""
+    first = rows[0].fields
+    if len(rows) < 2 or first != [str(column) for column in range(len(first))]:
+        return False
+    if names:
+        return True
+    if size is not None:
+        return sum(map(count_values, rows[1:])) == size
+    return len(first) > 1 and not all(map(str.isdecimal, rows[1].fields))
+
+
+def _has_labels(heading: Row, rows: list[Row]) -> bool:
+    """Whether the heading shows that the first column is an index, and no part of the array."""
+    if heading.width < 2 or heading.width < max(row.width for row in rows):
+        return False
+    if not heading.fields[0]:
+        return all(heading.fields[1 : heading.width]) and all(row.fields[0] for row in rows)
+    return meaning(heading.fields[0], ()) == LABEL and has_index(rows)
+
+
+def _without_closing_delimiter(
+    path: Path, rows: list[Row], headings: int, size: int | None
+) -> list[Row]:
+    """Some programs end each row with a delimiter, and pandas writes a column of no data so."""
+    filled = [row for row in rows if any(row.fields)]
+    if not all(len(row.fields) > 1 and not row.fields[-1] for row in rows):
+        return rows
+    width = len(filled[0].fields)
+    if headings == width or size in (sum(map(count_values, each)) for each in (rows, filled)):
+        return rows
+    if size is None and (headings != width - 1 or headings == 1):
+        warn(
+            f"{path}: each row ends with a delimiter, which is not taken for a last column of no "
+            "data. Give the array's shape to settle it."
+        )
+    return [Row(row.line, row.fields[:-1]) for row in rows]
 
 
 def _without_spacers(rows: list[Row], size: int | None, *, is_table: bool) -> list[Row]:
@@ -54,31 +104,51 @@ def _without_spacers(rows: list[Row], size: int | None, *, is_table: bool) -> li
             f"line {line} has only delimiters, which may or may not be a row of no data. Give the "
             "array's shape, or delete such lines."
         )
-    return rows if (len(rows) if is_table else sum(map(_width, rows))) == size else filled
+    return rows if (len(rows) if is_table else sum(map(count_values, rows))) == size else filled
 
 
-def _require_one_width(rows: list[Row], hint: str) -> None:
-    widths = [_width(row) for row in rows]
-    if odd := next((i for i, width in enumerate(widths) if width != widths[0]), None):
+def _warn_of_margins(path: Path, rows: list[Row], values: np.ndarray) -> None:
+    """Warn of a first row or column that seems to describe the array, and to be no part of it."""
+    first = rows[0].fields
+    has_fractions = not all(text.isdecimal() for text in rows[-1].fields[-_EVIDENT:])
+    sizes = sorted(map(str, (len(rows) - 1, *values.shape[1:])))
+    if len(rows) > 2 and has_fractions and sorted(first) == sizes:
+        doubt = f"line {rows[0].line} may give the array's size"
+    elif values.ndim < 2 or len(values) < _EVIDENT:
+        return
+    elif not first[0] and _is_scale(values[0, 1:]) and _is_scale(values[1:, 0]):
+        doubt = "the first row and column may be coordinates"
+    elif has_fractions and has_index(rows):
+        doubt = "the first column may count the rows"
+    else:
+        return
+    warn(f"{path}: {doubt}, but all is read as values. If that is right, give the array's shape.")
+
+
+def _is_scale(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 0 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+
+
+def _column(heading: Row, name: str) -> int:
+    found = columns_called(name, heading.fields)
+    if len(found) > 1:
+        candidates = [heading.fields[column] for column in found]
         raise ValueError(
-            f"line {rows[odd].line} has {widths[odd]} values, but line {rows[0].line} has "
-            f"{widths[0]}.{hint}"
+            f"{name!r} may be any of {candidates}. Give the whole heading as the name."
         )
-
-
-def _column(heading: list[str], name: str) -> int:
-    found = [index for index, text in enumerate(heading) if text.casefold() == name.casefold()]
-    if len(found) != 1:
-        raise ValueError(f"{len(found)} columns are called {name!r}. Its heading is {heading}.")
+    if not found:
+        raise ValueError(f"0 columns are called {name!r}. Its heading is {heading.fields}.")
     return found[0]
 
 
-def _width(row: Row) -> int:
-    repeats = (field.partition("*")[0] for field in row.fields if "*" in field)
-    return len(row.fields) + sum(int(count) - 1 for count in repeats if count.isdecimal())
-
-
-def _numbers(rows: list[Row], marks: str) -> np.ndarray:
-    ends = list(accumulate(len(row.fields) for row in rows))
-    words = [field for row in rows for field in row.fields]
-    return numbers_of(words, lambda index: rows[bisect_right(ends, index)].line, marks)
+def _require_fit(heading: Row, rows: list[Row], last: int, layout: Layout) -> None:
+    """Refuse a heading whose fields may stand over other columns than their own."""
+    width = max(row.width for row in rows)
+    # Between blanks, a heading of two words shifts those after it.
+    may_shift = layout.delimiter == BLANKS and heading.width > width and last > 0
+    if may_shift or len(heading.fields) < width:
+        raise ValueError(
+            f"the heading in line {heading.line} has {heading.width} fields, but the table has "
+            f"{width} columns. Give each column one heading, in quotes if it has several words."
+        )

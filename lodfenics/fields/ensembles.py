@@ -13,12 +13,14 @@ from lodfenics.arrayfile.values import checked_base, checked_nodata, meant
 from lodfenics.fields.arguments import numbers, store
 from lodfenics.fields.base import Field, FieldSampler, Sites, Stream
 from lodfenics.fields.masks import nan_where_masked
+from lodfenics.fields.raster import Raster
 from lodfenics.fields.samples import is_path, log_text, normalised, samples_of, with_leading_axis
 from lodfenics.fields.shapes import Shape, fits, is_per_cell
 from lodfenics.fields.stored import StoredArray
 from lodfenics.support.messages import warn
 
 _FEW = 16  # So many constants are plausible in a file, however small the mesh is.
+_COVERED = 0.5  # The share of a map's side that a grid's active cells span, if it is their map.
 _FULL = "Give a value for each, after an axis for any samples. numpy.broadcast_to repeats values."
 _WEIGHTS = "Give Ensemble weights to say that they are constants."
 
@@ -32,7 +34,8 @@ class Ensemble(Field):
             callable of `x`, a DOLFINx `Function`, or an array with one entry per cell of the mesh
             file or grid. Such an array may also stand alone, as the only realisation. Or the path
             of a file with one array: `.npy`, `.npz`, or what `read_array` reads. Or a list of
-            paths of the last kind, with a realisation each.
+            paths of the last kind, with a realisation each. A file that knows its coordinates is
+            placed by them, as a `Raster` is.
         weights: One per realisation, scaled to sum 1. Single ones may be negative.
         log: 10 or "e" if the arrays hold logarithms, of numbers or of diagonals.
         nodata: A value in them that stands for no data.
@@ -48,11 +51,21 @@ class Ensemble(Field):
     name: Any = None
     shape: Any = None
     _in_file: bool = field(init=False)
+    _map: Raster | None = field(init=False)
 
     def __post_init__(self) -> None:
         store(self, log=checked_base(self.log), nodata=checked_nodata(self.nodata))
         store(self, _in_file=isinstance(self.realisations, str | PathLike | StoredArray))
-        samples, _ = samples_of("realisations", self.realisations, self.name, self.shape)
+        sheet = samples_of("realisations", self.realisations, self.name, self.shape, self.nodata)
+        samples = sheet.values
+        store(self, _map=None)
+        if sheet.extent is not None and (self.shape is not None or np.ndim(samples[0]) > 2):
+            _warn_of_order(sheet.extent, "has layers or is given a shape")
+        elif sheet.extent is not None:
+            raster = Raster(sheet, log=self.log, nodata=self.nodata)
+            store(self, _map=raster)
+            if self.weights is not None:
+                samples = raster.values
         if isinstance(self.name, list | tuple) and is_path(self.realisations):
             samples = [samples]  # The names are those of a diagonal's parts.
         if isinstance(samples, StoredArray) and self.weights is not None:
@@ -73,15 +86,20 @@ class Ensemble(Field):
         return self.weights
 
     def on(self, sites: Sites) -> Field:
+        settled = copy(self)
+        if self._map is not None and _lies_on(self._map, sites):
+            store(settled, realisations=self._map.values)
+            return settled
         # Weights have already said how many realisations there are.
         samples = self.realisations
-        if self.weights is not None or not _is_one_realisation(samples, sites, self._in_file):
-            return self
-        single = copy(self)
-        store(single, realisations=with_leading_axis(samples))
-        return single
+        if self.weights is None and _is_one_realisation(samples, sites, self._in_file):
+            store(settled, realisations=with_leading_axis(samples))
+        store(settled, _map=None)
+        return settled
 
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
+        if self._map is not None and _lies_on(self._map, sites):
+            return self._map.bind(sites, stream)
         return lambda index: sites.evaluate(self._decoded(self.realisations[index]))
 
     def _decoded(self, item: Any) -> Any:
@@ -91,6 +109,37 @@ class Ensemble(Field):
         if stored.dtype.kind not in "biuf":
             raise TypeError(f"log and nodata need arrays of numbers, not {type(item).__name__}.")
         return meant(stored, self.log, self.nodata)
+
+
+def _lies_on(raster: Raster, sites: Sites) -> bool:
+    """Whether a file's map is placed by its coordinates, and not cell by cell in its order.
+
+    A map with the grid's shape may be meant for a grid in other coordinates, or have a band for
+    each layer. It then keeps its order, with a warning.
+    """
+    grid = sites.array_shape
+    pixels = np.shape(raster.values[0])
+    has_layers = len(grid) == 3 and raster.count > 1 and (raster.count, *pixels) == grid
+    if not has_layers and not fits(pixels, grid):
+        return True
+    lower, upper = raster.bounds()
+    slack = (upper - lower) / max(pixels) / 2
+    sides = (sites.upper - sites.lower)[:2]
+    is_inside = (lower - slack <= sites.lower[:2]).all() and (
+        sites.upper[:2] <= upper + slack
+    ).all()
+    if is_inside and (sides >= _COVERED * (upper - lower)).any() and not has_layers:
+        return True
+    cause = "has a band for each layer" if has_layers else "does not lie where the grid does"
+    _warn_of_order(raster.extent, cause)
+    return False
+
+
+def _warn_of_order(extent: Any, cause: str) -> None:
+    warn(
+        f"The raster with the extent {extent} {cause}, so its first row goes to the grid's first "
+        "row, whichever is north. If that is right, give read_array(path) in its place."
+    )
 
 
 def _is_one_realisation(source: Any, sites: Sites, in_file: bool) -> bool:

@@ -66,6 +66,15 @@ class Measurements:
         self.errors = np.broadcast_to(errors, values.shape)
         self._systems: dict[tuple[bytes, ...], Kriging] = {}
         self._refuse_contradictions()
+        self._used = self._without_repeats()
+
+    def _without_repeats(self) -> np.ndarray:
+        """The indices of all but those at the point of an exact one, to which they add nothing."""
+        exact: dict[tuple[float, ...], int] = {}
+        for index in np.flatnonzero(self.errors == 0):
+            exact.setdefault(tuple(self.points[index]), index)
+        stand_ins = [exact.get(tuple(point), index) for index, point in enumerate(self.points)]
+        return np.unique(stand_ins)
 
     def _refuse_contradictions(self) -> None:
         exact = np.column_stack([self.points, self.values])[self.errors == 0]
@@ -81,18 +90,19 @@ class Measurements:
         return describe(np.column_stack([self.points, self.values, self.errors]))
 
     def places(self, gdim: int) -> np.ndarray:
-        """The points with shape (3, m), for a mesh with so many coordinates."""
+        """The points that count, with shape (3, m), for a mesh with so many coordinates."""
         given = self.points.shape[1]
         if not gdim <= given <= 3 or self.points[:, gdim:].any():
             raise ValueError(
                 f"The measurements have {given} coordinates each, but the mesh has {gdim}."
             )
-        return np.pad(self.points.T, ((0, 3 - given), (0, 0)))
+        return np.pad(self.points[self._used].T, ((0, 3 - given), (0, 0)))
 
     def kriging(
         self, periodic: Periodic, kept: np.ndarray, points: np.ndarray, moments: Moments
     ) -> Kriging:
         """The system for Z of the kept measurements, with these points and the moments there."""
+        kept = self._used[kept]
         median = moments.median[:, 0, 0] if np.ndim(moments.median) > 1 else moments.median
         if (is_fixed := np.equal(moments.sigma, 0)).any():
             raise ValueError(

@@ -28,12 +28,14 @@ class Raster(Field):
         values: Shape (samples, [nz,] [ny,] nx); a sequence or files, as for `Ensemble`.
             Column 0 is at x0, row 0 at y0 and layer 0 at z0. A single raster needs no first axis.
         extent: The raster's outer edges ((x0, x1), (y0, y1), ...). For an image whose first
-            row is the top one, give y0 > y1. By default that of a GeoTIFF or ESRI ASCII file.
+            row is the top one, give y0 > y1. By default that of a raster file.
         weights: One per raster, scaled to sum 1. Single ones may be negative.
         log: 10 or "e" if the values are logarithms.
         nodata: A value that stands for no data, beside any that the file declares.
         name: As for `read_array`.
         shape: Likewise.
+        angle: Degrees by which the extent is turned anticlockwise about its corner (x0, y0). By
+            default that of a file whose extent is used, and else 0.
     """
 
     values: Any
@@ -44,15 +46,17 @@ class Raster(Field):
     nodata: float | None = None
     name: str | None = None
     shape: Any = None
+    angle: float | None = None
     _shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         store(self, log=checked_base(self.log), nodata=checked_nodata(self.nodata))
-        samples, stored_extent = samples_of("values", self.values, self.name, self.shape)
+        sheet = samples_of("values", self.values, self.name, self.shape, self.nodata)
+        samples, stored_extent = sheet.values, sheet.extent
         if self.extent is None and stored_extent is None:
             raise ValueError(
-                "A Raster needs its extent, ((x0, x1), (y0, y1), ...). Only GeoTIFF and ESRI ASCII "
-                "files can hold their own."
+                "A Raster needs its extent, ((x0, x1), (y0, y1), ...). Only GeoTIFF and the ASCII "
+                "grids of ESRI and Surfer can hold their own."
             )
         extent = np.atleast_2d(
             numbers("extent", stored_extent if self.extent is None else self.extent)
@@ -62,6 +66,11 @@ class Raster(Field):
                 "extent must be ((x0, x1), (y0, y1), ...), with two different ends for each of "
                 f"one to three axes, not {extent.tolist()}."
             )
+        angle = self.angle
+        if angle is None:
+            angle = sheet.angle if self.extent is None else 0.0
+        if numbers("angle", angle).ndim or (angle and len(extent) < 2):
+            raise ValueError("angle must be one number of degrees, for an extent in x and y.")
         given = (len(samples), *np.shape(samples[0]))
         if len(given) == len(extent):
             samples = with_leading_axis(samples)
@@ -79,11 +88,14 @@ class Raster(Field):
             values=samples,
             extent=tuple(map(tuple, extent.tolist())),
             weights=normalised(self.weights, len(samples)),
+            angle=float(angle),
             _shape=shape,
         )
 
     def __repr__(self) -> str:
         last = f"weighted={self.weights is not None}{log_text(self.log)}"
+        if self.angle:
+            last += f", angle={self.angle}"
         return f"Raster(shape={self._shape}, extent={self.extent}, {last})"
 
     @property
@@ -94,6 +106,13 @@ class Raster(Field):
     def probabilities(self) -> np.ndarray | None:
         return self.weights
 
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper corner in x and y of the box around a map, shape (2, 2)."""
+        (x0, x1), (y0, y1) = self.extent[:2]
+        sides = [[0, x1 - x0, 0, x1 - x0], [0, 0, y1 - y0, y1 - y0]]
+        corners = (_rotation(self.angle or 0.0) @ sides).T + np.array([x0, y0])
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
     def bind(self, sites: Sites, stream: Stream) -> FieldSampler:
         start, end = np.array(self.extent).T
         size = np.abs(end - start)
@@ -102,12 +121,16 @@ class Raster(Field):
             x = sites.x[:2]
         else:
             x = sites.x[sites.given_axes("extent", len(start))]
-        offsets = (x - start[:, None]) * np.sign(end - start)[:, None]
+        offsets = x - start[:, None]
+        if self.angle:
+            offsets[:2] = _rotation(-self.angle) @ offsets[:2]
+        offsets *= np.sign(end - start)[:, None]
         outside = ((offsets < -slack) | (offsets > size[:, None] + slack)).any(axis=0)
         if outside.any():
+            turned = f", turned by {self.angle:g} degrees" if self.angle else ""
             raise ValueError(
                 f"The cell at {x[:, outside.argmax()].tolist()} is outside the raster's extent "
-                f"{self.extent}. Give an extent that covers the mesh, in the mesh's units."
+                f"{self.extent}{turned}. Give an extent that covers the mesh, in the mesh's units."
             )
         shape = np.array(self._shape[::-1])
         pixels = cell_index(offsets + slack, size / shape, shape)
@@ -133,6 +156,11 @@ class Raster(Field):
             return values
 
         return sample
+
+
+def _rotation(degrees: float) -> np.ndarray:
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cosine, -sine], [sine, cosine]])
 
 
 def _warn_if_transposed(shape: Sequence[int], sides: np.ndarray) -> None:

@@ -1,14 +1,14 @@
 """A user's given samples as a sequence, wherever they are stored, and their weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lodfenics.arrayfile import read_sheet
-from lodfenics.arrayfile.georaster import Extent
+from lodfenics.arrayfile import Sheet, read_sheet
 from lodfenics.fields.arguments import numbers
 from lodfenics.fields.stored import StoredArray
 
@@ -20,21 +20,23 @@ def is_path(given: Any) -> bool:
     return isinstance(given, str | PathLike)
 
 
-def samples_of(what: str, source: Any, name: Any, shape: Any) -> tuple[Any, Extent | None]:
-    """The samples, with a length and indexing, and the extent that their files give.
+def samples_of(what: str, source: Any, name: Any, shape: Any, nodata: float | None) -> Sheet:
+    """The samples, with a length and indexing, and the place that their files give.
 
     Args:
         what: The argument's name.
         source: Its value.
         name: As for `read_array`.
         shape: Likewise.
+        nodata: Likewise.
     """
+    if isinstance(source, Sheet):
+        return source
     if is_path(source) and Path(source).suffix.lower() not in _NUMPY_FILES:
-        sheet = read_sheet(source, name, shape)
-        return sheet.values, sheet.extent
+        return read_sheet(source, name, shape, nodata)
     if isinstance(source, list | tuple) and source and all(map(is_path, source)):
-        files = _Files(source, name, shape)
-        return files, files.extent
+        files = _Files(source, partial(read_sheet, name=name, shape=shape, nodata=nodata))
+        return Sheet(files, *files.place)
     if name is not None or shape is not None:
         raise ValueError("name and shape are for text and keyword files. Leave them out.")
     if is_path(source):
@@ -47,7 +49,7 @@ def samples_of(what: str, source: Any, name: Any, shape: Any) -> tuple[Any, Exte
         )
     if len(source) == 0:
         raise ValueError(f"There are no samples: {what} is empty. Give at least one.")
-    return source, None
+    return Sheet(source)
 
 
 def with_leading_axis(source: Any) -> Any:
@@ -58,21 +60,21 @@ def with_leading_axis(source: Any) -> Any:
 class _Files:
     """One sample in each file. It is read when its turn comes."""
 
-    def __init__(self, paths: Sequence[Any], name: Any, shape: Any) -> None:
+    def __init__(self, paths: Sequence[Any], read: Callable[[Any], Sheet]) -> None:
         self._paths = list(paths)
-        self._name = name
-        self._shape = shape
-        self.extent = read_sheet(paths[0], name, shape).extent
+        self._read = read
+        first = read(paths[0])
+        self.place = first.extent, first.angle
 
     def __len__(self) -> int:
         return len(self._paths)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        sheet = read_sheet(self._paths[index], self._name, self._shape)
-        if sheet.extent != self.extent:
+        sheet = self._read(self._paths[index])
+        if (sheet.extent, sheet.angle) != self.place:
             raise ValueError(
-                f"{self._paths[index]} has the extent {sheet.extent}, but all files must have "
-                f"that of the first, {self.extent}."
+                f"{self._paths[index]} has the extent and angle {(sheet.extent, sheet.angle)}, "
+                f"but all files must have those of the first, {self.place}."
             )
         return sheet.values
 

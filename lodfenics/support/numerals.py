@@ -10,6 +10,7 @@ REPEAT = re.compile(r"(\d{1,15})\*(.*)")  # Fortran's and Eclipse's 3*0.5, or 3*
 # A typographic minus, the wide signs of East Asian keyboards, and Fortran's exponent.
 _PLAIN = str.maketrans("\N{MINUS SIGN}\uff0d\uff0edD", "--.ee")
 _BLANKS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\u2009"
+_SHOWN = 40  # Characters of a bad field that a message repeats.
 _OTHER = {".": ",", ",": "."}
 # For each decimal mark, a number whose thousands are set apart by a blank or by the other mark.
 _GROUPED = {
@@ -41,6 +42,11 @@ def is_number(text: str) -> bool:
 def is_value(text: str) -> bool:
     """Whether this is a number, a repeated one, or stands for a missing one."""
     return is_number(text) or bool(MISSING.fullmatch(text) or REPEAT.fullmatch(text))
+
+
+def shown(text: str) -> str:
+    """A field in quotes for a message, cut if it is long."""
+    return repr(text if len(text) <= _SHOWN else f"{text[:_SHOWN]}...")
 
 
 @dataclass(frozen=True)

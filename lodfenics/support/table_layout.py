@@ -1,22 +1,19 @@
-"""Tell a table's titles and heading from its rows of data, for points and for arrays.
-
-A row of points may have any number of names, but lacks no value. With an array it is the reverse.
-So they differ in which rows can be titles, and only points need their columns told apart.
-"""
+"""Take a table apart into its heading, its units and its rows of data, for points and arrays."""
 
 import re
 from dataclasses import dataclass
-from itertools import dropwhile
+from itertools import dropwhile, takewhile
 from pathlib import Path
 
 from lodfenics.support import delimited
 from lodfenics.support.delimited import BLANKS, BadRow, Row
-from lodfenics.support.headings import AXES, BRACKETS, is_unit, meaning
-from lodfenics.support.messages import warn
-from lodfenics.support.numerals import MISSING, is_number, is_value
+from lodfenics.support.headings import AXES, columns_called, is_unit, meaning
+from lodfenics.support.numerals import is_number, is_value
+from lodfenics.support.titles import count_titles, warn_of_titles
 
 _LOOK = 100_000  # Characters that decide on an array's delimiter. A row can be very long.
 _NO_ROW = Row(0, [])
+_GSLIB_COUNT = re.compile(r'.*\n[ \t"]*(\d{1,4})(?![^\s,;"]).*\n')
 
 
 @dataclass(frozen=True)
@@ -24,16 +21,38 @@ class Layout:
     """A table, taken apart.
 
     Attributes:
-        heading: Without fields if there is none.
+        heading: Without fields if there is none. That of a column of row labels is empty.
         rows: The data. Only those of an array may be bare delimiters.
         comments: The lines that are only a comment.
         delimiter: Between the fields, or None for bare coordinates, which may mix delimiters.
+        units: The row under the heading that gives them, if any.
     """
 
     heading: Row
     rows: list[Row]
     comments: list[Row]
     delimiter: str | None
+    units: Row = _NO_ROW
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """The columns that are looked for, as `layout_of` takes them."""
+
+    dim: int
+    quantities: tuple[str, ...]
+
+    @property
+    def numbers(self) -> int:
+        return self.dim + len(self.quantities)
+
+    def are_named(self, heading: Row) -> bool:
+        """Whether a row names the axes of points, or a wanted column of an array."""
+        if not self.dim:
+            return any(columns_called(name, heading.fields) for name in self.quantities)
+        if _count_numbers(heading) >= self.numbers:  # A point that is called "x".
+            return False
+        return {meaning(text, ()) for text in heading.fields}.issuperset(AXES[: self.dim])
 
 
 def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> Layout:
@@ -45,68 +64,128 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
         dim: The number of coordinates in a row. An array has none.
         quantities: The names, in lower case, of further columns that are looked for.
     """
-    rows, delimiter = _rows(text, dim, quantities)
+    wanted = _Wanted(dim, quantities)
+    listed, text = _gslib_heading(text)
+    rows, delimiter = _rows(text, wanted)
     comments = [row for row in rows if row.comment and not any(row.fields)]
     filled = [row for row in rows if any(row.fields)]
-    titles = filled[: _count_titles(filled, delimiter, dim)]
-    last = titles[-1] if titles else _NO_ROW
-    if not dim:
-        headings = (row for row in titles if set(quantities) & {*map(str.casefold, row.fields)})
-        data = [row for row in rows if row.line > last.line]
-        if last.width == 1:  # Empty rows after a title are spacing, but after a heading maybe not.
-            data = list(dropwhile(lambda row: not any(row.fields), data))
-        return Layout(next(headings, last), data, comments, delimiter)
+    if listed.fields:
+        _require_width(listed, filled)
+        return Layout(listed, filled, comments, delimiter)
 
+    titles = filled[: count_titles(filled)]
     # Sorting a sheet of points can move its heading down among them.
-    headings = (_as_heading(row, delimiter) for row in filled)
-    named = next((row for row in headings if _names_axes(row, dim, quantities)), None)
-    heading = named or _as_heading(last, delimiter)
-    data = _under(heading, filled, delimiter)
-    if named:
+    candidates = (_as_heading(row, delimiter) for row in (filled if dim else titles))
+    named = next(filter(wanted.are_named, candidates), None)
+    if named and dim:
+        titles = [row for row in filled if row.line <= named.line]
+        below = filled[len(titles) :]
+        titles += [row for row in below[:1] if _gives_units(row, named)]
+    data = filled[len(titles) :]
+    if not titles and _counts_columns(data):
+        named, *data = data
+        titles = [named]
+    heading = named or _unnamed_heading(titles, data, delimiter, wanted)
+    units = next((row for row in titles if 0 < heading.line < row.line), _NO_ROW)
+    if dim:  # Joined files repeat their heading.
+        data = [row for row in data if _as_heading(row, delimiter).fields != heading.fields]
+    if named and dim:
+        _refuse_points_above(named, titles, data, wanted.numbers)
+    warn_of_titles(path, titles, named, data[0].width if data else 0)
+
+    if _omits_index(heading, data, text):
+        heading = Row(heading.line, ["", *heading.fields])
+    elif named and delimiter is None:
         # Over bare coordinates, words that reach beyond them are a title: "Site x y".
         within = Row(heading.line, heading.fields[: _least_width(data)])
-        if delimiter is None and not _names_axes(within, dim, ()):
+        if not wanted.are_named(within):
             heading = _NO_ROW
-        _refuse_points_above(heading, filled, data, dim + len(quantities))
-    elif not _may_be_heading(heading, data, dim, quantities):
-        if _count_numbers(heading):
-            warn(f"{path}, line {last.line}: {last.fields[0]!r} is taken for a title.")
-        heading = _commented_heading(comments, data, dim, quantities)
-    return Layout(heading, data, comments, delimiter)
-
-
-def _rows(text: str, dim: int, quantities: tuple[str, ...]) -> tuple[list[Row], str | None]:
-    """The rows and their delimiter."""
+    if not heading.width:
+        heading = _commented_heading(comments, data, wanted)
     if not dim:
+        data = _with_empty_rows(rows, titles, data, delimiter)
+    return Layout(heading, data, comments, delimiter, units)
+
+
+def _gslib_heading(text: str) -> tuple[Row, str]:
+    """GSLIB's names of the columns, if it has them, and the text with empty lines in their place.
+
+    Such a file has a title, the number of columns, and a line with each one's name.
+    """
+    start = _GSLIB_COUNT.match(text)
+    count = int(start[1]) if start else 0
+    if not count:
+        return _NO_ROW, text
+    *header, rest = text.split("\n", count + 2)
+    names = [line.strip(' \t,;"') for line in header[2:]]
+    firsts = [re.split(r"[\s,;]", line.strip(' \t\n"'), maxsplit=1)[0] for line in (*names, rest)]
+    if len(names) < count or any(map(is_value, firsts[:-1])) or not firsts[-1]:
+        return _NO_ROW, text
+    if any(is_number(word) for name in names for word in re.split("[\t,;]", name)):
+        return _NO_ROW, text  # These are named points, after one whose name is a number.
+    return Row(3, names), "\n" * len(header) + rest
+
+
+def _require_width(listed: Row, rows: list[Row]) -> None:
+    count = len(listed.fields)
+    for row in rows:
+        if row.width != count and count > 1:
+            raise BadRow(
+                row, f"the row has {row.width} fields, but GSLIB's header lists {count} columns."
+            )
+
+
+def _rows(text: str, wanted: _Wanted) -> tuple[list[Row], str | None]:
+    """The rows and their delimiter."""
+    if not wanted.dim:
         start = text[:_LOOK]
-        has_repeats = "*" in start and not any(mark in start for mark in ",;|")
+        has_repeats = re.search(r"\d\*", start) and not any(mark in start for mark in ",;|")
         delimiter = BLANKS if has_repeats else delimited.delimiter_of(start, 2)
+        if '""' in text:  # pandas marks no data so in a single column.
+            text = re.sub('(?m)^""$', "nan", text)
         rows = delimited.split(text, delimiter)
         if delimiter == BLANKS:
             rows = map(_without_empty_fields, rows)
-        # Bare delimiters may be a row of no data, unless the line looks empty.
-        shows = not delimiter.isspace()
-        return [row for row in rows if any(row.fields) or (shows and row.fields[1:])], delimiter
-    if not quantities and (bare := _bare_coordinates(text, dim)):
+        return [row for row in rows if any(row.fields) or row.fields[1:] or row.comment], delimiter
+    if not wanted.quantities and (bare := _bare_coordinates(text, wanted.dim)):
         return bare, None
-    numbers = dim + len(quantities)
-    delimiter = delimited.delimiter_of(text, numbers)
+    delimiter = delimited.delimiter_of(text, wanted.numbers)
     # Under a lone "x", perhaps with a unit, a comma is a decimal mark. Any other delimiter will do.
-    if numbers == 1 and re.search(r'(?im)^[ "]*x *(\(\w+\)|\[\w+\])?[ "]*$', text):
+    if wanted.numbers == 1 and re.search(r'(?im)^[ "]*x *(\(\w+\)|\[\w+\])?[ "]*$', text):
         delimiter = "\t"
     return list(delimited.split(text, delimiter)), delimiter
 
 
 def _without_empty_fields(row: Row) -> Row:
-    return row if all(row.fields) else Row(row.line, [*filter(None, row.fields)])
+    return row if all(row.fields) else Row(row.line, [*filter(None, row.fields)], row.comment)
+
+
+def _with_empty_rows(
+    rows: list[Row], titles: list[Row], data: list[Row], delimiter: str | None
+) -> list[Row]:
+    """An array's data, and the rows of bare delimiters among them, which may be no data."""
+    last = titles[-1] if titles else _NO_ROW
+    width = len(data[0].fields) if data else 0
+
+    def counts(row: Row) -> bool:
+        if any(row.fields):
+            return True
+        # A line of tabs looks empty, so it counts only with one for each column.
+        return len(row.fields) > 1 and (delimiter != "\t" or len(row.fields) == width)
+
+    below = [row for row in rows if row.line > last.line and counts(row)]
+    if last.width == 1:  # Empty rows after a title are spacing, but after a heading maybe not.
+        return list(dropwhile(lambda row: not any(row.fields), below))
+    return below
 
 
 def _bare_coordinates(text: str, dim: int) -> list[Row] | None:
-    """The rows, if they hold only points, after at most one other line.
+    """The rows, if they hold only points, after at most one title.
 
     Such rows may mix commas and blanks, and any of them may add zeros for further axes.
     """
     rows = []
+    title = None
     started = False
     for line, whole in enumerate(text.split("\n"), 1):
         content, _, comment = (part.strip() for part in whole.partition("#"))
@@ -116,28 +195,19 @@ def _bare_coordinates(text: str, dim: int) -> list[Row] | None:
         try:
             values = [float(field) for field in fields if content]
         except ValueError:
-            if started or _resembles_point(fields, dim):
+            if started:
                 return None
+            title = Row(line, re.split(r"\s*[,;|]\s*|\s+", content.replace('"', "")))
             fields = [content]
         else:
             if content and (not dim <= len(values) <= len(AXES) or any(values[dim:])):
                 return None
         started |= bool(content)
         rows.append(Row(line, fields, comment))
-    return rows if any(_count_numbers(row) for row in rows) else None
-
-
-def _resembles_point(fields: list[str], dim: int) -> bool:
-    """Whether a first line that is not all numbers may be a point in quotes, or a mistyped one."""
-    if re.match(r"[-+.\d]", fields[0]) or (len(fields) >= dim and _lacks_values(fields)):
-        return True
-    words = [word.strip('"') for field in fields for word in re.split("[;|]", field)]
-    numbers = [word for word in words if is_number(word)]
-    if not numbers or not dim <= len(words) <= min(len(AXES), len(numbers) + 1):
-        return False
-    # A title's numbers are whole, as in "Survey 2024".
-    titled = words[0].isalpha() and not MISSING.fullmatch(words[0])
-    return not (titled and all(map(str.isdecimal, numbers)))
+    points = [row for row in rows if _count_numbers(row)]
+    if not points or (title and title.width and not count_titles([title, points[-1]])):
+        return None
+    return rows
 
 
 def _as_heading(row: Row, delimiter: str | None, quantities: tuple[str, ...] = ()) -> Row:
@@ -148,7 +218,7 @@ def _as_heading(row: Row, delimiter: str | None, quantities: tuple[str, ...] = (
         delimiter = next((mark for mark in ",;\t|" if mark in fields[0]), BLANKS)
         fields = next(delimited.split(fields[0], delimiter)).fields
     if delimiter == BLANKS:
-        fields = [text for text in fields if not BRACKETS.fullmatch(text)]
+        fields = _with_their_units(fields)
         meanings = [meaning(text, quantities) for text in fields]
         # In "x and y" or "distance along x", an axis follows a word that names no column.
         if whole and None in meanings and set(AXES) & set(meanings[meanings.index(None) :]):
@@ -156,35 +226,58 @@ def _as_heading(row: Row, delimiter: str | None, quantities: tuple[str, ...] = (
     return Row(row.line, fields)
 
 
-def _names_axes(row: Row, dim: int, quantities: tuple[str, ...]) -> bool:
-    if _count_numbers(row) >= dim + len(quantities):  # A point that is called "x".
-        return False
-    return {meaning(text, quantities) for text in row.fields}.issuperset(AXES[:dim])
+def _with_their_units(words: list[str]) -> list[str]:
+    """Join "K", "(m", "/" and "s)", or "K", "in" and "m/s". A lone "m" or "h" may be a column."""
+    fields: list[str] = []
+    for word in words:
+        before = fields[-1] if fields else ""
+        is_open = sum(map(before.count, "([")) > sum(map(before.count, ")]"))
+        if before == "in" and len(fields) > 1 and is_unit(word):
+            fields[-2:] = [f"{fields[-2]} in {word}"]
+        elif before and (is_open or word[:1] in tuple("([°") or ("/" in word and is_unit(word))):
+            fields[-1] += f" {word}"
+        else:
+            fields.append(word)
+    return fields
 
 
-def _may_be_heading(title: Row, data: list[Row], dim: int, quantities: tuple[str, ...]) -> bool:
-    """Whether words that do not name the axes stand for the columns all the same."""
+def _unnamed_heading(
+    titles: list[Row], data: list[Row], delimiter: str | None, wanted: _Wanted
+) -> Row:
+    """The last title, if words that do not name the axes stand for the columns all the same."""
+    if not titles:
+        return _NO_ROW
+    title = _as_heading(titles[-1], delimiter)
+    if not wanted.dim:
+        return title
     if _count_numbers(title):
-        return False
+        return _NO_ROW
     if title.width == max((row.width for row in data), default=0):
-        return True
-    names_quantity = any(meaning(text, quantities) in quantities for text in title.fields)
-    return names_quantity and title.width >= dim + len(quantities)
+        return title
+    meanings = {meaning(text, wanted.quantities) for text in title.fields}
+    if meanings.intersection(wanted.quantities) and title.width >= wanted.numbers:
+        return title
+    return _NO_ROW
 
 
-def _refuse_points_above(heading: Row, rows: list[Row], data: list[Row], numbers: int) -> None:
-    for row in rows:
-        is_point = row.line < heading.line and _count_numbers(row) >= numbers
-        if is_point and _least_width(data) <= row.width <= heading.width:
+def _commented_heading(comments: list[Row], data: list[Row], wanted: _Wanted) -> Row:
+    """The last comment above the data that only names their columns, as NumPy writes it."""
+    above = takewhile(lambda comment: data and comment.line < data[0].line, comments)
+    for comment in reversed(list(above)):
+        fields = _as_heading(Row(comment.line, [comment.comment]), None, wanted.quantities).fields
+        if not wanted.dim and len(fields) == 1:
+            fields = _with_their_units(comment.comment.split()) or fields
+        heading = Row(comment.line, [fields[0] or "#", *fields[1:]])
+        if heading.width == data[0].width and wanted.are_named(heading):
+            return heading
+    return _NO_ROW
+
+
+def _refuse_points_above(heading: Row, titles: list[Row], data: list[Row], numbers: int) -> None:
+    least = _least_width(data)
+    for row in titles:
+        if _count_numbers(row) >= numbers and least <= row.width <= heading.width:
             raise BadRow(row, "this row stands above the heading. Move it below.")
-
-
-def _under(heading: Row, rows: list[Row], delimiter: str | None) -> list[Row]:
-    """The points, without a row of units, and without the repeated headings of joined files."""
-    rows = [row for row in rows if row.line > heading.line]
-    if rows and _gives_units(rows[0], heading):
-        rows = rows[1:]
-    return [row for row in rows if _as_heading(row, delimiter).fields != heading.fields]
 
 
 def _gives_units(row: Row, heading: Row) -> bool:
@@ -198,68 +291,39 @@ def _gives_units(row: Row, heading: Row) -> bool:
     return all(is_unit(text) or text == "-" for text in row.fields)
 
 
-def _count_titles(rows: list[Row], delimiter: str | None, dim: int) -> int:
-    """How many of the first rows are no data."""
-    count = 0
-    while count < len(rows) and _is_title(rows[count], delimiter, dim):
-        count += 1
-        if dim and 1 < rows[count - 1].width == rows[-1].width and delimiter != BLANKS:
-            break  # That was the heading, so a name without coordinates below it is a bad row.
-    if not dim and count + 1 < len(rows):
-        has_no_units = count > 0 and set(rows[count].fields) == {"-"}
-        if has_no_units or _counts_columns(rows[count], rows[count + 1 :]):
-            count += 1
-    return count
-
-
-def _is_title(row: Row, delimiter: str | None, dim: int) -> bool:
-    """Whether a row is words. A first row of data with a slip in it must not pass for that."""
-    if not dim:
-        words = [text for text in row.fields if text]
-        values = [word for word in words if is_value(word)]
-        if all(map(MISSING.fullmatch, values)):  # As in a row of units with some dashes
-            return values != words
-        return 2 * len(values) <= len(words) and not is_number(words[0])
-    if _count_numbers(row):
+def _counts_columns(rows: list[Row]) -> bool:
+    """Whether the first row is pandas' heading 0, 1, 2 and so on, beside its index."""
+    if len(rows) < 2:
         return False
-    if delimiter is None:  # `_bare_coordinates` has judged it.
-        return True
-    values = row.fields[1:] if row.width > 2 else row.fields  # The first may be a name.
-    return not _lacks_values(values) and not re.match(r"[-+.]?\d|#", row.fields[0])
+    first = rows[0].fields
+    counts = [str(column) for column in range(len(rows[1].fields) - 1)]
+    return first in (counts, ["", *counts]) and has_index(rows[1:], (0,) if first[0] else (0, 1))
 
 
-def _counts_columns(row: Row, below: list[Row]) -> bool:
-    """Whether a row is the heading that pandas gives an array: 0, 1, 2 and so on."""
-    counts = [str(column) for column in range(len(row.fields))]
-    if row.fields == ["", *counts[:-1]]:
-        return has_index(below)
-    has_fractions = not all(map(str.isdecimal, below[0].fields))
-    return has_fractions and len(counts) > 1 and row.fields == counts
-
-
-def has_index(rows: list[Row]) -> bool:
+def has_index(rows: list[Row], starts: tuple[int, ...] = (0, 1)) -> bool:
     """Whether the first column counts the rows, from 0 as in pandas or from 1 as in R."""
-    firsts = [row.fields[0] for row in rows]
-    return any(firsts == [str(start + k) for k in range(len(rows))] for start in (0, 1))
+    return any(
+        all(row.fields[0] == str(number) for number, row in enumerate(rows, start))
+        for start in starts
+    )
 
 
-def _commented_heading(
-    comments: list[Row], data: list[Row], dim: int, quantities: tuple[str, ...]
-) -> Row:
-    """The last comment above the data that only names their columns, as NumPy writes it."""
-    for comment in reversed(comments):
-        if not data or comment.line > data[0].line:
-            continue
-        fields = _as_heading(Row(comment.line, [comment.comment]), None, quantities).fields
-        heading = Row(comment.line, [fields[0] or "#", *fields[1:]])
-        if heading.width == data[0].width and _names_axes(heading, dim, quantities):
-            return heading
-    return _NO_ROW
+def _omits_index(heading: Row, data: list[Row], text: str) -> bool:
+    """Whether the rows start with a label that has no field in the heading.
 
-
-def _lacks_values(fields: list[str]) -> bool:
-    """Whether a row is like "NA,NA". Dashes alone may be a rule under a title."""
-    return all(map(MISSING.fullmatch, fields)) and any(text.strip("-") for text in fields)
+    Between blanks, pandas then indents the heading. R puts the labels in quotes.
+    """
+    if not data or not heading.width or any(row.width != heading.width + 1 for row in data):
+        return False
+    labels = [row.fields[0] for row in data]
+    if not heading.fields[0] or len(set(labels)) < len(labels):
+        return False
+    if any(is_number(label) and not label.isdecimal() for label in labels):
+        return False
+    lines = text.split("\n", data[0].line)
+    above, first = lines[heading.line - 1], lines[data[0].line - 1]
+    is_quoted = above[0] == first[0] == '"' and not first.endswith('"')
+    return is_quoted or (above[0] == " " and not first[0].isspace())
 
 
 def _count_numbers(row: Row) -> int:

@@ -1,4 +1,4 @@
-"""Tables of points, such as probes and wells. docs/cli.md says which layouts are read."""
+"""Tables of points, such as probes and wells. docs/arrays.md says which layouts are read."""
 
 import math
 import re
@@ -10,13 +10,13 @@ import numpy as np
 from lodfenics.support import delimited
 from lodfenics.support.delimited import BLANKS, BadRow, Row
 from lodfenics.support.files import MissingFileError, PathLike, as_path
-from lodfenics.support.headings import AXES, LABEL, columns_of, meaning
+from lodfenics.support.headings import AXES
 from lodfenics.support.messages import warn
-from lodfenics.support.numerals import MISSING, Notation, is_number, readings
+from lodfenics.support.numerals import Notation, is_number, readings, shown
+from lodfenics.support.table_columns import label_columns, number_columns
 from lodfenics.support.table_layout import Layout, layout_of
 from lodfenics.support.text import as_text, distinct
 
-_SHOWN = 40  # Characters of a bad field that a message repeats.
 # What spreadsheets in some languages call the row under a table that sums it up.
 _SUMMARY = re.compile(r"((grand |sub)?totale?s?|sum|summe|gesamt|somme|average|mean):?", re.I)
 
@@ -57,8 +57,8 @@ def read_points(path: PathLike, dim: int, quantities: tuple[str, ...] = ()) -> P
 def _points(file: Path, layout: Layout, dim: int, quantities: tuple[str, ...]) -> PointTable:
     if not layout.rows:
         raise ValueError(f"{file} has no points. Give one row of coordinates for each.")
-    labels = _label_columns(layout, dim, quantities)
-    columns = _number_columns(layout, labels, dim, quantities)
+    labels = label_columns(layout, dim, quantities)
+    columns = number_columns(file, layout, labels, dim, quantities)
     _check_alignment(layout, columns, labels)
     _refuse_summary(layout.rows[-1], labels)
     numbers = _numbers(file, layout, columns, AXES[dim:])
@@ -91,79 +91,9 @@ def _text_of(path: Path) -> str:
     return text
 
 
-def _label_columns(layout: Layout, dim: int, quantities: tuple[str, ...]) -> list[int]:
-    """The columns of names and indices, by their headings or else by what they hold."""
-    by_name = {meaning(text, ()) for text in layout.heading.fields}.issuperset(AXES[:dim])
-    if layout.delimiter is None and not by_name:
-        return []
-    labels = []
-    for column in range(max(row.width for row in layout.rows)):
-        texts = [text for row in layout.rows if (text := row.field(column))]
-        meant = meaning(layout.heading.field(column), quantities)
-        if not texts:
-            continue
-        if meant == LABEL or (meant is None and _holds_labels(layout, column, texts, by_name)):
-            labels.append(column)
-    return labels
-
-
-def _holds_labels(layout: Layout, column: int, texts: list[str], by_name: bool) -> bool:
-    """`by_name` says that the heading names all axes, so that this column is none of them."""
-    words = sum(not is_number(text) and not MISSING.fullmatch(text) for text in texts)
-    if layout.heading.width and not layout.heading.field(column):  # pandas and R write so.
-        return column == 0 or words > 0
-    if by_name:
-        counts = all(text.isdecimal() for text in texts) and len(set(texts)) == len(texts)
-        return words > 0 or counts
-    # A column of coordinates with a mistake in it must not pass for one of names.
-    numeric = any(re.fullmatch(r"[-+\d]*[.,; ][-+\d.,;e ]*", text) for text in texts)
-    return 2 * words > len(texts) and not numeric
-
-
 def _label_heading(layout: Layout, column: int) -> str:
     counted = all(row.field(column).isdecimal() for row in layout.rows)
     return as_text(layout.heading.field(column)) or ("index" if counted else "name")
-
-
-def _number_columns(
-    layout: Layout, labels: list[int], dim: int, quantities: tuple[str, ...]
-) -> dict[str, int]:
-    """The column of each axis and quantity: by name if all have one, and else in their order."""
-    heading = layout.heading
-    named = {}
-    for name in (*AXES, *quantities):
-        found = columns_of(name, heading.fields, quantities)
-        if len(found) > 1 and name not in AXES[dim:]:
-            raise BadRow(heading, f"{len(found)} columns are called {name}. Keep one.")
-        if found:
-            named[name] = found[0]
-    for name in quantities:
-        if heading.width and name not in named:
-            raise BadRow(heading, f"no column is called {name}. Name it so.")
-    if named.keys() >= {*AXES[:dim], *quantities}:
-        return named
-
-    needed = ", ".join([*AXES[:dim], *quantities])
-    free = [
-        column
-        for column in range(max(row.width for row in layout.rows))
-        if column not in labels and any(row.field(column) for row in layout.rows)
-    ]
-    if not dim <= len(free) - len(quantities) <= len(AXES):
-        row = max(layout.rows, key=lambda row: row.width)
-        raise BadRow(
-            row,
-            f"{_shown(' '.join(row.fields))} does not fit the columns of numbers {needed}. "
-            "If there are others, name the columns in a heading.",
-        )
-    columns = {name: named[name] for name in quantities if name in named}
-    columns = columns or dict(zip(quantities, free[len(free) - len(quantities) :], strict=True))
-    coordinates = [column for column in free if column not in columns.values()]
-    columns = dict(zip(AXES, coordinates, strict=False)) | columns
-    # A section may have the columns "x, z" or "y, z", but no "x" in second place.
-    if named.get("x", columns["x"]) != columns["x"]:
-        raise BadRow(heading, f"the heading must name the columns {needed}.")
-    return columns
 
 
 def _check_alignment(layout: Layout, columns: dict[str, int], labels: list[int]) -> None:
@@ -204,7 +134,7 @@ def _check_comments(layout: Layout, columns: dict[str, int]) -> None:
         if all(is_number(row.field(column)) for column in columns.values()):
             raise BadRow(
                 comment,
-                f"{_shown('#' + row.fields[0])} may be a name or start a comment. Put a name in "
+                f"{shown('#' + row.fields[0])} may be a name or start a comment. Put a name in "
                 "quotes, or a space after the # of a comment.",
             )
 
@@ -248,7 +178,7 @@ def _value(row: Row, name: str, text: str, notation: Notation) -> float:
         raise BadRow(row, f"{name} is missing. Fill it in, or remove the row.")
     found = readings(text).values()
     if not found or not all(map(math.isfinite, found)):
-        raise BadRow(row, f"{name} is {_shown(text)}, which is not a finite number.")
+        raise BadRow(row, f"{name} is {shown(text)}, which is not a finite number.")
     value = notation.value(text)
     if value is None:
         either = " or ".join(f"{reading:g}" for reading in found)
@@ -258,7 +188,3 @@ def _value(row: Row, name: str, text: str, notation: Notation) -> float:
             "and with no mark between the thousands.",
         )
     return value
-
-
-def _shown(text: str) -> str:
-    return repr(text if len(text) <= _SHOWN else f"{text[:_SHOWN]}...")
