@@ -118,6 +118,12 @@ def test_the_page_on_grids(tmp_path):
     assert [result.stdout] == blocks("docs/grids.md", "text")
 
 
+def test_the_page_on_arrays(tmp_path):
+    result = run_code_here(script("docs/arrays.md"), cwd=tmp_path)
+    assert result.warnings == []
+    assert [result.stdout] == blocks("docs/arrays.md", "text")[:1]
+
+
 def test_links_lead_somewhere():
     for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -78,6 +78,7 @@ def _arrays(text: str) -> dict[str, list[_Record]]:
     arrays: dict[str, list[_Record]] = {}
     name = ""
     record = None
+    unused = None  # A name that no record has followed yet
     is_read = True
     for number, line in enumerate(text.split("\n"), 1):
         line = _COMMENT.sub("", line).rstrip().upper()
@@ -93,10 +94,14 @@ def _arrays(text: str) -> dict[str, list[_Record]]:
         elif _CONTROL.match(line):
             record = _Record(Row(number, _WORD.findall(line)))
             arrays.setdefault(name, []).append(record)
+            unused = None
         elif first[0].isalpha() and not is_value(first) and not re.search(r"\W\d", line):
             name, record = first, None
+            if arrays and unused:
+                break
+            unused = Row(number, [name])
             if name in arrays:
-                raise BadRow(Row(number, []), f"{name} is given for the second time.")
+                raise BadRow(unused, f"{name} is given for the second time.")
         elif record is None:
             raise BadRow(
                 Row(number, []),
@@ -105,6 +110,8 @@ def _arrays(text: str) -> dict[str, list[_Record]]:
             )
         else:
             record.lines.append(Row(number, [line]))
+    if unused:
+        raise BadRow(unused, f"{shown(unused.fields[0])} is no number, and names no array.")
     return arrays
 
 

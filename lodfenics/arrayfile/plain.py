@@ -1,10 +1,11 @@
 """Arrays as rows of numbers in text, with any delimiter, title, heading and comments."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
-from lodfenics.arrayfile.values import array_of, count_values, require_one_width
+from lodfenics.arrayfile.values import Sheet, array_of, count_values, require_one_width
 from lodfenics.support.delimited import BLANKS, Row
 from lodfenics.support.headings import LABEL, columns_called, meaning
 from lodfenics.support.messages import warn
@@ -13,15 +14,18 @@ from lodfenics.support.table_layout import Layout, has_index, layout_of
 _EVIDENT = 3  # Fewer numbers than these count up, or are evenly spaced, by mere chance.
 
 
-def parse_plain(path: Path, text: str, names: list[str], size: int | None) -> list[np.ndarray]:
+def parse_plain(
+    path: Path, text: str, names: list[str], shape: tuple[int, ...] | None
+) -> list[Sheet]:
     """The whole array, or the named columns. A single row or column has one axis.
 
     Args:
         path: The file.
         text: What it holds.
         names: Headings of columns, if any.
-        size: The number of values, if the shape is known. The lines then need not be the rows.
+        shape: If it is known. The lines then need not be the rows.
     """
+    size = math.prod(shape) if shape else None
     layout = layout_of(path, text, 0, tuple(name.casefold() for name in names))
     if not any(any(row.fields) for row in layout.rows):
         raise ValueError("it holds no numbers.")
@@ -41,17 +45,27 @@ def parse_plain(path: Path, text: str, names: list[str], size: int | None) -> li
         require_one_width(rows, "")
         _require_fit(heading, rows, max(columns), layout)
         picked = ([Row(row.line, [row.field(column)]) for row in rows] for column in columns)
-        return [array_of(each, marks, is_flat=True) for each in picked]
+        return [Sheet(array_of(each, marks, is_flat=True)) for each in picked]
     width = heading.width
     if _has_labels(heading, rows):
         rows = [Row(row.line, row.fields[1:]) for row in rows]
         width -= 1
-    rows = _without_closing_delimiter(path, rows, width, size)
+    rows = _without_closing_delimiter(path, rows, width, shape)
     rows = _without_spacers(rows, size, is_table=False)
     values = array_of(rows, marks, is_flat=size is not None)
     if size is None:
         _warn_of_margins(path, rows, values)
-    return [values]
+    return [Sheet(values, lists_points=_lists_points(heading, values))]
+
+
+def _lists_points(heading: Row, values: np.ndarray) -> bool:
+    """Whether the heading names x and y, or the first two of three columns form a lattice."""
+    if {meaning(text, ()) for text in heading.fields} >= {"x", "y"}:
+        return True
+    if values.shape[1:] != (3,):
+        return False
+    counts = [len(np.unique(column)) for column in values.T[:2]]
+    return min(counts) > 1 and counts[0] * counts[1] == len(values)
 
 
 def _counts_columns(rows: list[Row], size: int | None, names: list[str]) -> bool:
@@ -76,16 +90,20 @@ def _has_labels(heading: Row, rows: list[Row]) -> bool:
 
 
 def _without_closing_delimiter(
-    path: Path, rows: list[Row], headings: int, size: int | None
+    path: Path, rows: list[Row], headings: int, shape: tuple[int, ...] | None
 ) -> list[Row]:
     """Some programs end each row with a delimiter, and pandas writes a column of no data so."""
     filled = [row for row in rows if any(row.fields)]
     if not all(len(row.fields) > 1 and not row.fields[-1] for row in rows):
         return rows
     width = len(filled[0].fields)
-    if headings == width or size in (sum(map(count_values, each)) for each in (rows, filled)):
+    if headings == width:
         return rows
-    if size is None and (headings != width - 1 or headings == 1):
+    if shape:
+        sizes = [sum(map(count_values, each)) for each in (rows, filled)]
+        if math.prod(shape) in sizes and shape[-1] != width - 1:
+            return rows
+    elif headings != width - 1 or headings == 1:
         warn(
             f"{path}: each row ends with a delimiter, which is not taken for a last column of no "
             "data. Give the array's shape to settle it."

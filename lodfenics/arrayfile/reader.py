@@ -61,7 +61,7 @@ def read_sheet(
     if shape is not None:
         shape = tuple(integer("shape", count, 1) for count in np.atleast_1d(shape).tolist())
     try:
-        sheets = _parse(file, names, math.prod(shape) if shape else None, nodata)
+        sheets = _parse(file, names, shape or None, nodata)
         arrays = [_shaped(file, sheet.values, shape or sheets[0].values.shape) for sheet in sheets]
     except FileNotFoundError as error:
         raise MissingFileError(f"Cannot read {file}: {error.strerror}.") from None
@@ -74,7 +74,9 @@ def read_sheet(
     return replace(sheets[0], values=np.stack(arrays, -1) if len(arrays) > 1 else arrays[0])
 
 
-def _parse(path: Path, names: list[str], size: int | None, nodata: float | None) -> list[Sheet]:
+def _parse(
+    path: Path, names: list[str], shape: tuple[int, ...] | None, nodata: float | None
+) -> list[Sheet]:
     with path.open("rb") as file:
         start = file.read(4)
     if start in georaster.TIFF_MARKS:
@@ -83,12 +85,13 @@ def _parse(path: Path, names: list[str], size: int | None, nodata: float | None)
         raster = ascii_grids.read_esri(path, text)
     elif ascii_grids.is_surfer(text):
         raster = ascii_grids.read_surfer(text)
-    elif has_control_records(text):
+    elif has_control_records(text) and not has_keywords(text, ""):  # A title may look like one.
+        size = math.prod(shape) if shape else None
         return [*map(Sheet, parse_modflow(text, names, size, nodata))]
     elif has_keywords(text, Path(path.name.lower().removesuffix(".gz")).suffix):
         return [*map(Sheet, parse_keywords(path, text, names))]
     else:
-        return [*map(Sheet, parse_plain(path, text, names, size))]
+        return parse_plain(path, text, names, shape)
     if names:
         raise ValueError("a raster has no named arrays. Leave the name out.")
     return [raster]

@@ -25,11 +25,13 @@ class Sheet:
         values: In the file's order.
         extent: The outer edges of the first and of the last column, and likewise row.
         angle: Degrees by which that rectangle is turned anticlockwise about its first corner.
+        lists_points: Whether the rows seem to be points with their coordinates.
     """
 
     values: Any
     extent: Extent | None = None
     angle: float = 0.0
+    lists_points: bool = False
 
 
 def numbers_of(words: Sequence[str], line_of: Callable[[int], int], marks: str = ".") -> np.ndarray:

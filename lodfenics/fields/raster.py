@@ -81,6 +81,11 @@ class Raster(Field):
                 f"values has shape {given}, but this extent needs (samples, {axes}), or "
                 f"({axes}) for a single raster."
             )
+        if sheet.lists_points:
+            warn(
+                f"{self.values} seems to list points, but its columns are read as those of a map. "
+                "Pick the column of values with name, and give the map's shape."
+            )
         if stored_extent is None:
             _warn_if_transposed(shape, np.abs(extent[:, 1] - extent[:, 0]))
         store(

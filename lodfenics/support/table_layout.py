@@ -74,9 +74,15 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
         return Layout(listed, filled, comments, delimiter)
 
     titles = filled[: count_titles(filled)]
-    # Sorting a sheet of points can move its heading down among them.
-    candidates = (_as_heading(row, delimiter) for row in (filled if dim else titles))
-    named = next(filter(wanted.are_named, candidates), None)
+    candidates = filled  # Sorting a sheet of points can move its heading down among them.
+    if not dim:  # A heading such as "0-10" resembles data.
+        first = filled[len(titles) : len(titles) + 1] if quantities else []
+        candidates = titles + [row for row in first if not _count_numbers(row)]
+    named = next(
+        filter(wanted.are_named, (_as_heading(row, delimiter) for row in candidates)), None
+    )
+    if named and not dim and named.line not in (row.line for row in titles):
+        titles = candidates
     if named and dim:
         titles = [row for row in filled if row.line <= named.line]
         below = filled[len(titles) :]
@@ -174,7 +180,8 @@ def _with_empty_rows(
         return len(row.fields) > 1 and (delimiter != "\t" or len(row.fields) == width)
 
     below = [row for row in rows if row.line > last.line and counts(row)]
-    if last.width == 1:  # Empty rows after a title are spacing, but after a heading maybe not.
+    # A spreadsheet pads its title with delimiters, and the empty rows after that are spacing.
+    if last.width == 1 < len(last.fields):
         return list(dropwhile(lambda row: not any(row.fields), below))
     return below
 
@@ -281,7 +288,9 @@ def _refuse_points_above(heading: Row, titles: list[Row], data: list[Row], numbe
 
 
 def _gives_units(row: Row, heading: Row) -> bool:
-    """Whether a row is like "m,m" or "-,-,m3/s", where a dash stands for no unit."""
+    """Whether a row is like "m,m" or "-,-,m3/s", where a dash stands for no unit, or a rule."""
+    if all(re.fullmatch("--+", text) for text in row.fields if text):
+        return True
     named = zip(heading.fields, row.fields, strict=False)
     of_axes = [unit for name, unit in named if meaning(name, ()) in AXES]
     if _count_numbers(row) or not any(map(is_unit, row.fields)):

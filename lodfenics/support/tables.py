@@ -1,4 +1,4 @@
-"""Tables of points, such as probes and wells. docs/arrays.md says which layouts are read."""
+"""Tables of points, such as probes and wells. docs/cli.md says which layouts are read."""
 
 import math
 import re

@@ -37,7 +37,7 @@ def _is_title(row: Row, model: Row, above: Row | None) -> bool:
     if not filled:
         return False  # It starts with many empty fields, as a map may.
     if all(set(text) == {"-"} for text in filled):  # A rule, or units of which there are none
-        return above is not None or row.width < model.width
+        return above is not None or row.width < model.width or filled[0].startswith("---")
     names = {column for column, text in enumerate(model.fields) if _is_word(text)}
     texts = [text for column, text in enumerate(row.fields) if text and column not in names]
     words = sum(map(_is_word, texts))
@@ -49,7 +49,7 @@ def _is_title(row: Row, model: Row, above: Row | None) -> bool:
     if not _is_word(texts[0]) or len(texts) > 2 * words:
         return False
     # Whole numbers are common in titles, as in "Survey 2024".
-    return row.width != model.width or all(map(str.isdecimal, numbers))
+    return row.width != model.width or all(map(str.isdecimal, filter(is_number, numbers)))
 
 
 def _is_numeric(text: str) -> bool:
@@ -58,7 +58,8 @@ def _is_numeric(text: str) -> bool:
         return not MISSING.fullmatch(text)
     if _DATE.search(text) or not re.search(r"^[-+]?\d|(?<!\w\w)[.,]\d|\d\.", text):
         return False
-    return 2 * sum(map(str.isalpha, text)) < len(text.replace(" ", ""))
+    has_word = re.search(r"[^\W\d]{2}", text)
+    return not has_word and 2 * sum(map(str.isalpha, text)) < len(text)
 
 
 def _is_word(text: str) -> bool:

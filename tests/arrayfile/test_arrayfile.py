@@ -16,6 +16,8 @@ from lodfenics.cli.run import main
 from lodfenics.fields import Ensemble, Raster
 from lodfenics.support import memory
 
+pytestmark = pytest.mark.filterwarnings("error::lodfenics.LodWarning")
+
 VALUES = np.array([[0.5, 0.5, 0.5], [2.0, 1500.0, 1e-5]])
 EDGES = [500_000 + 10.0 * np.arange(4), 4_000_020 - 10.0 * np.arange(3)]
 ESRI = """\
@@ -42,13 +44,20 @@ PERMY
 """
 TEXTS = {
     "spaces": " 0.5  0.5 0.5\n\n2\t1500 1e-5",
-    "commas": "0.5,0.5,0.5,\n2,1500,1e-5,\n",
+    "closing commas": "a,b,c,\n0.5,0.5,0.5,\n2,1500,1e-5,\n",
     "decimal commas": "0,5;0,5;0,5\n2;1500;1,0E-05\n",
     "quoted": '"0.5","0.5","0.5"\n"2","1500","1e-5"\n',
     "title and comments": "Layer one\n# in mD\n0.5 0.5 0.5 # top\n2 1500 1e-5\n",
     "spreadsheet title": "Layer one,,\n,,\n0.5,0.5,0.5\n2,1500,1e-5\n",
     "heading and no units": "a b c\n- - -\n0.5 0.5 0.5\n2 1500 1e-5\n",
     "pandas": ",0,1,2\n0,0.5,0.5,0.5\n1,2.0,1500.0,1e-05\n",
+    "pandas between blanks": " 0 1 2\n0 0.5 0.5 0.5\n1 2.0 1500.0 1e-05\n",
+    "pandas, filtered": "\ta\tb\tc\n7\t0.5\t0.5\t0.5\n3\t2.0\t1500.0\t1e-05\n",
+    "named index": "id,a,b,c\n1,0.5,0.5,0.5\n2,2.0,1500.0,1e-05\n",
+    "R": '"V1" "V2" "V3"\n"1" 0.5 0.5 0.5\n"2" 2 1500 1e-05\n',
+    "dates and units": "T in m2/d of 12/05/2024 08:30\n0.5 0.5 0.5\n2 1500 1e-5\n",
+    "a word of MODFLOW's": "Constant head cells\n0.5 0.5 0.5\n2 1500 1e-5\n",
+    "surfer": "DSAA\n3 2\n0 2\n0 1\n0 1500\n0.5 0.5\n0.5\n\n2 1500\n1e-5\n",
     "fortran": "3*0.5\n2.0 1.5D+03 1.0d-5\n",
     "esri": ESRI,
     "esri in capitals, wrapped": ESRI.upper().replace("0.5\n2 ", "0.5 2\n"),
@@ -177,6 +186,15 @@ def test_a_map_is_the_median_on_the_command_line(tmp_path, monkeypatch):
         (ESRI.replace("cellsize", "dx"), None, "lacks xllcorner, yllcorner or cellsize"),
         (ESRI[:-6], None, "5 values, but its header gives 2 rows of 3"),
         (ESRI.replace("1500", "15OO"), None, "in line 8, '15OO'"),
+        (ESRI.replace("cellsize 10", "cellsize 10\ndx 5"), None, "two corners or two cell sizes"),
+        (ESRI.replace("cellsize 10", "cellsize -10"), None, "the cell size -10"),
+        ("nrows 3\n" + ESRI, None, "line 3 gives nrows for the second time"),
+        ("DSAA\n2 2\n0 1\n0 1\n0 1\n1 2 3\n", None, "3 values, but its header gives 2 rows"),
+        ("-1.5E+00-2.5E+00\n3 4\n", None, "in line 1, '-1.5E"),
+        ("O.25 0.5\n3 4\n", None, "in line 1, 'O.25'"),
+        ("1\t2\n\t\n3\t4\n", None, "line 2 has only delimiters"),
+        ("sample no kx ky\n1 2 3\n", "kx", "line 1 has 4 fields, but the table has 3"),
+        ("k (mD),k (m2)\n1,2\n", "k", "may be any of .*mD.*m2.*whole heading"),
         (KEYWORDS, None, r"\['PERMX', 'PERMY'\]. Give the name"),
         (KEYWORDS, "PERMZ", "no array PERMZ"),
         (KEYWORDS[:-2], "PERMY", "no closing slash"),
@@ -195,8 +213,8 @@ def test_other_refusals(tmp_path, monkeypatch):
         Raster(tmp_path / "none.tif")
     with pytest.raises(memory.TooLargeError, match="Check its repeats"):
         lod.read_array(written(tmp_path / "a.inc", "PERMX\n999999999999*1 /"))
-    with pytest.raises(ValueError, match="it is rotated"):
-        Raster(geotiff(tmp_path / "a.tif", VALUES[None], Affine.rotation(30)))
+    with pytest.raises(ValueError, match="it is sheared"):
+        Raster(geotiff(tmp_path / "a.tif", VALUES[None], Affine.shear(30)))
     with pytest.raises(ValueError, match="needs its extent"):
         Raster(VALUES)
     with pytest.raises(ValueError, match='log must be 10 or "e"'):
@@ -214,3 +232,85 @@ def test_the_extent_of_esri_ascii_needs_no_rasterio(old, new, tmp_path, monkeypa
     monkeypatch.setitem(sys.modules, "rasterio", None)
     raster = Raster(written(tmp_path / "a.asc", ESRI.replace(old, new)))
     assert np.array_equal(raster.extent, [edges[[0, -1]] for edges in EDGES])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kx (m / d) ky [m/d] n (-)\n1 2 0.3\n4 5 0.3",
+        "kx m/d ky m/d n\n1 2 0.3\n4 5 0.3",
+        "kx in mD ky in mD\n1 2\n4 5",
+        "# kx ky\n1 2\n4 5",
+        "hole,ky\nA,2\nB,5",
+        "   ky  kz\n0   2   3\n1   5   6",
+        "Run 7 of 9\n2 2 1 1\nkx\nky, mD\n1 2\n4 5",
+    ],
+)
+def test_a_name_finds_its_column(text, tmp_path):
+    assert lod.read_array(written(tmp_path / "a.txt", text), "ky").tolist() == [2, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "shape", "doubt"),
+    [
+        ("All values x1000\n1 2\n3 4", (2, 2), "line 1: .* title"),
+        ("scale=0.01\n1 2\n3 4", (2, 2), "line 1: .* title"),
+        ("Clay\nmultiplier: 5\n1 2 3\n4 5 6", (2, 3), "line 2: .* title"),
+        ("void void\n1 2\n3 4", (2, 2), "line 1: .* title"),
+        ("0,1\n1.5,2\n3,4", (2, 2), "line 1: .* pandas"),
+        ("1,2,\n3,4,", (2, 2), "ends with a delimiter"),
+        ("2 2\n1.5 2\n3 4.5", (3, 2), "line 1 may give the array's size"),
+        ("0 1.5\n1 2.5\n2 3.5", (3, 2), "may count the rows"),
+        (",50,150\n25,1,2\n75,3,4", (3, 3), "may be coordinates"),
+    ],
+)
+def test_a_guess_is_announced(text, shape, doubt, tmp_path):
+    with pytest.warns(lod.LodWarning, match=doubt):
+        assert lod.read_array(written(tmp_path / "a.txt", text)).shape == shape
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,2,\n3,4,", [[1, 2], [3, 4]]),
+        ("1,2,\n3,4,", [[1, 2, np.nan], [3, 4, np.nan]]),
+        ("0,1\n1.5,2", [[0, 1], [1.5, 2]]),
+        ("0,1\n1.5,2", [[1.5, 2]]),
+        ("1\t2\n\t\n3\t4", [[1, 2], [np.nan, np.nan], [3, 4]]),
+        (
+            "1,2,,\n3,4,,\n5,,,\n,,,",
+            [[1, 2, np.nan], [3, 4, np.nan], [5] + [np.nan] * 2, [np.nan] * 3],
+        ),
+        ("Clay\n,\n1,2", [[np.nan, np.nan], [1, 2]]),
+        ('1\n""\n3', [1, np.nan, 3]),
+    ],
+)
+def test_the_shape_settles_it(text, expected, tmp_path):
+    found = lod.read_array(written(tmp_path / "a.txt", text), shape=np.shape(expected))
+    assert np.array_equal(found, expected, equal_nan=True)
+
+
+def test_a_shape_does_not_transpose(tmp_path):
+    with pytest.warns(lod.LodWarning, match="does not transpose"):
+        lod.read_array(written(tmp_path / "a.asc", ESRI), shape=(3, 2))
+
+
+@pytest.mark.parametrize("text", ["x,y,k\n1,2,3\n4,5,6", "1 1 7\n2 1 7\n1 2 8\n2 2 9"])
+def test_a_list_of_points_is_no_map(text, tmp_path):
+    with pytest.warns(lod.LodWarning, match="seems to list points"):
+        Raster(written(tmp_path / "a.xyz", text), ((0, 1), (0, 1)))
+
+
+def test_ascii_grids_have_default_marks_for_no_data(tmp_path):
+    esri = ESRI.replace("NODATA_value -9999\n", "").replace("\n2 ", "\n-9999 ")
+    surfer = "DSAA\n3 2\n500005 500025\n4000005 4000015\n0 1\n1.70141e38 1500 1e-5\n.5 .5 .5"
+    for text in (esri, surfer):
+        path = written(tmp_path / "a.grd", text)
+        assert np.isnan(lod.read_array(path)).sum() == 1
+        assert np.array_equal(*on_the_grid(Raster(path), active=VALUES != 2))
+
+
+def test_a_scale_beside_an_ascii_grid_is_refused(tmp_path):
+    written(tmp_path / "a.asc.aux.xml", "<PAMDataset><Scale>0.1</Scale></PAMDataset>")
+    with pytest.raises(ValueError, match=r"a\.asc\.aux\.xml gives a scale"):
+        lod.read_array(written(tmp_path / "a.asc", ESRI))

@@ -190,3 +190,13 @@ def test_bad_data_are_refused_with_their_cause(options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         field = LogNormal(**{"median": 1, "sigma": 1, "correlation_length": 0.2} | options)
         lod.realisation(square(), field)
+
+
+def test_repeats_of_an_exact_measurement_change_nothing():
+    def field(rows, errors):
+        data = POINTS[rows], VALUES[rows]
+        return LogNormal(1, 1, correlation_length=0.2, measurements=data, measurement_error=errors)
+
+    sites = square().sites
+    repeated = field([0, 0, 1, 0, 2, 1], [0, 0, 0, 0, 0.2, 0.5])
+    assert_close(logs(repeated, sites, 2), logs(field([0, 1, 2], [0, 0, 0.2]), sites, 2), 1e-12)

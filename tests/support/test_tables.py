@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 from lodfenics.support import delimited
 from lodfenics.support.messages import LodWarning
 from lodfenics.support.tables import read_points
+
+pytestmark = pytest.mark.filterwarnings("error::lodfenics.LodWarning")
 
 POINTS = [[0.2, 0.7], [0.6, 0.3]]
 RATE = ("rate",)
@@ -64,7 +67,7 @@ def saved_tables(draw, spoilt=False):
     quoting = csv.QUOTE_ALL if hashed or draw(st.booleans()) else csv.QUOTE_MINIMAL
     ending = draw(st.sampled_from(["\n", "\r\n", "\r"]))
 
-    rows = draw(st.sampled_from([[], [["Survey of 2024"]], [["Höhen", "", ""], []]]))
+    rows = draw(st.sampled_from([[], [["Survey of 2024-05-17"]], [["Höhen", "", ""], []]]))
     rows = [*rows, [spelling(name) for name in order]]
     lines = []
     for index in range(count):
@@ -114,10 +117,10 @@ def test_bare_coordinates_may_mix_delimiters_comments_and_zeros(read, data, dim)
 
 @SEEDED
 @given(st.text('xy019.,;\t "#-\nae', max_size=30), st.integers(1, 3), st.sampled_from([(), RATE]))
-@pytest.mark.filterwarnings("ignore::lodfenics.support.messages.LodWarning")
 def test_any_text_gives_points_or_a_message(read, text, dim, quantities):
     try:
-        table = read(text, dim, quantities)
+        with warnings.catch_warnings(action="ignore", category=LodWarning):
+            table = read(text, dim, quantities)
     except ValueError as error:
         assert re.search(r"t\.csv(, line \d+:| has no points)", str(error))
     else:
@@ -149,13 +152,18 @@ def test_written_names_are_read_back_and_start_no_formula(read, labels):
         ("y [m]  x [m]\n0.7 0.2\n0.3 0.6", {}),
         ("y,x\nm,m\n0.7,0.2\ny,x\n0.3,0.6", {}),
         ("x,y,q\n-,-,m3/s\n\uff10\uff0e\uff12,0.7,1.5\n0.6,0.3,1.5", {}),
-        ("Survey of May 2024 run 2\nx y\n0.2 0.7\n0.6 0.3", {}),
+        ("Survey of May, second run\nx y\n0.2 0.7\n0.6 0.3", {}),
         ("x,z\n0.2,0.7\n0.6,0.3", {}),
         ("Northing,Easting\n0.7,0.2\n0.3,0.6", {}),
         ("lon,lat,POINT_X,POINT_Y,x,y,z\n1.5,1.5,2.5,2.5,.2,.7,0\n1.5,1.5,2.5,2.5,.6,.3,", {}),
         ("Piezometers,,\n,,\n,0.2,0.7\n,0.6,0.3\n,,", {}),
         ("x,y,mean\n2.0D-1,0.7,\n0.6,0.3,nan\n\x1a", {}),
         (",x,y\n0,0.2,0.7\n1,0.6,0.3", {"index": ["0", "1"]}),
+        (" x y\n4 0.2 0.7\n9 0.6 0.3", {"index": ["4", "9"]}),
+        ('"y" "x"\n"A" 0.7 0.2\n"B" 0.3 0.6', {"name": ["A", "B"]}),
+        ("Holes, run 2\n2\nYlocation\nX, in m\n0.7 0.2\n0.3 0.6", {}),
+        ("y in m  x ( m )\n0.7 0.2\n0.3 0.6", {}),
+        ("x y\n--- ---\n0.2 0.7\n0.6 0.3", {}),
         ("#,x,y\n1,0.2,0.7\n2,0.6,0.3", {"#": ["1", "2"]}),
         ("Süd,0.2,0.7\nÖd\udce9,0.6,0.3", {"name": ["Süd", "Öd\ufffd"]}),
         ("A 0.2 0.7\nB 0.6 0.3", {"name": ["A", "B"]}),
@@ -205,7 +213,7 @@ def test_layouts_of_the_same_well(read, text):
         ('name,x,y\n",0.2,0.7\n",0.6,0.3', (), "line 2: a quote opens"),
         ("name,x,y\n#1,0.2,0.7\nB,0.6,0.3", (), "line 2: '#1' may be a name"),
         ("A,0.2,0.7\nname,x,y\nB,0.6,0.3", (), "line 1: this row stands above"),
-        ("x,X,y\n1,2,3", (), "line 1: 2 columns are called x"),
+        ("x,X,y\n1,2,3", (), "line 1: 'x' and 'X' may each be x"),
         ("z,x\n1,2", (), "line 1: the heading must name"),
         ("x\ty\n1,500\t900", (), "line 2: x is 1,500, which may mean 1500 or 1.5"),
         ("x;y\n1.500;0,5", (), "line 2: x is 1.500, which may mean"),
@@ -214,6 +222,11 @@ def test_layouts_of_the_same_well(read, text):
         ("A,n/a,n/a\nB,1,2", (), "line 1: x is 'n/a'"),
         ("Nr;Rechts;Hoch\nA;;\nB;1;2", (), "line 2: x is missing"),
         ("name,x,y\nA,,", (), "line 2: x is missing"),
+        ("Well name x y depth\nA 1 2 3", (), "line 1: the heading has 5 words"),
+        ("x (km),y (m)\n1,2", (), "line 1: the axes have the units km and m"),
+        ("x,y\nft,m\n1,2", (), "line 1: the axes have the units ft and m"),
+        ("x,y,q,\n1,2,3,l/s\n1,2,3,m3/h", RATE, "line 3: the unit is 'm3/h', but 'l/s' in line 2"),
+        ("Holes\n2\nx\ny\n1 2\n3", (), "line 6: .* GSLIB's header lists 2"),
         ("x,y\n", (), "has no points"),
         ("PK\3\4\0\0 and more of a workbook", (), "not a text file"),
         ("x,y,depth\n1,2,3", RATE, "line 1: no column is called rate"),
@@ -227,7 +240,14 @@ def test_what_is_wrong_or_in_doubt_is_refused(read, text, quantities, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "guess"), [("Survey 2024\n1.25 2", "title"), ("x;y\n1.250;2", "decimal point")]
+    ("text", "guess"),
+    [
+        ("Survey 2024\n1.25 2", "title"),
+        ("Survey of May 2024 run 2\nx y\n1.25 2", "line 1: .* title"),
+        ("In units of 100 m,\nx,y\n1.25,2", "line 1: .* title"),
+        ("x (1000 ft),y\n1.25,2", "factor in 'x .1000 ft.' is not applied"),
+        ("x;y\n1.250;2", "decimal point"),
+    ],
 )
 def test_a_likely_guess_is_announced(read, text, guess):
     with pytest.warns(LodWarning, match=guess):
