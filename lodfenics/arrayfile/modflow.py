@@ -6,6 +6,7 @@ FloPy reads these only as parts of a model, and opens any file that a record nam
 import math
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from lodfenics.support.delimited import BadRow, Row
 from lodfenics.support.numerals import is_number, is_value, readings, shown
 
 _NUMBER = r"[-+]?\.?\d[-+.\ded]*"
+# A record that was copied from a document may have no-break spaces.
 _CONTROL = re.compile(
-    rf"""^[ \t]*(?:
-        internal[ \t,]*(?:$|[#!]) | internal[ \t,]+(?:factor|iprn)\b
-        | internal[ \t,]+{_NUMBER}[ \t,]*(?:$|['"]?\(|free|[-\d])
-        | (?:constant|external)[ \t,]+{_NUMBER}(?![^\s,]) | open/close\b
-        | (?P<unit>-?\d+)[ \t]+{_NUMBER}[ \t]*\((?:free|binary|[\dp,]*[ifegd]\w+[.\w]*)\)
+    rf"""^[ \t\xa0]*(?:
+        internal[ \t\xa0,]*(?:$|[#!]) | internal[ \t\xa0,]+(?:factor|iprn)\b
+        | internal[ \t\xa0,]+{_NUMBER}[ \t\xa0,]*(?:$|['"]?\(|free|[-\d])
+        | (?:constant|external)[ \t\xa0,]+{_NUMBER}(?![^\s,]) | open/close\b
+        | (?P<unit>-?\d+)[ \t\xa0]+{_NUMBER}[ \t\xa0]*\((?:free|binary|[\dp,]*[ifegd]\w+[.\w]*)\)
     )""",
     re.IGNORECASE | re.MULTILINE | re.VERBOSE,
 )
@@ -183,6 +185,8 @@ def _fixed_fields(record: _Record, form: str) -> list[Row]:
     count, width = int(parts[2] or 1), int(parts[3])
     if "I" in form:
         scale = decimals = 0
+    # Narrow fields have few spellings, which then share their memory.
+    as_written = lru_cache(maxsize=1000)(partial(_as_written, scale=scale, decimals=decimals))
     rows = []
     for row in record.lines:
         (line,) = row.fields
@@ -193,7 +197,7 @@ def _fixed_fields(record: _Record, form: str) -> list[Row]:
                 f"the values do not fit the format {form} of line {record.control.line}. If "
                 "blanks set them apart, write (FREE) after the factor.",
             )
-        rows.append(Row(row.line, [_as_written(text, scale, decimals) for text in texts]))
+        rows.append(Row(row.line, [*map(as_written, texts)]))
     return rows
 
 

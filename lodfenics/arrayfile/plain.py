@@ -9,7 +9,7 @@ from lodfenics.arrayfile.values import Sheet, array_of, count_values, require_on
 from lodfenics.support.delimited import BLANKS, Row
 from lodfenics.support.headings import LABEL, columns_called, meaning
 from lodfenics.support.messages import warn
-from lodfenics.support.table_layout import Layout, has_index, layout_of
+from lodfenics.support.table_layout import Layout, has_index, layout_of, refuse_summary
 
 _EVIDENT = 3  # Fewer numbers than these count up, or are evenly spaced, by mere chance.
 
@@ -43,11 +43,13 @@ def parse_plain(
         rows = _without_spacers(rows, size, is_table=True)
         columns = [_column(heading, name) for name in names]
         require_one_width(rows, "")
+        refuse_summary(rows[-1], range(len(rows[-1].fields)))
         _require_fit(heading, rows, max(columns), layout)
         picked = ([Row(row.line, [row.field(column)]) for row in rows] for column in columns)
         return [Sheet(array_of(each, marks, is_flat=True)) for each in picked]
     width = heading.width
     if _has_labels(heading, rows):
+        refuse_summary(rows[-1], [0])
         rows = [Row(row.line, row.fields[1:]) for row in rows]
         width -= 1
     rows = _without_closing_delimiter(path, rows, width, shape)
@@ -94,7 +96,7 @@ def _without_closing_delimiter(
 ) -> list[Row]:
     """Some programs end each row with a delimiter, and pandas writes a column of no data so."""
     filled = [row for row in rows if any(row.fields)]
-    if not all(len(row.fields) > 1 and not row.fields[-1] for row in rows):
+    if not filled or not all(len(row.fields) > 1 and not row.fields[-1] for row in rows):
         return rows
     width = len(filled[0].fields)
     if headings == width:

@@ -22,6 +22,7 @@ from lodfenics.support.messages import warn
 
 _GZIP_MARK = b"\x1f\x8b"
 _MEMORY_PER_BYTE = 40  # The peak of parsing text whose numbers have one digit.
+_MEMORY_PER_LINE = 250  # Beside that, each line becomes a few objects.
 _CHUNK = 2**24  # Bytes that are read before the memory is checked again.
 
 
@@ -99,10 +100,13 @@ def _parse(
 
 def _text(path: Path, is_gzipped: bool) -> str:
     data = bytearray()
+    size = 0
     with gzip.open(path) if is_gzipped else path.open("rb") as file:
         while chunk := file.read(_CHUNK):
             data += chunk
-            memory.require(_MEMORY_PER_BYTE * len(data), "its text", "Store it as .npy or GeoTIFF.")
+            lines = max(chunk.count(b"\n"), chunk.count(b"\r"))
+            size += _MEMORY_PER_BYTE * len(chunk) + _MEMORY_PER_LINE * lines
+            memory.require(size, "its text", "Store it as .npy or GeoTIFF.")
     text = delimited.decode(bytes(data))
     if "\0" in text:
         raise ValueError("it is neither text nor GeoTIFF. For .npy and .npz, use numpy.load.")

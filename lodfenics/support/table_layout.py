@@ -1,6 +1,7 @@
 """Take a table apart into its heading, its units and its rows of data, for points and arrays."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import dropwhile, takewhile
 from pathlib import Path
@@ -13,6 +14,8 @@ from lodfenics.support.titles import count_titles, warn_of_titles
 
 _LOOK = 100_000  # Characters that decide on an array's delimiter. A row can be very long.
 _NO_ROW = Row(0, [])
+# What spreadsheets in some languages call the row under a table that sums it up.
+_SUMMARY = re.compile(r"((grand |sub)?totale?s?|sum|summe|gesamt|somme|average|mean):?", re.I)
 _GSLIB_COUNT = re.compile(r'.*\n[ \t"]*(\d{1,4})(?![^\s,;"]).*\n')
 
 
@@ -73,24 +76,8 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
         _require_width(listed, filled)
         return Layout(listed, filled, comments, delimiter)
 
-    titles = filled[: count_titles(filled)]
-    candidates = filled  # Sorting a sheet of points can move its heading down among them.
-    if not dim:  # A heading such as "0-10" resembles data.
-        first = filled[len(titles) : len(titles) + 1] if quantities else []
-        candidates = titles + [row for row in first if not _count_numbers(row)]
-    named = next(
-        filter(wanted.are_named, (_as_heading(row, delimiter) for row in candidates)), None
-    )
-    if named and not dim and named.line not in (row.line for row in titles):
-        titles = candidates
-    if named and dim:
-        titles = [row for row in filled if row.line <= named.line]
-        below = filled[len(titles) :]
-        titles += [row for row in below[:1] if _gives_units(row, named)]
+    titles, named = _titles(filled, delimiter, wanted)
     data = filled[len(titles) :]
-    if not titles and _counts_columns(data):
-        named, *data = data
-        titles = [named]
     heading = named or _unnamed_heading(titles, data, delimiter, wanted)
     units = next((row for row in titles if 0 < heading.line < row.line), _NO_ROW)
     if dim:  # Joined files repeat their heading.
@@ -111,6 +98,30 @@ def layout_of(path: Path, text: str, dim: int, quantities: tuple[str, ...]) -> L
     if not dim:
         data = _with_empty_rows(rows, titles, data, delimiter)
     return Layout(heading, data, comments, delimiter, units)
+
+
+def _titles(
+    rows: list[Row], delimiter: str | None, wanted: _Wanted
+) -> tuple[list[Row], Row | None]:
+    """The rows above the data, and the one of them that is surely the heading, if any."""
+    count = count_titles(rows)
+    if wanted.dim:  # Sorting a sheet of points can move its heading down among them.
+        candidates = rows
+    else:  # A heading such as "0-10" resembles data, and so may a title above it.
+        doubtful = rows[count : count + 2] if wanted.quantities else []
+        candidates = rows[:count] + [row for row in doubtful if not _count_numbers(row)]
+    headings = (_as_heading(row, delimiter) for row in candidates)
+    named = next(filter(wanted.are_named, headings), None)
+    if named is None:
+        if delimiter is not None and _counts_columns(rows[count:]):
+            return rows[: count + 1], rows[count]
+        return rows[:count], None
+    end = sum(row.line <= named.line for row in rows)
+    if not wanted.dim and end <= count:
+        return rows[:count], named
+    if end < len(rows) and _gives_units(rows[end], named):
+        end += 1
+    return rows[:end], named
 
 
 def _gslib_heading(text: str) -> tuple[Row, str]:
@@ -289,7 +300,7 @@ def _refuse_points_above(heading: Row, titles: list[Row], data: list[Row], numbe
 
 def _gives_units(row: Row, heading: Row) -> bool:
     """Whether a row is like "m,m" or "-,-,m3/s", where a dash stands for no unit, or a rule."""
-    if all(re.fullmatch("--+", text) for text in row.fields if text):
+    if all(re.fullmatch("-*", text) for text in row.fields):
         return True
     named = zip(heading.fields, row.fields, strict=False)
     of_axes = [unit for name, unit in named if meaning(name, ()) in AXES]
@@ -333,6 +344,13 @@ def _omits_index(heading: Row, data: list[Row], text: str) -> bool:
     above, first = lines[heading.line - 1], lines[data[0].line - 1]
     is_quoted = above[0] == first[0] == '"' and not first.endswith('"')
     return is_quoted or (above[0] == " " and not first[0].isspace())
+
+
+def refuse_summary(last: Row, columns: Iterable[int]) -> None:
+    """Refuse a last row that is called "Total" or the like, in one of these columns."""
+    for column in columns:
+        if _SUMMARY.fullmatch(text := last.field(column)):
+            raise BadRow(last, f"{text!r} seems to sum up the table. Remove or rename the row.")
 
 
 def _count_numbers(row: Row) -> int:

@@ -14,11 +14,8 @@ from lodfenics.support.headings import AXES
 from lodfenics.support.messages import warn
 from lodfenics.support.numerals import Notation, is_number, readings, shown
 from lodfenics.support.table_columns import label_columns, number_columns
-from lodfenics.support.table_layout import Layout, layout_of
+from lodfenics.support.table_layout import Layout, layout_of, refuse_summary
 from lodfenics.support.text import as_text, distinct
-
-# What spreadsheets in some languages call the row under a table that sums it up.
-_SUMMARY = re.compile(r"((grand |sub)?totale?s?|sum|summe|gesamt|somme|average|mean):?", re.I)
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ def _points(file: Path, layout: Layout, dim: int, quantities: tuple[str, ...]) -
     labels = label_columns(layout, dim, quantities)
     columns = number_columns(file, layout, labels, dim, quantities)
     _check_alignment(layout, columns, labels)
-    _refuse_summary(layout.rows[-1], labels)
+    refuse_summary(layout.rows[-1], labels)
     numbers = _numbers(file, layout, columns, AXES[dim:])
     carried = [column for column in labels if column not in columns.values()]
     headings = distinct(_label_heading(layout, column) for column in carried)
@@ -137,12 +134,6 @@ def _check_comments(layout: Layout, columns: dict[str, int]) -> None:
                 f"{shown('#' + row.fields[0])} may be a name or start a comment. Put a name in "
                 "quotes, or a space after the # of a comment.",
             )
-
-
-def _refuse_summary(last: Row, labels: list[int]) -> None:
-    for column in labels:
-        if _SUMMARY.fullmatch(text := last.field(column)):
-            raise BadRow(last, f"{text!r} seems to be no point. Remove or rename the row.")
 
 
 def _numbers(

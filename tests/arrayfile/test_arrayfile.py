@@ -53,6 +53,7 @@ TEXTS = {
     "pandas": ",0,1,2\n0,0.5,0.5,0.5\n1,2.0,1500.0,1e-05\n",
     "pandas between blanks": " 0 1 2\n0 0.5 0.5 0.5\n1 2.0 1500.0 1e-05\n",
     "pandas, filtered": "\ta\tb\tc\n7\t0.5\t0.5\t0.5\n3\t2.0\t1500.0\t1e-05\n",
+    "pandas under a title": "Clay\n,0,1,2\n0,0.5,0.5,0.5\n1,2.0,1500.0,1e-05\n",
     "named index": "id,a,b,c\n1,0.5,0.5,0.5\n2,2.0,1500.0,1e-05\n",
     "R": '"V1" "V2" "V3"\n"1" 0.5 0.5 0.5\n"2" 2 1500 1e-05\n',
     "dates and units": "T in m2/d of 12/05/2024 08:30\n0.5 0.5 0.5\n2 1500 1e-5\n",
@@ -194,6 +195,7 @@ def test_a_map_is_the_median_on_the_command_line(tmp_path, monkeypatch):
         ("O.25 0.5\n3 4\n", None, "in line 1, 'O.25'"),
         ("1\t2\n\t\n3\t4\n", None, "line 2 has only delimiters"),
         ("sample no kx ky\n1 2 3\n", "kx", "line 1 has 4 fields, but the table has 3"),
+        ("zone,k\nA,1\nB,2\nSum,3\n", "k", "line 4: 'Sum' seems to sum up"),
         ("k (mD),k (m2)\n1,2\n", "k", "may be any of .*mD.*m2.*whole heading"),
         (KEYWORDS, None, r"\['PERMX', 'PERMY'\]. Give the name"),
         (KEYWORDS, "PERMZ", "no array PERMZ"),
@@ -288,6 +290,13 @@ def test_a_guess_is_announced(text, shape, doubt, tmp_path):
 def test_the_shape_settles_it(text, expected, tmp_path):
     found = lod.read_array(written(tmp_path / "a.txt", text), shape=np.shape(expected))
     assert np.array_equal(found, expected, equal_nan=True)
+
+
+def test_short_lines_count_for_the_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "allowance", lambda sharing: 1e5)
+    assert len(lod.read_array(written(tmp_path / "a.txt", "1 " * 1000))) == 1000
+    with pytest.raises(memory.TooLargeError, match="its text"):
+        lod.read_array(written(tmp_path / "a.txt", "1\n" * 1000))
 
 
 def test_a_shape_does_not_transpose(tmp_path):

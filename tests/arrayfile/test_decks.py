@@ -32,7 +32,7 @@ END griddata
 @pytest.fixture
 def read(tmp_path):
     def save_and_read(text, *name, **options):
-        (tmp_path / "model.txt").write_text(text)
+        (tmp_path / "model.txt").write_text(text, encoding="utf-8")
         return lod.read_array(tmp_path / "model.txt", *name, **options)
 
     return save_and_read
@@ -90,6 +90,7 @@ def test_a_later_include_is_pointed_out(read):
     ("text", "expected"),
     [
         ("internal\n1, 2", [1, 2]),
+        ("INTERNAL\xa0FACTOR\xa02\n1 2", [2, 4]),
         ("Sand\nINTERNAL 1.0D-1 (FREE) -1 HK of layer 1\n10 2*20", [1, 2, 2]),
         ("INTERNAL 0 (FREE) 0\n1 2", [1, 2]),
         ("INTERNAL 1 (4I1) 0\n1101\n0012", [[1, 1, 0, 1], [0, 0, 1, 2]]),
