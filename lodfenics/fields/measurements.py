@@ -71,7 +71,7 @@ class Measurements:
     def _without_repeats(self) -> np.ndarray:
         """The indices of all but those at the point of an exact one, to which they add nothing."""
         exact: dict[tuple[float, ...], int] = {}
-        for index in np.flatnonzero(self.errors == 0):
+        for index in np.flatnonzero(self.errors == 0).tolist():
             exact.setdefault(tuple(self.points[index]), index)
         stand_ins = [exact.get(tuple(point), index) for index, point in enumerate(self.points)]
         return np.unique(stand_ins)
