@@ -5,14 +5,26 @@ import re
 AXES = ("x", "y", "z")
 LABEL = "label"
 
+# Names of a coefficient that give way to the others, which release 0.2.0 took beside them.
+_RARER = {
+    "kf",
+    "kh",
+    "hk",
+    "kx",
+    "ks",
+    "ksat",
+    "perm",
+    "permx",
+    "parval1",
+    "hydraulic conductivity",
+}
 _SYNONYMS = {
     # "points 0" is ParaView's, and "xlocation" GSLIB's.
     "x": {"easting", "east", "longitude", "lon", "points 0", "xlocation", "xloc", "xcoord"},
     "y": {"northing", "north", "latitude", "lat", "points 1", "ylocation", "yloc", "ycoord"},
     "z": {"points 2", "zlocation", "zloc", "zcoord"},
     "rate": {"q", "flow rate", "pumping rate"},
-    "value": {"a", "k", "kf", "kh", "hk", "kx", "ks", "ksat", "t", "perm", "permx", "parval1"}
-    | {"conductivity", "hydraulic conductivity", "permeability", "transmissivity"},
+    "value": {"a", "k", "t", "conductivity", "permeability", "transmissivity"} | _RARER,
 }
 _LABELS = {"name", "label", "id", "fid", "index", "no", "nr", "number", "unnamed"}
 _THINGS = {"point", "probe", "well", "station", "site"}
@@ -58,7 +70,8 @@ def is_vague(heading: str) -> bool:
 def columns_of(name: str, headings: list[str], quantities: tuple[str, ...]) -> list[int]:
     """The columns that are called so. Beside "x", a column "longitude" does not count."""
     meant = [index for index, text in enumerate(headings) if meaning(text, quantities) == name]
-    return [index for index in meant if _words(headings[index]) == [name]] or meant
+    exact = [index for index in meant if _words(headings[index]) == [name]]
+    return exact or [index for index in meant if _core(headings[index]) not in _RARER] or meant
 
 
 def columns_called(name: str, headings: list[str]) -> list[int]:

@@ -154,11 +154,11 @@ def _columns_in_order(
 def _warn_of_headings(
     path: Path, layout: Layout, columns: dict[str, int], labels: list[int]
 ) -> None:
-    """Warn of a factor in a unit, and of a bare T or A that other columns could replace."""
+    """Warn of a factor in a unit, and of a coefficient that other columns could replace."""
     headings = _headings(layout)
     where = f"{path}, line {layout.heading.line}"
     others = [
-        shown(text)
+        text
         for column, text in enumerate(headings)
         if column not in (*columns.values(), *labels) and _texts(layout, column)
     ]
@@ -166,10 +166,14 @@ def _warn_of_headings(
         text = headings[column] if column < len(headings) else ""
         if _FACTOR.search(unit_of(text)):
             warn(f"{where}: the factor in {shown(text)} is not applied. Units are never converted.")
-        if name == "value" and others and is_vague(text):
+        if name != "value" or text.casefold() == name:
+            continue
+        rivals = [each for each in others if is_vague(text) or meaning(each, (name,)) == name]
+        if rivals:
+            doubt = ", which may be a temperature or the like," if is_vague(text) else ""
             warn(
-                f"{where}: {shown(text)} is taken for the coefficient, and not "
-                f"{' or '.join(others)}. {_remedy(name)}"
+                f"{where}: {shown(text)}{doubt} is taken for the coefficient, and not "
+                f"{' or '.join(map(shown, rivals))}. {_remedy(name)}"
             )
 
 

@@ -42,7 +42,7 @@ def test_layouts_of_the_same_measurement(read, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y,T,kf\n3,4,9.5,0.25", "line 1: 'T' and 'kf' may each be value.*measurements="),
+        ("x,y,T,K\n3,4,9.5,0.25", "line 1: 'T' and 'K' may each be value.*measurements="),
         ("x,y,T (°F)\n3,4,50", r"line 1: no column is called value, among 'x', 'y', 'T \(°F\)'"),
         ("x,y,K (log10 m/d)\n3,4,0.25", "no column is called value"),
         ("x,y,K,Units\n3,4,1,mD\n5,6,1,darcy", "line 3: the unit is 'darcy', but 'mD' in line 2"),
@@ -61,7 +61,8 @@ def test_strata_and_equal_units_are_no_mixed_units(read):
 @pytest.mark.parametrize(
     ("text", "dim", "doubt"),
     [
-        ("x,y,t,Durchlass\n3,4,0.25,1.5", 2, "'t' is taken for the coefficient, and not 'Durch"),
+        ("x,y,t,Durchlass\n3,4,0.25,1.5", 2, "'t', which may be a temp.* and not 'Durch"),
+        ("x,y,Perm,K\n3,4,1.5,0.25", 2, "'K' is taken for the coefficient, and not 'Perm'"),
         ("x,y,K (1e-5 m/s)\n3,4,0.25", 2, "factor"),
         ("a 3 4 1 0.25\nb 5 6 2 0.5", 2, "2 zones"),
         ("a 3 4 1 0.25", 3, "may be the zone"),
