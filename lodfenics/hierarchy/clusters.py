@@ -70,7 +70,9 @@ def cluster(values: np.ndarray, weights: np.ndarray, pairs: np.ndarray, leaves: 
     unions = [np.zeros((0, 2), np.int64)]
     while len(pairs):
         costs = _costs(means, weights, pairs)
-        cheapest = _cheapest(costs, pairs, cells)
+        cheapest = np.full(cells, np.inf)  # Of each cluster's unions, if its name is in use.
+        for members in pairs.T:
+            np.minimum.at(cheapest, members, costs)
         limit = np.quantile(cheapest[cheapest < np.inf], _ACTIVE, method="lower")
         cheap = np.flatnonzero(costs <= limit)
         unions.append(_join(pairs[cheap[np.argsort(costs[cheap])]], means, weights, into))
@@ -98,17 +100,6 @@ def _costs(means: np.ndarray, weights: np.ndarray, pairs: np.ndarray) -> np.ndar
     return result
 
 
-@compiled
-def _cheapest(costs: np.ndarray, pairs: np.ndarray, cells: int) -> np.ndarray:
-    """The cost of each cluster's cheapest union, or infinity for a name that is out of use."""
-    result = np.full(cells, np.inf)
-    for index in range(len(pairs)):
-        a, b = pairs[index]
-        result[a] = min(result[a], costs[index])
-        result[b] = min(result[b], costs[index])
-    return result
-
-
 @kernel
 def _join(
     pairs: np.ndarray, means: np.ndarray, weights: np.ndarray, into: np.ndarray
@@ -129,27 +120,11 @@ def _join(
     return pairs[is_joined]
 
 
-@compiled
 def _renamed(pairs: np.ndarray, into: np.ndarray) -> np.ndarray:
     """The distinct pairs of clusters after a round."""
-    # A list of partners for each cluster, linked through `before`. The lists are short.
-    last = np.full(len(into), -1)
-    before = np.empty(len(pairs), np.int64)
-    result = np.empty_like(pairs)
-    count = 0
-    for index in range(len(pairs)):
-        a = min(into[pairs[index, 0]], into[pairs[index, 1]])
-        b = max(into[pairs[index, 0]], into[pairs[index, 1]])
-        known = last[a]
-        while known >= 0 and result[known, 1] != b:
-            known = before[known]
-        if a != b and known < 0:
-            result[count, 0] = a
-            result[count, 1] = b
-            before[count] = last[a]
-            last[a] = count
-            count += 1
-    return result[:count]
+    a, b = into[pairs.T]
+    keys = np.sort((np.minimum(a, b) * len(into) + np.maximum(a, b))[a != b])
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], len(into)))
 
 
 @compiled
