@@ -134,20 +134,6 @@ def product(
     return result
 
 
-@kernel
-def energies(matrices: np.ndarray, cells: np.ndarray, functions: np.ndarray) -> np.ndarray:
-    """For each cell, the sum of u . K u over functions of shape (vertices, n)."""
-    result = np.zeros(len(cells))
-    for cell, corners in enumerate(cells):
-        for i, row in enumerate(corners):
-            for j, other in enumerate(corners):
-                both = 0.0
-                for column in range(np.uintp(functions.shape[1])):
-                    both += functions[np.uintp(row), column] * functions[np.uintp(other), column]
-                result[cell] += matrices[cell, i, j] * both
-    return result
-
-
 @cache
 def _compile(form: Form, cell: str, gdim: int, shape: tuple[int, ...]) -> _Integral:
     element = basix.ufl.element("Lagrange", cell, 1, shape=shape or None)

@@ -14,7 +14,6 @@ from lodfenics.accuracy import lanczos
 from lodfenics.condensation.direct import TreeCholesky
 from lodfenics.equation import logarithms
 from lodfenics.equation.coefficient import sizes
-from lodfenics.hierarchy import elements
 from lodfenics.hierarchy.clusters import Clusters, cluster, neighbours
 from lodfenics.multilevel.rung import SPLIT_STREAM, Rung
 from lodfenics.multilevel.sites import resolving
@@ -179,12 +178,13 @@ class Splitter:
         for position, response in enumerate(self.responses.T):
             is_point = position >= cases.points.start
             weight = _POINTS if is_point else _GROUPS
-            weights += weight / len(cases) * self._energies(response[:, None].copy())
+            weights += weight / len(cases) * self._energies(response[:, None])
         return self._clustered(values, weights)
 
     def _energies(self, functions: np.ndarray) -> np.ndarray:
         """Each local cell's share in the energy of some functions."""
-        found = np.abs(elements.energies(self.matrices, self._space.dofs, functions))
+        by_cell = functions.take(self._space.dofs, axis=0)
+        found = np.abs(np.einsum("nic,nic->n", by_cell, self.matrices @ by_cell))
         return found / (total(self._mesh.comm, float(found.sum())) or 1.0)
 
     def _clustered(self, values: np.ndarray, weights: np.ndarray) -> Clusters:
