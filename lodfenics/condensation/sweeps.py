@@ -1,7 +1,6 @@
 """Substitution through the whole tree, or through its part above some nodes, on all ranks."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -43,17 +42,14 @@ class Sweeps:
         self._forest = forest._replace(nodes=nodes)
         self.others = self.rows.take(subdomains.boundary_labels)
 
-        # Every rank goes through the shared nodes, and has a panel for those that it owns.
-        self._own: list[tuple[Any, slice, np.ndarray]] = []
-        self._shared: list[tuple[Any, slice, np.ndarray]] = []
+        # Every rank goes through the shared nodes, after its own. Only their owner has a panel.
+        self._top: list[tuple[np.ndarray | None, slice, np.ndarray, bool]] = []
         first = self.size - skeleton.size
-        for node in above:
-            pivots = slice(first + node.pivots.start, first + node.pivots.stop)
-            others = (first + skeleton.boundaries[node]).astype(np.int32)
-            if node.shared:
-                self._shared.append((top.panels.get(node), pivots, others))
-            elif node in top.panels:
-                self._own.append((top.panels[node], pivots, others))
+        for node in sorted(above, key=lambda node: node.shared):
+            if node.shared or node in top.panels:
+                pivots = slice(first + node.pivots.start, first + node.pivots.stop)
+                others = (first + skeleton.boundaries[node]).astype(np.int32)
+                self._top.append((top.panels.get(node), pivots, others, node.shared))
         sizes = [panel.shape[1] for panel in top.panels.values()]
         self._largest_front = max([*sizes, subdomains.largest_front])
 
@@ -61,20 +57,18 @@ class Sweeps:
         """Replace this rank's part of the loads, shape (size, n), by the solutions. Collective."""
         room = np.empty(self._largest_front * work.shape[1])
         substitution.sweep_up(self._forest, self.others, work, room)
-        for panel, pivots, others in self._own:
-            substitution.forward(panel, pivots.start, others, work, room)
-        for panel, pivots, others in self._shared:
-            total(self._comm, work[pivots])
+        for panel, pivots, others, shared in self._top:
+            if shared:
+                total(self._comm, work[pivots])
             if panel is not None:
                 substitution.forward(panel, pivots.start, others, work, room)
 
         extras = np.zeros((self._extras, work.shape[1]))
-        for panel, pivots, others in reversed(self._shared):
+        for panel, pivots, others, shared in reversed(self._top):
             if panel is None:
                 work[pivots] = 0.0
             else:
                 substitution.backward(panel, pivots.start, others, extras, work, room)
-            total(self._comm, work[pivots])
-        for panel, pivots, others in reversed(self._own):
-            substitution.backward(panel, pivots.start, others, extras, work, room)
+            if shared:
+                total(self._comm, work[pivots])
         substitution.sweep_down(self._forest, self.others, extras, work, room)
