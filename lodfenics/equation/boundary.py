@@ -42,6 +42,8 @@ class Group:
         unit: For the head or the flux 1, shape (cells, k).
         shape: For the rest of the data, or None if they are constant.
         matrices: Of the term c u v that a Robin group or a reaction adds, shape (cells, k, k).
+        rim: Where later Dirichlet groups have taken some of its dofs, weights on its dofs beside
+            those. The flow through the rim is about that which the later groups get in its place.
     """
 
     name: Name | None
@@ -51,6 +53,7 @@ class Group:
     unit: np.ndarray
     shape: np.ndarray | None = None
     matrices: np.ndarray | None = None
+    rim: np.ndarray | None = None
 
     @property
     def has_head(self) -> bool:
@@ -107,22 +110,26 @@ class Boundary:
     """All groups, and their sums.
 
     In diffusion, the solutions for the head 1 on one group and 0 on the others add up to 1. So one
-    group with a head is *implied*: its solution and its inflow follow from the others'.
+    group with a head is *implied*: its head is the datum, and it needs no load case.
 
     Attributes:
         groups: In the user's order, and the points last.
         implied: That group's index, or None for an equation without this property.
         closed: Whether it is only a pin, which stands for the condition that u has the mean 0.
+        by_neighbours: Whether the flow that a group's own head drives through it is taken from the
+            other groups' side. For that, the implied group has a load case all the same, which
+            the operators and checkpoints of release 0.2 lack.
     """
 
     space: Space
     groups: Sequence[Group]
     implied: int | None = None
     closed: bool = False
+    by_neighbours: bool = False
 
     @classmethod
     def implying(cls, space: Space, groups: Sequence[Group], *, closed: bool = False) -> "Boundary":
-        """Imply the widest reaction, whose column would cost most, or else the lowest head."""
+        """Imply the widest reaction, or else the lowest head. Collective."""
         sizes = total(space.comm, np.array([len(group.cells) for group in groups])).tolist()
 
         def rank(index: int) -> tuple[bool, int, float]:
@@ -130,7 +137,9 @@ class Boundary:
             width = sizes[index] if group.kind == Kind.REACTION else 0
             return not (group.has_head and sizes[index]), -width, group.base
 
-        return cls(space, groups, min(range(len(groups)), key=rank), closed)
+        heads = sum(group.has_head and size > 0 for group, size in zip(groups, sizes, strict=True))
+        implied = min(range(len(groups)), key=rank)
+        return cls(space, groups, implied, closed, by_neighbours=heads > 1)
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -196,7 +205,7 @@ def _coarsened(transfer: Transfer, group: Group) -> Group:
     unit = moved(group.unit)
     shape = None if group.shape is None else moved(group.shape)
     cells = np.flatnonzero(unit.any(axis=1) | (shape is not None and shape.any(axis=1)))
-    result = replace(group, cells=cells, unit=unit[cells])
+    result = replace(group, cells=cells, unit=unit[cells], rim=None)
     if shape is not None:
         result = replace(result, shape=shape[cells])
     if group.matrices is not None:

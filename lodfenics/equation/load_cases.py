@@ -4,16 +4,23 @@ A case is a *lift*, with values on the Dirichlet dofs, or a *load*. The solution
 datum plus each case's response times its *amount*. A case also has an *output* for any solution
 less the datum: for a lift the inflow through its dofs, weighted by its values, and for a load their
 product. So a point's output is the value there.
+
+At a high contrast, the flow that a group's own head drives through it is a small difference of
+large numbers: of c v and c u, or of the terms of a gradient in gravel. The same water leaves
+through the other groups, where the response is small and has all its digits. So a boundary that
+goes `by_neighbours` takes it from there, and the output of a Robin group's or a reaction's unit is
+then its whole outflow c (u - v).
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
+from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lodfenics.equation.boundary import Boundary, Group, Kind
+from lodfenics.equation.boundary import Boundary, Group, Kind, Name
 
 
 class LoadCase(NamedTuple):
@@ -31,10 +38,18 @@ class LoadCase(NamedTuple):
 
 
 class Data(NamedTuple):
-    """Values for all groups: the implied group's head, and an amount of each load case."""
+    """Values for all groups.
+
+    Attributes:
+        datum: The implied group's head.
+        amounts: Of each load case.
+        fluxes: By group, this rank's load of a flux that no case has. It is added to the source's
+            load, so the solvers pass over it, and only a budget tells the two apart.
+    """
 
     datum: float
     amounts: np.ndarray
+    fluxes: Mapping[Name, np.ndarray] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,8 @@ class LoadCases:
         columns = []
         for index, group in enumerate(boundary.groups):
             is_merged_flux = group.kind == Kind.FLUX and group.name is None
-            if index != boundary.implied and not is_merged_flux:
+            is_left_out = index == boundary.implied and not boundary.by_neighbours
+            if not (is_left_out or is_merged_flux):
                 columns.append(LoadCase(index, True, group.cells, group.unit))
             if group.shape is not None:
                 columns.append(LoadCase(index, False, group.cells, group.shape))
@@ -79,8 +95,52 @@ class LoadCases:
         """The one that it belongs to."""
         return self.boundary.groups[case.group]
 
-    def data(self, replaced: Mapping[int, float] | None = None) -> Data:
-        """The stated ones, but for constants that replace those of some groups, by index."""
+    @cached_property
+    def heads(self) -> dict[int, int]:
+        """The position of the unit of each group with a head, by the group's index."""
+        return {
+            case.group: position
+            for position, case in enumerate(self.columns)
+            if case.is_unit and self.group_of(case).has_head
+        }
+
+    def conserved(self, outputs: np.ndarray) -> np.ndarray:
+        """The outputs of all responses, shape (cases, cases), with no digits lost in own flows."""
+        if not self.boundary.by_neighbours:
+            return outputs
+        result = outputs.copy()
+        signs = self.signs
+        rows = list(self.heads.values())
+        for column, case in enumerate(self.columns):
+            if (own := self.heads.get(case.group)) is not None:
+                result[own, column] = 0.0
+                result[own, column] = -signs[own] * (signs[rows] @ result[rows, column])
+        return result
+
+    def seen_from_heads(self, amounts: np.ndarray) -> np.ndarray:
+        """The amounts with each of the `heads` as the datum, shape (..., heads, cases).
+
+        A constant drives no flow, so the inflows stay. But two groups with the same head then add
+        nothing to each other's, however well they are joined.
+        """
+        rows = list(self.heads.values())
+        result = np.repeat(amounts[..., None, :], len(rows), axis=-2)
+        if self.boundary.by_neighbours:
+            result[..., rows] -= amounts[..., rows, None]
+        return result
+
+    def outputs_for(self, outputs: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """`outputs @ amounts` with less rounding, for one of each or for stacks of them."""
+        result = (outputs @ amounts[..., None])[..., 0]
+        rows = list(self.heads.values())
+        result[..., rows] = (outputs[..., rows, :] * self.seen_from_heads(amounts)).sum(axis=-1)
+        return result
+
+    def data(
+        self, replaced: Mapping[int, float] | None = None, scales: Mapping[int, float] | None = None
+    ) -> Data:
+        """The stated ones, but by group's index a constant, plus a multiple of its shape."""
+        scales = scales or {}
         replaced = replaced or {}
         bases = [replaced.get(index, each.base) for index, each in enumerate(self.boundary.groups)]
         datum = 0.0
@@ -89,26 +149,12 @@ class LoadCases:
         amounts = []
         for case in self.columns:
             if not case.is_unit:
-                amounts.append(0.0 if case.group in replaced else 1.0)
+                amounts.append(scales.get(case.group, 0.0) if case.group in replaced else 1.0)
             elif self.group_of(case).has_head:
                 amounts.append(bases[case.group] - datum)
             else:
                 amounts.append(bases[case.group])
         return Data(datum, np.array(amounts))
-
-    def data_for(self, values: Any) -> Data:
-        """For a user's `values`."""
-        if not isinstance(values, Mapping):
-            raise TypeError(
-                f'values must be a dict from group to number, such as {{"river": 2.5}}, not '
-                f"{type(values).__name__}."
-            )
-        for name, value in values.items():
-            if isinstance(value, bool) or not isinstance(value, Real):
-                raise TypeError(f"values[{name!r}] must be a number, not {value!r}.")
-            if not np.isfinite(float(value)):
-                raise ValueError(f"values[{name!r}] must be finite, not {value}.")
-        return self.data({self.index_of(name): float(value) for name, value in values.items()})
 
     def index_of(self, name: Any, *, with_head: bool = False) -> int:
         """Of the one group that a user's name stands for."""

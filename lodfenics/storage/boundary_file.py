@@ -10,7 +10,7 @@ from lodfenics.space.space import Space
 from lodfenics.support.archive import Archive, Damaged
 from lodfenics.support.parallel import gather_on_root
 
-_PARTS = ("unit", "shape", "matrices")
+_PARTS = ("unit", "shape", "matrices", "rim")
 
 
 def contents(boundary: Boundary) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -25,7 +25,13 @@ def contents(boundary: Boundary) -> tuple[dict[str, Any], dict[str, np.ndarray]]
             if mine is not None and (shares := gather_on_root(mesh.comm, mine)):
                 arrays[f"group_{index}_{part}"] = np.concatenate(shares)
     groups = [{"name": each.name, "kind": each.kind, "base": each.base} for each in boundary.groups]
-    return {"groups": groups, "implied": boundary.implied, "closed": boundary.closed}, arrays
+    metadata = {
+        "groups": groups,
+        "implied": boundary.implied,
+        "closed": boundary.closed,
+        "by_neighbours": boundary.by_neighbours,
+    }
+    return metadata, arrays
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Grouped:
     groups: list[Group]
     implied: int
     closed: bool
+    by_neighbours: bool
 
     def on(self, space: Space) -> Boundary:
         """This rank's share."""
@@ -45,7 +52,7 @@ class Grouped:
             parts = {part: getattr(group, part) for part in _PARTS}
             parts = {part: whole[here] for part, whole in parts.items() if whole is not None}
             shares.append(replace(group, cells=group.cells[here] - mesh.start, **parts))
-        return Boundary(space, shares, self.implied, self.closed)
+        return Boundary(space, shares, self.implied, self.closed, self.by_neighbours)
 
 
 @dataclass(frozen=True)
@@ -83,7 +90,8 @@ def read(file: Archive, cells: int, corners: int) -> Grouped | Summed:
     implied = groups[int(metadata["implied"])]
     if not implied.has_head or len(implied.cells) == 0:
         raise Damaged("it has no group with a head")
-    return Grouped(groups, int(metadata["implied"]), bool(metadata["closed"]))
+    by_neighbours = bool(metadata.get("by_neighbours"))  # Release 0.2 did not know it.
+    return Grouped(groups, int(metadata["implied"]), bool(metadata["closed"]), by_neighbours)
 
 
 def _group(file: Archive, prefix: str, entry: dict[str, Any], cells: int, corners: int) -> Group:
@@ -101,4 +109,5 @@ def _group(file: Archive, prefix: str, entry: dict[str, Any], cells: int, corner
         file.array(f"{prefix}_unit", "f", *rows),
         file.array(f"{prefix}_shape", "f", *rows) if f"{prefix}_shape" in file else None,
         file.array(f"{prefix}_matrices", "f", *rows, corners) if has_matrices else None,
+        file.array(f"{prefix}_rim", "f", *rows) if f"{prefix}_rim" in file else None,
     )
