@@ -5,7 +5,7 @@ from typing import Any
 
 import ufl
 
-from lodfenics.diffusion import conditions, statement
+from lodfenics.diffusion import conditions, keys, statement
 from lodfenics.diffusion.statement import Conditions, Diffusion
 from lodfenics.equation.boundary import Boundary
 from lodfenics.equation.equation import Equation
@@ -32,6 +32,13 @@ class DiffusionEquation:
     def describe(self) -> dict[str, Any]:
         """As in `Equation`."""
         return statement.describe(self.stated)
+
+
+def holds_cells(equation: Equation, hierarchy: Hierarchy) -> bool:
+    """Whether it has a fixed head in a zone."""
+    if not isinstance(equation, DiffusionEquation):
+        return False
+    return any(keys.holds_a_zone(hierarchy, key) for key in equation.stated.dirichlet or {})
 
 
 def equation_of(equation: Any, dirichlet: Conditions | None, flux: Conditions | None) -> Equation:

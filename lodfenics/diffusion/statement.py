@@ -1,6 +1,6 @@
 """`Diffusion`: the equation as a user states it, for any mesh."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 from lodfenics.support.messages import Argument, Message
 
-type Conditions = Mapping[str | int, float | Callable[[np.ndarray], Any]]
+type Conditions = Mapping[str | int, Any]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,7 +20,8 @@ class Diffusion:
     no flow. But without `dirichlet`, `robin` or `closed`, u = 0 on the whole boundary.
 
     Attributes:
-        dirichlet: u on groups of facets or of points, as numbers or callables of `x`.
+        dirichlet: u on groups of facets, of points or of cells. A value is a number, a callable of
+            `x`, a `Raster`, or an array with an entry for each cell or for a side of a grid.
         flux: The inflow (A grad u) . n on groups of facets, likewise.
         robin: Pairs (c, v) of such, for the inflow c (v - u) on groups of facets.
         reaction: c, or a pair (c, v), or a dict of either by zone. v is 0 unless it is given. Each

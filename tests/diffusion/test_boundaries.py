@@ -130,9 +130,9 @@ def test_bad_conditions_are_refused(options, message):
         lod.compress(lod.Hierarchy(two_squares(), refinements=2), [1.0], **options)
 
 
-def test_a_zone_is_no_boundary_and_a_bare_mesh_has_no_names():
+def test_a_zone_takes_no_flux_and_a_bare_mesh_has_no_names():
     with pytest.raises(ValueError, match=r"'plate' has dimension 2.*'hole'"):
-        lod.compress(example("plate", 0), [1.0], dirichlet={"plate": 0})
+        lod.compress(example("plate", 0), [1.0], flux={"plate": 1})
     with pytest.raises(ValueError, match="no facet tags at all"):
         lod.compress(lod.Hierarchy(box("triangle", 4)), [1.0], dirichlet={"left": 0})
 

@@ -464,6 +464,38 @@ def errors_reach_every_rank():
         lod.compress(lod.Hierarchy(box("triangle", 3 + WORLD.rank)), [1.0], comm=WORLD)
 
 
+def lakes_ponds_and_arrays():
+    row, column = np.indices((4, 6))
+    lake = np.zeros((2, 4, 6), bool)
+    lake[1, :2, :2] = True
+    rain = 0.1 * row + column
+    equation = lod.Diffusion(
+        dirichlet={"lake": 5 + rain, "xmax": np.arange(8.0).reshape(2, 4), "ymax": 0},
+        flux={"zmax": lambda x: 3.0 * (np.hypot(x[0] - 4, x[1] - 1) < 0.7)},
+        robin={"zmin": (lod.fields.Raster(1.0 * (column > 4), ((0, 6), (0, 4))), rain)},
+    )
+
+    def build(comm):
+        grid = lod.grid_mesh(range(7), range(5), range(3), zones={"lake": lake}, comm=comm)
+        return lod.Hierarchy(grid, refinements=1)
+
+    points = np.random.default_rng(0).uniform(0, 2, (260, 3)) * [3, 2, 1]
+    parallel, serial = both(build, [rough, 2.0], level=2, equation=equation, points=points, keep=2)
+    parallel.save("lake.npz")
+    values = {"zmax": rain, "lake": 2 * rain, "zmin": 1 - rain}
+    for operator in (parallel, lod.load("lake.npz")):
+        assert_agree(operator, serial)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            budget = operator.inflow(1.0, values)
+        assert any("'xmax' meet" in str(each.message) for each in caught) == (WORLD.rank == 0)
+        assert budget == pytest.approx(serial.inflow(1.0, values), rel=1e-9)
+        flows = [each.distribution(1.0, values).inflow["lake"] for each in (operator, serial)]
+        assert_close(*flows, 1e-9)
+    with pytest.raises(ValueError, match="not finite"):
+        parallel.solve(0.0, {"zmax": np.where(row + column > 0, 1, np.nan)})
+
+
 def more_samples_than_communicators():
     hierarchy = lod.Hierarchy(box("interval", 1, comm=WORLD), refinements=3)
     operator = lod.compress(hierarchy, [2.0] * 2100, level=2, truncation=4, method="exact")

@@ -18,6 +18,7 @@ QUICK = [
     "resuming_in_changing_layouts",
     "coarse_models_in_each_layout",
     "questions",
+    "lakes_ponds_and_arrays",
     "grids_and_measurements",
     "nested_meshes",
     "the_sparse_route",
