@@ -7,6 +7,7 @@ matter, and only for speed: a cost that is wrong by a factor of 2 makes a run 6%
 import math
 
 from lodfenics.samplers.galerkin import Packing
+from lodfenics.samplers.nodal import MOST_CASES_IN_FRONTS
 from lodfenics.sampling.plan import Stage
 from lodfenics.space.cross import Cross
 from lodfenics.space.space import Space
@@ -79,10 +80,13 @@ def of_sample(space: Space, stage: Stage, method: str) -> float:
     nodal = _factorization(space) + _substitution(space) * cross.sizes[cross.half]
     if method == "batched":
         return of_draw(space) + vectors * nodal
+    tail = 0.0
+    if cross.cases > MOST_CASES_IN_FRONTS:
+        tail = vectors * _substitution(space) * cross.cases
     if not cross.is_condensed:
-        return of_draw(space) + nodal + _PER_SAMPLE
+        return of_draw(space) + nodal + tail + _PER_SAMPLE
     methods = (_LOCALIZED if method == "localized" else 1.0) + vectors - 1
-    return of_draw(space) + methods * _condensation(space, cross)
+    return of_draw(space) + methods * _condensation(space, cross) + tail
 
 
 def of_fit(cross: Cross) -> float:
@@ -93,6 +97,8 @@ def of_fit(cross: Cross) -> float:
 
 def may_batch(space: Space, cross: Cross) -> bool:
     """Whether the batched sampler is small."""
+    if cross.cases > MOST_CASES_IN_FRONTS:
+        return False
     return max(space.global_size, cross.sizes[-1]) * cross.sizes[cross.half] <= _BATCHED_ENTRIES
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -15,7 +15,7 @@ from lodfenics.samplers.condensed import Condensed
 from lodfenics.samplers.exact import Exact
 from lodfenics.samplers.localized import Localized
 from lodfenics.samplers.memory_budget import MemoryBudget
-from lodfenics.samplers.nodal import Nodal
+from lodfenics.samplers.nodal import MOST_CASES_IN_FRONTS, Nodal, WithNodalTail
 from lodfenics.samplers.sample import Method, OneByOne, Sampler, compute_mean
 from lodfenics.samplers.settings import Settings
 from lodfenics.space.cross import Cross
@@ -59,15 +59,26 @@ class SamplerFactory:
         solver = self._solvers.get(id(self.problem)) or TreeCholesky(self.problem)
         return self._solvers.setdefault(id(self.problem), solver)
 
-    def _exact(self, cross: Cross, means: Means, share: float = 1.0) -> Method:
-        if cross.is_condensed:
-            return Exact(self.condensed(cross, means, share))
+    def _method(
+        self, cross: Cross, means: Means, share: float = 1.0, tolerance: float | None = None
+    ) -> Method:
+        """`"localized"` to a tolerance, and without one `"exact"`."""
         self.budget.require(cross)
-        return Nodal(self.problem, cross, means, self.factorization(cross))
+        if not cross.is_condensed and tolerance is None:
+            return Nodal(self.problem, cross, means, self.factorization(cross))
+        if cross.cases > MOST_CASES_IN_FRONTS:
+            factory = replace(self, problem=self.problem.bare)
+            # The other half of the memory is for the substitutions' factors.
+            bare = factory._method(replace(cross, cases=0), means, share / 2, tolerance)
+            return WithNodalTail(bare, self.problem, means, self.factorization(cross))
+        condensed = self.condensed(cross, means, share)
+        if tolerance is None:
+            return Exact(condensed)
+        return Localized(condensed, self.settings.patches, self.settings.steps, tolerance)
 
     def exact_sampler(self, cross: Cross, means: Means) -> Sampler:
         """`"exact"` in one kind of means."""
-        return OneByOne([self._exact(cross, means)], cross.length)
+        return OneByOne([self._method(cross, means)], cross.length)
 
     def exact_vector(self, cross: Cross, means: Means, reference: np.ndarray) -> np.ndarray:
         """The same for a single coefficient."""
@@ -79,14 +90,12 @@ class SamplerFactory:
 
         Weighted means are always exact: a distance in their norm would not see the clay.
         """
-        settings = self.settings
         share = 1 / len(means)
-        if settings.method == "exact":
-            first = self._exact(cross, means[0], share)
+        if self.settings.method == "exact":
+            first = self._method(cross, means[0], share)
         else:
-            condensed = self.condensed(cross, means[0], share)
-            first = Localized(condensed, settings.patches, settings.steps, tolerance)
-        others = [self._exact(cross, each, share) for each in means[1:]]
+            first = self._method(cross, means[0], share, tolerance)
+        others = [self._method(cross, each, share) for each in means[1:]]
         return OneByOne([first, *others], cross.length)
 
 

@@ -171,6 +171,7 @@ def _diagonal(size: int) -> np.ndarray:
 
 
 def _cholesky(size: int, packed: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    packed[diagonal[packed[diagonal] == 0]] = 1.0  # A part inside a fixed head has the function 0.
     for ridge in _RIDGES:
         packed[diagonal] *= 1 + ridge
         factor, failure = lapack.dpftrf(size, packed)

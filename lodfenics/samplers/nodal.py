@@ -1,6 +1,7 @@
 """`method="exact"` for means on any cells: a factorization, and a substitution for each cell."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -8,12 +9,17 @@ from scipy import sparse
 from lodfenics.equation.factorization import Factorization
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy import haar
+from lodfenics.samplers.sample import Method
 from lodfenics.samplers.tail import outputs_of, tail_of
 from lodfenics.space.cross import Cross
 from lodfenics.space.means import Means
 from lodfenics.support.parallel import total
 
 _COLUMNS = 48  # Of one substitution. Its start costs as much as twenty, and each takes memory.
+
+# A load case is a row of the fronts above it, whose work and memory grow with the square of their
+# number. Beyond so many, each gets a substitution instead.
+MOST_CASES_IN_FRONTS = 256
 
 
 def solutions_for(solver: Factorization, loads: sparse.sparray) -> Iterator[np.ndarray]:
@@ -31,6 +37,24 @@ def responses_of(problem: Problem, solver: Factorization, loads: sparse.sparray)
     return result
 
 
+def _tail(
+    problem: Problem, means: Means, solver: Factorization, coefficient: np.ndarray
+) -> np.ndarray:
+    """`Cross.tail` for the coefficient that a solver has factored. Few responses exist at once."""
+    loads = problem.case_loads(coefficient).T
+    count = len(problem.cases)
+    responses = np.zeros((len(means.of_one), count))
+    products = np.zeros((count, count))
+    for batch, solutions in enumerate(solutions_for(solver, loads)):
+        some = slice(batch * _COLUMNS, (batch + 1) * _COLUMNS)
+        if some.start < problem.cases.lifts:
+            solutions += problem.lifts[:, some].toarray()
+        responses[:, some] = means.of(solutions)
+        products[:, some] = loads @ solutions
+    outputs = outputs_of(total(problem.mesh.comm, products), problem.cases.lifts)
+    return tail_of(problem, means, responses, outputs)
+
+
 class Nodal:
     """A `Method`. All is collective."""
 
@@ -44,18 +68,35 @@ class Nodal:
 
     def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
         """A realisation's vector, and its distance from the exact one: none."""
-        problem = self._problem
         means = self._means
         self._solver.factor(coefficient)
-        loads = problem.case_loads(coefficient).T
-        responses = responses_of(problem, self._solver, loads)
-        products = total(problem.mesh.comm, np.ascontiguousarray(loads @ responses))
-        outputs = outputs_of(products, problem.cases.lifts)
         by_cell = np.hstack([*map(means.of, solutions_for(self._solver, self._indicators))])
         vector = self._cross.product(by_cell, self._basis)
-        self._cross.tail(vector)[:] = tail_of(problem, means, means.of(responses), outputs)
+        self._cross.tail(vector)[:] = _tail(self._problem, means, self._solver, coefficient)
         return vector, 0.0
 
     def close(self) -> None:
         """Release the solver."""
         self._solver.close()
+
+
+@dataclass(frozen=True)
+class WithNodalTail:
+    """The `Method` for many load cases, around one that has none. All is collective."""
+
+    bare: Method
+    problem: Problem
+    means: Means
+    solver: Factorization
+
+    def sample(self, coefficient: np.ndarray) -> tuple[np.ndarray, float]:
+        """As in `Method`."""
+        vector, distance = self.bare.sample(coefficient)
+        slabs = vector[: -len(self.means.of_one)]
+        self.solver.factor(coefficient)
+        return np.append(slabs, _tail(self.problem, self.means, self.solver, coefficient)), distance
+
+    def close(self) -> None:
+        """As in `Method`."""
+        self.bare.close()
+        self.solver.close()

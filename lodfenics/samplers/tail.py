@@ -11,7 +11,7 @@ def tail_of(
 ) -> np.ndarray:
     """`Cross.tail`, from the Haar coefficients of the load cases' responses, and their outputs."""
     stated = problem.datum * means.of_one + responses @ problem.data.amounts
-    return np.concatenate([responses.T.ravel(), outputs.ravel(), stated])
+    return np.concatenate([responses.T.ravel(), problem.cases.conserved(outputs).ravel(), stated])
 
 
 def outputs_of(products: np.ndarray, lifts: int) -> np.ndarray:
