@@ -10,9 +10,15 @@ from lodfenics.equation.boundary import Group, Kind
 from lodfenics.hierarchy.fine_mesh import FineMesh
 from lodfenics.hierarchy.points import as_points, read_in_mesh
 from lodfenics.space.sources import Wells, point_loads
+from lodfenics.support import memory
 from lodfenics.support.messages import Argument, Message
+from lodfenics.support.parallel import ranks_on_machine, together
 
-_MOST_POINTS = 256  # Each is a row of the fronts above it, and a column of every sample.
+_MOST_POINTS = 2048  # The fit finds the eigenvalues of a dense matrix with a row for each.
+
+# A sample has a number for each pair of points. A run with error estimates holds 22 such vectors,
+# and the fit takes about ten more.
+_BYTES_PER_PAIR = 32 * 8
 
 
 @dataclass(frozen=True)
@@ -42,14 +48,18 @@ class NamedPoints:
             found = cls(
                 as_points(given.points if isinstance(given, Wells) else given, gdim, "points")
             )
-        if len(found.places) > _MOST_POINTS:
+        count = len(found.places)
+        remedy = "Name those that matter most: wells and probes may stand anywhere else too."
+        if count > _MOST_POINTS:
             raise ValueError(
                 Message(
                     Argument("points"),
-                    f" has {len(found.places)} points, beyond the limit of {_MOST_POINTS}. Name "
-                    "those that matter most: wells and probes may stand anywhere else too.",
+                    f" has {count} points, beyond the limit of {_MOST_POINTS}. {remedy}",
                 )
             )
+        sharing = ranks_on_machine(mesh.comm)
+        with together(mesh.comm):
+            memory.require(_BYTES_PER_PAIR * count**2, f"{count:,} named points", remedy, sharing)
         return found
 
     def groups(self, mesh: FineMesh) -> list[Group]:

@@ -243,7 +243,7 @@ def test_more_groups_than_the_limit_are_solved_but_not_kept_apart(monkeypatch):
     ("options", "cause"),
     [
         ({"points": [[0.5, 1.5]]}, r"point \[0.5, 1.5, 0.0\] lies outside"),
-        ({"points": np.full((257, 2), 0.5)}, "limit of 256"),
+        ({"points": np.full((2049, 2), 0.5)}, "limit of 2048"),
         ({"points": [[0.5, np.nan]]}, "finite coordinates"),
         ({"keep": 1}, "2 samples or more"),
         ({"keep": -2}, "at least 0"),
@@ -266,7 +266,7 @@ def test_bad_questions_are_refused_with_their_cause(operator):
         (lambda: lod.compress(named_hierarchy(), signed, keep=2), "probabilities"),
         (lambda: operator.solve(0.0, {"bottom": 1}), "no group 'bottom'.*'left', 'right'"),
         (lambda: operator.inflow(0.0, {"left": np.nan}), "finite"),
-        (lambda: operator.inflow(0.0, {"left": rough}), "must be a number"),
+        (lambda: operator.inflow(0.0, {"left": "1"}), "must be a number"),
         (lambda: operator.inflow(0.0, [1.0]), "must be a dict"),
         (lambda: operator.capture("top"), "given flux"),
         (lambda: spread.quantile(95), "from 0 to 1"),

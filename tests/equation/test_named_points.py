@@ -1,0 +1,34 @@
+"""So many named points that they leave the fronts."""
+
+import numpy as np
+import pytest
+from helpers.oracle import assert_close, gap, rough
+from helpers.water import EQUATION, named_hierarchy
+
+import lodfenics as lod
+from lodfenics.support import memory
+
+POINTS = np.random.default_rng(4).uniform(0, 1, (1000, 2))
+SAMPLES = [lambda x: 1e-4 * rough(x), 2e-4]
+
+
+@pytest.mark.parametrize("method", ["exact", "localized"])
+def test_the_heads_in_hundreds_of_wells_are_those_of_plain_solves(method):
+    hierarchy = named_hierarchy()
+    points = POINTS[:270]
+    wells = lod.Wells(points, 1e-5 * np.cos(np.arange(len(points))))
+    options = {"level": 3, "method": method, "equation": EQUATION}
+    operator = lod.compress(hierarchy, SAMPLES, points=points, keep=2, **options)
+    plain = lod.probe(lod.monte_carlo(hierarchy, SAMPLES, wells, equation=EQUATION), points)
+    assert_close(lod.probe(operator.solve(wells), points) - 300, plain - 300, 1e-8)
+    assert_close(operator.distribution(wells).at_points.mean(axis=0) - 300, plain - 300, 1e-8)
+    without = lod.compress(hierarchy, SAMPLES, **options)
+    assert gap(operator, without) < 1e-12
+    assert operator.inflow(1e-4) == pytest.approx(without.inflow(1e-4), rel=1e-9)
+
+
+def test_points_that_do_not_fit_in_memory_are_refused(monkeypatch):
+    hierarchy = named_hierarchy()
+    monkeypatch.setattr(memory, "allowance", lambda sharing=1: 2e8)
+    with pytest.raises(ValueError, match=r"1,000 named points would need about 0\.3 GB"):
+        lod.compress(hierarchy, SAMPLES, points=POINTS)
