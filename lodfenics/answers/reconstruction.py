@@ -10,6 +10,10 @@ from lodfenics.equation.problem import Problem
 from lodfenics.space.means import Means
 from lodfenics.support.solvers import MUMPS, Defaults
 
+# A cell inside a fixed head has the mean of its Dirichlet values, whatever is asked of it. This
+# share of `slack_of` lets it, and moves no other mean by as much.
+_HELD_SLACK = 1e-10
+
 
 class Reconstruction:
     """The least Dirichlet energy with given cell means and Dirichlet values. All is collective."""
@@ -38,6 +42,8 @@ class Reconstruction:
         if not space.has_inner_dofs(level):
             slack = CROWDED_SLACK * mesh.sum_over(level, slack_of(plain, means, ones))
             defaults = {**MUMPS, **UNPIVOTED}
+        elif not space.has_inner_dofs(level, ~fixed):
+            slack = _HELD_SLACK * mesh.sum_over(level, slack_of(plain, means, ones))
         self._system = Constrained(
             plain, means, level, ones, slack=slack, defaults=defaults, nodal=True
         )
