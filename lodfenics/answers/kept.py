@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lodfenics.answers import sample_sources
+from lodfenics.answers.budget_caveats import BudgetCaveats
 from lodfenics.answers.distribution import Distribution
 from lodfenics.answers.solutions import RealSolutions, require_room
 from lodfenics.correction.fine_solver import FineSolver
@@ -53,6 +54,7 @@ class Sources:
         problem = self._problem
         rates, rest = sample_sources.split(problem.mesh, self._named, f)
         load = nodal_load(problem.space, origin_of(self._hierarchy), rest)
+        load = sum(data.fluxes.values(), load)
         amounts = data.amounts.copy()
         amounts[problem.cases.points] = rates
         if problem.null_space.dimension:
@@ -91,12 +93,15 @@ class Sources:
 class Distributions:
     """Of one operator."""
 
-    def __init__(self, sources: Sources, fine_solver: FineSolver, kept: Kept) -> None:
+    def __init__(
+        self, sources: Sources, fine_solver: FineSolver, kept: Kept, caveats: BudgetCaveats
+    ) -> None:
         self._sources = sources
         self._fine_solver = fine_solver
         self._problem = fine_solver.factory.problem
         self._comm = self._problem.space.comm
         self._kept = kept
+        self._caveats = caveats
         # A load and its products. An optimizer changes the wells' rates, and leaves the rest.
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -113,6 +118,7 @@ class Distributions:
             amounts = np.array([each.amounts for _, each in parts])
             integrals = total(self._comm, np.array([load.sum() for load, _ in parts]))
             has_rest = True
+            load = np.mean([each for each, _ in parts], axis=0)  # For the caveats
         else:
             rest, load, whole = self._sources.split(f, data)
             solutions = RealSolutions(self._fine_solver, kept.coefficients, lambda _: (load, whole))
@@ -122,7 +128,7 @@ class Distributions:
                 products = self._products(rest, load, solutions)
             amounts = np.tile(whole.amounts, (len(kept), 1))
             integrals = total(self._comm, float(load.sum()))
-        outputs = np.einsum("sij,sj->si", kept.outputs, amounts) - problem.cases.signs * products
+        outputs = problem.cases.outputs_for(kept.outputs, amounts) - problem.cases.signs * products
         points = problem.cases.points
         at_points = data.datum + outputs[:, points]
         if problem.null_space.dimension and at_points.size:
@@ -135,7 +141,9 @@ class Distributions:
                 means = np.einsum("sj,sj->s", kept.responses @ one, amounts) / (one @ one)
                 at_points = outputs[:, points] - means[:, None]
         integrals = integrals + amounts[:, points].sum(axis=1)
-        inflow = flows.inflows(problem, data.amounts, outputs.T, integrals)
+        inflow = flows.budgets(problem, data, outputs.T, integrals)
+        typical = {name: float(each.mean()) for name, each in inflow.items()}
+        self._caveats.check(load, data._replace(amounts=amounts.mean(axis=0)), typical)
         return Distribution(problem.space, at_points, inflow, kept.weights, solutions)
 
     def _products(self, rest: Any, load: np.ndarray, solutions: RealSolutions) -> np.ndarray:

@@ -87,6 +87,7 @@ class CompressedDistributions:
             at_points = problem.at_points(compressed.unwarned)
         else:
             at_points = problem.at_points(mean) + moves.outputs[points]
+        self._questions.inflow(load, data)  # For its caveats
         inflow = self._questions.inflows(load, data, moves.outputs)
         return Distribution(problem.space, at_points.T.copy(), inflow, kept.weights, compressed)
 

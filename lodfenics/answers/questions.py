@@ -1,10 +1,12 @@
 """Budgets and standard errors from an operator's parts. All is collective on the mesh's ranks."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lodfenics.answers.budget_caveats import BudgetCaveats
 from lodfenics.correction.fine_solver import FineSolver
 from lodfenics.equation import flows
 from lodfenics.equation.boundary import MOST_GROUPS, Kind, Name
@@ -17,11 +19,20 @@ from lodfenics.support.parallel import total
 class Questions:
     """A *load* is this rank's part of a source's product with each local dof."""
 
-    def __init__(self, problem: Problem, average: Average, fine_solver: FineSolver) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        average: Average,
+        fine_solver: FineSolver,
+        data_for: Callable[[Any], Data],
+    ) -> None:
+        """`data_for` reads a user's `values`."""
+        self._data_for = data_for
         self._problem = problem
         self._average = average
         self._fine_solver = fine_solver
         self._comm = problem.mesh.comm
+        self.caveats = BudgetCaveats(problem, fine_solver)
 
     def require_groups(self) -> None:
         """Raise unless the operator keeps its groups apart."""
@@ -46,7 +57,7 @@ class Questions:
         if values is None:
             return self._problem.data
         self.require_groups()
-        return self._problem.cases.data_for(values)
+        return self._data_for(values)
 
     def capture(self, group: Any) -> np.ndarray:
         """At the local dofs."""
@@ -70,15 +81,18 @@ class Questions:
         products = np.zeros(len(data.amounts))
         for position, capture in self._captures.items():
             products[position] = load @ capture
-        outputs = self._fine_solver.correction.outputs @ data.amounts
-        outputs -= self._problem.cases.signs * total(self._comm, products)
+        cases = self._problem.cases
+        outputs = cases.outputs_for(self._fine_solver.correction.outputs, data.amounts)
+        outputs -= cases.signs * total(self._comm, products)
         source = total(self._comm, float(load.sum()))
-        return flows.inflows(self._problem, data.amounts, outputs[:, None] + changes, source)
+        return flows.budgets(self._problem, data, outputs[:, None] + changes, source)
 
     def inflow(self, load: np.ndarray, data: Data) -> dict[Name, float]:
         """The mean."""
         found = self.inflows(load, data, np.zeros((len(data.amounts), 1)))
-        return {name: float(values[0]) for name, values in found.items()}
+        budget = {name: float(values[0]) for name, values in found.items()}
+        self.caveats.check(load, data, budget)
+        return budget
 
     def solve_error(self, load: np.ndarray, data: Data) -> np.ndarray:
         """The standard error of the mean solution, at the local dofs."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, overload
 
 import dolfinx
@@ -23,6 +23,7 @@ from lodfenics.answers.reconstruction import Reconstruction
 from lodfenics.answers.verification import Verification
 from lodfenics.correction.fine_solver import BATCH, FineSolver
 from lodfenics.diffusion.equation import DiffusionEquation
+from lodfenics.diffusion.values import data_for
 from lodfenics.equation.boundary import Name
 from lodfenics.equation.load_cases import Data
 from lodfenics.equation.problem import Problem
@@ -43,7 +44,7 @@ from lodfenics.support.parallel import Comm, together
 _MOST_FUNCTIONS = 500  # In parallel each takes communicators, of which MPICH has 2048.
 _ANSWERS = ("apply", "solve")
 
-type Values = Mapping[Any, float] | None
+type Values = Mapping[Any, Any] | None
 
 
 def _check_answer(of: Any, values: Values) -> None:
@@ -57,8 +58,10 @@ class ExpectedOperator:
     `solve` has the fine mesh's resolution. `apply`, `reconstruct` and `matrix` are the paper's.
 
     A source is a number, a `Function`, a UFL expression, `Wells`, or a callable of `x` that is
-    taken at the fine cells' midpoints. `values` replaces the heads or fluxes of some groups by
-    numbers. The methods are collective on the ranks of `mesh`, and the properties are local.
+    taken at the fine cells' midpoints. `values` replaces the heads or fluxes of some groups: by
+    numbers, by any other flux, or by the stated heads shifted and scaled.
+
+    The methods are collective on the ranks of `mesh`, and the properties are local.
     """
 
     def __init__(
@@ -369,7 +372,8 @@ class ExpectedOperator:
 
     @cached_property
     def _questions(self) -> Questions:
-        return Questions(self._problem, self._average, self._solvable())
+        read_values = partial(data_for, self._hierarchy, self._problem)
+        return Questions(self._problem, self._average, self._solvable(), read_values)
 
     @cached_property
     def _distributions(self) -> Distributions | CompressedDistributions:
@@ -387,7 +391,7 @@ class ExpectedOperator:
         sources = Sources(self._hierarchy, fine_solver, self._average.info)
         if isinstance(kept, KeptVectors):
             return CompressedDistributions(sources, fine_solver, kept, self._questions)
-        return Distributions(sources, fine_solver, kept)
+        return Distributions(sources, fine_solver, kept, self._questions.caveats)
 
     @cached_property
     def _margins(self) -> Margins:
@@ -421,6 +425,7 @@ class ExpectedOperator:
 
     def _loads(self, sources: Sequence[Any], data: Data) -> np.ndarray:
         loads = [nodal_load(self._space, origin_of(self._hierarchy), source) for source in sources]
+        loads = [sum(data.fluxes.values(), load) for load in loads]
         for load in loads:
             self._problem.null_space.require_balance(load, data)
         return np.array(loads).T

@@ -129,7 +129,7 @@ class FineSolver:
             with self.working():
                 source = inverses.apply(cross.level, rest)[:, 0]
                 for column, change in zip(outputs.T, changes, strict=True):
-                    column += cross.outputs(change) @ amounts[:, 0]
+                    column += problem.cases.outputs_for(cross.outputs(change), amounts[:, 0])
                     column -= problem.cases.signs * (cross.responses(change) @ source)
 
         def solutions() -> np.ndarray:

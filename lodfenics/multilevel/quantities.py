@@ -47,6 +47,8 @@ class Quantities:
         self._constants = np.transpose([*constants, constant(nothing, one @ one)])
         gross = total(problem.space.comm, abs(problem.case_loads(coefficient)).sum(axis=0))
         self._floors = _ROUNDING * np.append(gross @ np.abs(self._amounts), one @ one)
+        if problem.boundary.by_neighbours and problem.mesh.part_count == 1:
+            self._floors[:-1] *= _ROUNDING  # Nothing cancels, and so a liner's seepage counts.
 
     def _heads(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
         points = self._cases.points
@@ -62,7 +64,8 @@ class Quantities:
     def _budgets(self, vector: np.ndarray, cross: Cross) -> np.ndarray:
         """Their linear part, shape (groups, columns). The even source has the last column."""
         by_source = -self._cases.signs * (cross.responses(vector) @ self._one[: cross.sizes[-1]])
-        return self._flows @ np.column_stack([cross.outputs(vector) @ self._amounts, by_source])
+        by_data = self._cases.outputs_for(cross.outputs(vector), self._amounts.T).T
+        return self._flows @ np.column_stack([by_data, by_source])
 
     def _listed(self, heads: np.ndarray, budgets: np.ndarray) -> np.ndarray:
         conductances = budgets[self._own, range(len(self._own))]
