@@ -1,5 +1,6 @@
 """`compress`: from a random coefficient to its expected solution operator."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from lodfenics.accuracy.tolerance import Choices
 from lodfenics.calls.operator import ExpectedOperator
-from lodfenics.diffusion.equation import DiffusionEquation, equation_of
+from lodfenics.diffusion.equation import DiffusionEquation, equation_of, holds_cells
 from lodfenics.diffusion.statement import Conditions, Diffusion
 from lodfenics.equation.equation import Equation
 from lodfenics.equation.named_points import NamedPoints
 from lodfenics.equation.problem import Problem
 from lodfenics.hierarchy.public import Hierarchy, checked_level, fine_mesh_of
 from lodfenics.run import keeping, rounds
-from lodfenics.run.levels import Limits, cross_of, default_level, highest_cut
+from lodfenics.run.levels import Limits, cross_of, default_level, highest_cut, lacks_bubbles
 from lodfenics.run.request import (
     Request,
     checked_files,
@@ -76,16 +77,18 @@ def compress(
         samples: By default all of a sequence, or 2^L of a random field. With a tolerance it is
             the cap: by default 4096, or for each term of a `solve_tolerance` 1,048,576.
         method: `"localized"` is the paper's algorithm, `"exact"` its limit without localization.
-            None is `"localized"`, or leaves the choice to a `solve_tolerance`.
+            None is `"localized"`, or leaves the choice to a `solve_tolerance`. It is `"exact"`
+            where a fixed head in a zone covers one of the cells that `"localized"` starts from.
         truncation: Block (l, k) is kept where l + k <= cut. The cut is L for `"standard"`,
             L + max(1, ceil(log2 L)) for `"relaxed"`, or the integer given. None is
             `"relaxed"`, or leaves the cut to a tolerance.
-        dirichlet: Values, as numbers or callables of `x`, by physical name or tag. The rest of the
-            boundary has no flow. None means 0 on the whole boundary.
+        dirichlet: Values by the name or the tag of facets or of a zone: numbers, callables of `x`,
+            arrays or rasters. The rest of the boundary has no flow. None means 0 on all of it.
         flux: The inflow (A grad u) . n by physical name or tag, likewise.
         equation: A `Diffusion`, of which `dirichlet` and `flux` are the short form.
         points: Wells and observation points, at which `solve` is exact: rows of coordinates,
-            `Wells`, or the path of a table. At most 256.
+            `Wells`, or the path of a table. At most 2048, if the memory has 256 bytes for each
+            pair of them.
         keep: How many of the first samples to keep for `distribution`. A random field takes at
             least so many. With a `solve_tolerance`, they are taken beside the others.
         seed: Of a random field. docs/fields.md says what else a sample depends on.
@@ -118,6 +121,7 @@ def compress(
     file, path = checked_files(team.comm, checkpoint, checkpoint_interval, trust_checkpoint, output)
     with together(team.comm):
         stated = equation_of(equation, dirichlet, flux)
+        is_free = method is None and patches == "vertex" and steps is None
         if method is None:
             method = _default_method(stated, solve_tolerance, patches, steps)
         settings = Settings.checked(method, patches, steps, petsc_options, memory_limit)
@@ -143,6 +147,15 @@ def compress(
     with together(team.comm):
         named = NamedPoints.checked(mesh, points)
         fine = Problem.of(hierarchy, stated, named.groups(mesh))
+    if file is not None:
+        fine = file.as_begun(team.comm, fine)
+    with together(team.comm):
+        if (
+            is_free
+            and holds_cells(stated, hierarchy)
+            and lacks_bubbles(fine, level, truncation, budget)
+        ):
+            settings = replace(settings, method="exact")
         highest = highest_cut(fine, settings.method)
         deepest = mesh.levels.ungrouped if settings.method == "exact" else mesh.levels.depth
         choices = Choices(mesh, budget, level, truncation, highest, deepest, len(fine.cases))

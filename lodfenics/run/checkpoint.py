@@ -51,6 +51,14 @@ class Checkpoint:
         level = stored.get("level")
         return level if is_ours and level == mesh.shallow.depth else None
 
+    def as_begun(self, comm: Comm, problem: Problem) -> Problem:
+        """Without a load case for the implied group, if release 0.2 began the run. Collective."""
+        if not problem.boundary.by_neighbours or not on_root(comm, self.path.exists):
+            return problem
+        if on_root(comm, lambda: checkpoint_file.load_cases(self.path)) == len(problem.cases):
+            return problem
+        return replace(problem, boundary=replace(problem.boundary, by_neighbours=False))
+
     def contents(self, team: Team, identity: Identity, problem: Problem) -> Contents | None:
         """What an earlier call with the same arguments has left, if anything. Collective."""
         if not on_root(team.comm, self.path.exists):

@@ -64,3 +64,12 @@ def default_level(
         if is_small and cross.cut <= highest:
             return level
     return 0
+
+
+def lacks_bubbles(
+    problem: Problem, level: int | None, truncation: Any, budget: MemoryBudget
+) -> bool:
+    """Whether Dirichlet dofs keep `"localized"` from a level, or from the default. Collective."""
+    if level is None:
+        level = default_level(problem, "exact", truncation, budget, Limits(), None)
+    return cross_of(problem, level, truncation).cut > highest_cut(problem, "localized")

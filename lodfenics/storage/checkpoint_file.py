@@ -84,6 +84,12 @@ def write(path: Path, contents: Contents) -> None:
     archive.write(path, "checkpoint", VERSION, metadata, arrays)
 
 
+def load_cases(path: Path) -> int:
+    """The number of those in a file's vectors, which are not read."""
+    with archive.reading(path, "checkpoint", VERSION, REMEDY) as file:
+        return int(_upgraded(file.metadata, file.version)["drives"])
+
+
 def read(path: Path) -> Contents:
     """Read and check a file of any version."""
     with archive.reading(path, "checkpoint", VERSION, REMEDY) as file:
