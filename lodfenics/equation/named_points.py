@@ -20,6 +20,10 @@ _MOST_POINTS = 2048  # The fit finds the eigenvalues of a dense matrix with a ro
 # and the fit takes about ten more.
 _BYTES_PER_PAIR = 32 * 8
 
+# A point on a Dirichlet facet has weights of rounding on the free dofs. To meet its head with
+# those, the correction would magnify the samples' rounding to a percent of the heads beside it.
+_NO_WEIGHT = 1e-12
+
 
 @dataclass(frozen=True)
 class NamedPoints:
@@ -67,6 +71,7 @@ class NamedPoints:
         if len(self.places) == 0:
             return []
         point, cells, vectors = point_loads(mesh, self.places, "The point")
+        vectors[np.abs(vectors) < _NO_WEIGHT] = 0.0
         masks = (point == index for index in range(len(self.places)))
         return [Group(None, Kind.POINT, 0.0, cells[mask], vectors[mask]) for mask in masks]
 

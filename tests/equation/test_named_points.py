@@ -1,4 +1,4 @@
-"""So many named points that they leave the fronts."""
+"""Named points on a fixed head, and so many that they leave the fronts."""
 
 import numpy as np
 import pytest
@@ -25,6 +25,16 @@ def test_the_heads_in_hundreds_of_wells_are_those_of_plain_solves(method):
     without = lod.compress(hierarchy, SAMPLES, **options)
     assert gap(operator, without) < 1e-12
     assert operator.inflow(1e-4) == pytest.approx(without.inflow(1e-4), rel=1e-9)
+
+
+def test_a_point_on_a_fixed_head_changes_nothing():
+    options = {"level": 4, "method": "exact", "equation": EQUATION, "samples": 12}
+    field = lod.fields.LogNormal(1e-4, 1.0, correlation_length=0.2)
+    named, unnamed = (
+        lod.compress(named_hierarchy(), field, points=points, **options).solve(1e-4).x.array - 300
+        for points in ([[0.0, 0.3], [1.0, 0.7]], None)
+    )
+    assert_close(named, unnamed, 1e-9)
 
 
 def test_points_that_do_not_fit_in_memory_are_refused(monkeypatch):
