@@ -216,7 +216,8 @@ def _free_facets(
         )
     cells, sides, _, kinds = rows.T
     masses = space.integrate(elements.facet_mass, cells, facets=sides)
-    masses[kinds == TAGGED_INTERIOR] /= 2  # An inner facet has a row for each of its two cells.
+    inner = kinds >= TAGGED_INTERIOR  # Such a facet has a row for each of its cells.
+    masses[inner] /= kinds[inner, None, None]
     return support, masses
 
 
