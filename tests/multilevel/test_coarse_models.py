@@ -137,6 +137,9 @@ def test_a_vector_in_adapted_means_has_the_dense_inverse_and_the_plain_responses
     ]
     inflows = [[inflow[name] for _, inflow in solved] for name in names[:2]]
     readings = np.vstack([inflows, np.array(loads + wells) @ responses.T])
+    for row, name in enumerate(names):
+        if name in water.exchanges:  # Its output is the whole outflow c (u - v).
+            readings[row] = [-inflow[name] for _, inflow in solved]
     assert cross.outputs(vector) == pytest.approx(readings, rel=1e-8)
 
 
