@@ -1,4 +1,4 @@
-"""Functions as files for ParaView, and as values at points."""
+"""Functions as files for ParaView or a GIS, and as values at points."""
 
 from lodfenics.output.probing import probe
 from lodfenics.output.writing import write

@@ -11,7 +11,9 @@ from lodfenics.support.parallel import broadcast, together
 
 
 def probe(function: fem.Function, points: Any) -> np.ndarray:
-    """A scalar function's values at points, shape (n,), on every rank. Collective.
+    """A function's values at points, on every rank. Collective.
+
+    The shape is (n,) for a scalar, (n, components) for a vector, and likewise for a tensor.
 
     Args:
         function: Where cells meet and it jumps, the value is the mean of theirs.
@@ -19,11 +21,9 @@ def probe(function: fem.Function, points: Any) -> np.ndarray:
     """
     mesh = mesh_of([function])
     with together(mesh.comm):
-        if function.ufl_shape:
-            raise ValueError(f"probe takes a scalar function, not shape {function.ufl_shape}.")
         places = as_points(points, mesh.geometry.dim, "points")
     first = broadcast(mesh.comm, places)
     with together(mesh.comm):
         if not np.array_equal(places, first):
             raise ValueError("All ranks must pass the same points.")
-    return values_at(function, places)[:, 0]
+    return values_at(function, places).reshape(len(places), *function.ufl_shape)

@@ -3,6 +3,7 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem, mesh
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -56,3 +57,15 @@ def full_disk(room=1024):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def swirl(x):
+    """A linear vector field whose components all differ."""
+    return np.array([1 + x[0] - x[1], 2 + x[0] + x[2], 3 * x[1] - x[2]])
+
+
+def vector_on(domain, element=("DG", 0), values=swirl):
+    dim = domain.geometry.dim
+    function = fem.Function(fem.functionspace(domain, (*element, (dim,))), name="flux")
+    function.interpolate(lambda x: values(x)[:dim])
+    return function

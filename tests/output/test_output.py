@@ -6,8 +6,18 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers.functions import CELLS, contents, full_disk, functions, linear, on_a_submesh
+from helpers.functions import (
+    CELLS,
+    contents,
+    full_disk,
+    functions,
+    linear,
+    on_a_submesh,
+    swirl,
+    vector_on,
+)
 from helpers.jobs import run
+from helpers.rasters import read_map
 
 import lodfenics as lod
 
@@ -40,6 +50,25 @@ def test_probes_are_exact_for_a_linear_function(cell):
     dim = nodal.function_space.mesh.geometry.dim
     points = np.vstack([np.random.default_rng(0).random((5, dim)), np.ones(dim)])
     np.testing.assert_allclose(lod.probe(nodal, points), 1 + points @ [1, 2, 3][:dim])
+
+
+def check_vectors(path, dim):
+    file = meshio.read(path)
+    expected = swirl(file.points[file.cells[0].data].mean(axis=1).T).T
+    expected[:, dim:] = 0
+    np.testing.assert_allclose(file.cell_data["flux"][0], expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("cell", CELLS)
+def test_a_vector_on_cells_is_written_and_probed(cell, tmp_path):
+    domain = functions(cell)[0].function_space.mesh
+    dim = domain.geometry.dim
+    flux = vector_on(domain)
+    for name in ("q.xdmf", "q.vtu"):
+        lod.write(tmp_path / name, flux)
+        check_vectors(tmp_path / name, dim)
+    midpoints = domain.geometry.x[domain.geometry.dofmaps[0]].mean(axis=1)
+    np.testing.assert_allclose(lod.probe(flux, midpoints), swirl(midpoints.T)[:dim].T, atol=1e-14)
 
 
 def test_mistakes_are_refused(tmp_path):
@@ -104,4 +133,9 @@ def test_three_ranks_with_ghost_cells_write_the_same(tmp_path):
         )
         shared = check_file(tmp_path / f"half-{cell}.vtu")
         assert 2 * len(shared.cells[0]) == len(functions(cell)[1].x.array)
+        check_vectors(
+            tmp_path / f"flux-{cell}.vtu", functions(cell)[0].function_space.mesh.geometry.dim
+        )
+    bands, centres, _, _ = read_map(tmp_path / "flux.tif")
+    np.testing.assert_allclose([bands["flux_x"], bands["flux_y"]], swirl([*centres, 0])[:2])
     assert len(check_file(tmp_path / "skin.vtu").cells[0]) == 6 * 16
