@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lodfenics.accuracy.errors import Errors
+from lodfenics.arrayfile import georeference
 from lodfenics.correction.point_basis import PointBasis
 from lodfenics.correction.solver import Correction
 from lodfenics.equation.boundary import Boundary
@@ -34,7 +35,7 @@ class Stored:
 
     Attributes:
         average: The operator's numbers.
-        mesh: The metadata of the mesh: cell, refinements, groups and fingerprint.
+        mesh: The metadata of the mesh: cell, refinements, groups, fingerprint and georeference.
         coarse: The input mesh.
         boundary: The groups.
         correction: What `solve` needs, on all fine cells. Version 1 has none.
@@ -83,6 +84,7 @@ def save(path: Path, problem: Problem, average: Average, correction: Correction 
                 "refinements": mesh.levels.refinements,
                 "groups": mesh.groups,
                 "fingerprint": mesh.fingerprint,
+                "georeference": georeference.as_json(georeference.georeference_of(mesh.domain)),
             },
             "errors": average.errors and asdict(average.errors),
             "solve_errors": average.solve_errors and asdict(average.solve_errors),
@@ -183,6 +185,7 @@ def read(path: Path) -> Stored:
             info=dict(metadata["info"]),
         )
         mesh["groups"] = {name: (int(dim), int(tag)) for name, (dim, tag) in mesh["groups"].items()}
+        mesh["georeference"] = georeference.from_json(mesh.get("georeference"))
     return Stored(average, mesh, coarse, boundary, correction)
 
 
@@ -277,4 +280,5 @@ def rebuild(stored: Stored, comm: Comm) -> Boundary:
     refinements = stored.mesh["refinements"]
     require_room(comm, cell, len(stored.coarse.cells), refinements)
     mesh = FineMesh(comm, cell, stored.coarse, refinements, stored.mesh["groups"])
+    georeference.set_georeference(mesh.domain, stored.mesh["georeference"])
     return stored.boundary.on(Space(mesh))
