@@ -66,9 +66,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure with so many axes in the shape of the view."""
-    ratio = 1.6 if len(view.labels) == 1 else _ratio(view)
-    if not _is_true(ratio):
-        ratio = 4 if ratio > 1 else 1 / 3
+    ratio = paper_ratio(view)
     if ratio > 3:
         per_row = 1
     elif ratio < 0.4:
@@ -85,6 +83,15 @@ def panels(view: View, count: int = 1) -> tuple[Figure, list[Axes]]:
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def paper_ratio(view: View) -> float:
+    """The width of its picture over the height."""
+    if len(view.labels) == 1:
+        return 1.6
+    if _is_true(ratio := _ratio(view)):
+        return ratio
+    return 4 if ratio > 1 else 1 / 3
+
+
 def _ratio(view: View) -> float:
     width, height = np.ptp(view.extent, axis=1)
     return width / height
@@ -96,21 +103,29 @@ def _is_true(ratio: float) -> bool:
 
 def paint(axes: Axes, view: View, values: np.ndarray, **style: Any) -> Any:
     """Draw values at the corners of a view's pieces, label the axes, and return the artist."""
-    axes.set_xlabel(view.labels[0])
     if len(view.labels) == 1:
+        axes.set_xlabel(view.labels[0])
         return _graph(axes, view.corners[..., 0], values, style)
     artist: Any
     if values.shape[1] == 2:
         lines = LineCollection(list(view.corners), array=values.mean(axis=1), linewidths=3)
         artist = axes.add_collection(_styled(lines, style))
-        axes.autoscale_view()
     else:
         artist = _triangles(axes, view.corners, values, {"rasterized": True, **style})
+    frame(axes, view)
+    return artist
+
+
+def frame(axes: Axes, view: View) -> None:
+    """Give axes the limits, the labels and the shape of a view with two coordinates."""
+    if view.corners.shape[1] == 2:  # A curve needs some room around it.
+        axes.autoscale_view()
+    else:
         axes.set(xlim=view.extent[0], ylim=view.extent[1])
-    axes.set(ylabel=view.labels[1], aspect="equal" if _is_true(_ratio(view)) else "auto")
+    axes.set(xlabel=view.labels[0], ylabel=view.labels[1])
+    axes.set_aspect("equal" if _is_true(_ratio(view)) else "auto")
     axes.locator_params(nbins=5 if _ratio(view) > 0.5 else 2, axis="x")
     axes.ticklabel_format(scilimits=(-3, 5))
-    return artist
 
 
 def _graph(axes: Axes, x: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:

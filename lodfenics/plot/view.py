@@ -25,6 +25,7 @@ class View:
         ends: The two vertices of each corner's edge, shape (2, pieces, corners).
         shares: How far along that edge the corner lies.
         labels: Of the axes.
+        directions: Theirs in space, shape (3, axes).
         note: Where the slice is, or nothing.
     """
 
@@ -33,14 +34,16 @@ class View:
     ends: np.ndarray
     shares: np.ndarray | float
     labels: list[str]
+    directions: np.ndarray
     note: str = ""
 
     def values(self, values: np.ndarray, nodal: bool) -> np.ndarray:
-        """A scalar function at the corners of the pieces."""
+        """A function at the corners of the pieces. Any components stay last."""
         if not nodal:
             return np.repeat(values[self.cells, None], self.corners.shape[1], axis=1)
         first, second = values[self.ends]
-        return first + self.shares * (second - first)
+        shares = np.expand_dims(self.shares, -1) if values.ndim > 1 else self.shares
+        return first + shares * (second - first)
 
     @property
     def extent(self) -> np.ndarray:
@@ -59,7 +62,7 @@ def view_of(whole: Snapshot, slice: Slice = None) -> View:
     if whole.cell == "quadrilateral":
         pieces = pieces[:, [0, 1, 3, 0, 3, 2]].reshape(-1, 3)
         cells = np.repeat(cells, 2)
-    points, labels = _flatten(whole.points, pieces.shape[1] - 1)
+    points, labels, directions = _flatten(whole.points, pieces.shape[1] - 1)
     if points.shape[1] == 1:
         pieces = np.take_along_axis(pieces, points[pieces, 0].argsort(axis=1), axis=1)
         cells = points[pieces[:, 0], 0].argsort()
@@ -68,13 +71,12 @@ def view_of(whole: Snapshot, slice: Slice = None) -> View:
         order = points[pieces, 2].sum(axis=1).argsort()
         pieces = pieces[order]
         cells = cells[order]
-    return View(
-        points[:, :2][pieces], cells, np.broadcast_to(pieces, (2, *pieces.shape)), 0, labels
-    )
+    ends = np.broadcast_to(pieces, (2, *pieces.shape))
+    return View(points[:, :2][pieces], cells, ends, 0, labels, directions)
 
 
-def _flatten(points: np.ndarray, dim: int) -> tuple[np.ndarray, list[str]]:
-    """Coordinates in the directions in which the mesh extends, the depth last, and their names."""
+def _flatten(points: np.ndarray, dim: int) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Coordinates along the mesh, the depth last, and the paper's axes by name and direction."""
     sides = np.ptp(points, axis=0)
     axes = np.flatnonzero(sides > 1e-11 * sides.max())
     if len(axes) > dim:
@@ -86,11 +88,11 @@ def _flatten(points: np.ndarray, dim: int) -> tuple[np.ndarray, list[str]]:
         rank = max(dim, int((widths > _FLAT * widths.max()).sum()))
         if rank < len(axes):
             labels = ["along the mesh", "across the mesh"][:rank]
-            return (turned - turned.min(axis=0))[:, :rank], labels
+            return (turned - turned.min(axis=0))[:, :rank], labels, directions[:, :rank]
         if len(axes) == 3:
             depth = _shortest(sides)
             axes = np.append(np.delete(axes, depth), depth)
-    return points[:, axes], [_AXES[axis] for axis in axes[:2]]
+    return points[:, axes], [_AXES[axis] for axis in axes[:2]], np.eye(3)[:, axes[:2]]
 
 
 def _shortest(sides: np.ndarray) -> int:
@@ -158,5 +160,6 @@ def _section(whole: Snapshot, axis: int, position: float) -> View:
         ends[:, row, edge],
         shares[row, edge],
         [name for name in _AXES if name != _AXES[axis]],
+        np.delete(np.eye(3), axis, axis=1),
         f"{_AXES[axis]} = {position:.6g}",
     )
