@@ -10,15 +10,20 @@ import numpy as np
 from dolfinx import fem
 
 import lodfenics as lod
+from lodfenics.arrayfile.georeference import georeference_of, set_georeference
+from lodfenics.cli import defaults
 from lodfenics.cli.budget import csv_of, rows_of, text_of
+from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
 from lodfenics.cli.formula import number_or_formula, quoted
 from lodfenics.cli.groups import by_group, group_key
 from lodfenics.cli.points import Points, points_of
-from lodfenics.output.writing import files_of
+from lodfenics.cli.rasters import georeference_with
+from lodfenics.output.geotiff import require_plane
+from lodfenics.output.writing import files_of, is_geotiff
 from lodfenics.support import delimited
 from lodfenics.support.files import write_whole
-from lodfenics.support.parallel import WORLD, anywhere, largest, on_root, smallest
+from lodfenics.support.parallel import WORLD, anywhere, largest, on_root, smallest, together
 from lodfenics.support.text import as_text, distinct
 
 _MOST_SOURCES = 200  # Each Function takes communicators, of which MPICH has 2048.
@@ -36,7 +41,7 @@ class _Outputs:
         files: All of them, and the other files.
     """
 
-    def __init__(self, options: Namespace) -> None:
+    def __init__(self, options: Namespace, sources: list[Path]) -> None:
         maps = ["std"] if options.std else []
         maps += [f"quantile_{q:g}" for q in options.quantile]
         maps += [f"exceedance_{_plain(text)}" for text in options.exceedance]
@@ -59,7 +64,10 @@ class _Outputs:
         drawn = [*self.pictures.values(), *self.histograms]
         meshes = [file for path in options.output for file in files_of(path)]
         tables = [path for path in (options.csv, options.budget_csv) if path]
-        check_outputs([options.operator, options.probes, *options.wells], meshes + tables, drawn)
+        inputs = [options.operator, options.probes, options.like, *options.wells, *sources]
+        check_outputs(inputs, meshes + tables, drawn)
+        if options.like and not any(map(is_geotiff, options.output)):
+            raise ValueError("--like gives the pixels of a GeoTIFF. Give -o FILE.tif.")
         if options.csv and not (options.probe or options.probes):
             raise ValueError("--csv has no points to write. Give --probe or --probes.")
         self.files = [str(path) for path in meshes + drawn + tables]
@@ -67,10 +75,17 @@ class _Outputs:
 
 def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Solve for each source and write what is asked for. Returns ranges, values and budgets."""
-    sources = [(text, number_or_formula(text)) for text in options.source]
-    outputs = _Outputs(options)
     thresholds = [number_or_formula(text) for text in options.exceedance]
     operator = lod.load(options.operator, petsc_options=dict(options.petsc))
+    sites = operator.hierarchy.sites
+    reader = FieldReader(defaults.lengths(sites.dim, sites.sides.max()))
+    with together(WORLD):
+        sources = [(text, reader.scalar(text)) for text in options.source]
+    outputs = _Outputs(options, reader.files)
+    maps = [path for path in (*reader.maps, options.like) if path]
+    set_georeference(operator.mesh, georeference_with(georeference_of(operator.mesh), maps))
+    if any(map(is_geotiff, options.output)):
+        require_plane(operator.mesh)
     groups = [*operator.hierarchy.physical_groups, "leakage", "boundary"]
     values = by_group("value", options.value, groups, _number) or None
     probes = points_of(operator.mesh, options.probe, [options.probes])
@@ -107,7 +122,8 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
         if path := outputs.pictures.get(function.name):
             lod.plot.solution(function, path, title=_title(formula, wells), slice=options.slice)
     for path in options.output:
-        lod.write(path, *(function for function, _ in functions))
+        like = options.like if is_geotiff(path) else None
+        lod.write(path, *(function for function, _ in functions), like=like)
     gdim = operator.mesh.geometry.dim
     table = _table(probes, gdim, results)
     if options.csv:

@@ -1,26 +1,32 @@
-"""`lodfenics build`: from a mesh file to an operator file."""
+"""`lodfenics build`: from a mesh file or a raster to an operator file."""
 
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from dolfinx.io.gmsh import MeshData
 
 import lodfenics as lod
+from lodfenics.arrayfile.georeference import Georeference, read_georeference, set_georeference
 from lodfenics.cli import defaults
+from lodfenics.cli.cells import place_of, with_cells
 from lodfenics.cli.equation import equation_of
 from lodfenics.cli.field_text import FieldReader
 from lodfenics.cli.files import check_outputs
+from lodfenics.cli.formula import Formula
 from lodfenics.cli.groups import by_group, places_of
 from lodfenics.cli.info import mesh_report, operator_report
 from lodfenics.cli.points import points_of
+from lodfenics.cli.rasters import georeference_with, is_map, read_domain
 from lodfenics.equation.named_points import NamedPoints
 from lodfenics.hierarchy.public import checked_level, fine_mesh_of
 from lodfenics.sampling.draws import SCRAMBLINGS
 from lodfenics.storage import operator_file
 from lodfenics.support.arguments import integer
+from lodfenics.support.messages import warn
 from lodfenics.support.parallel import WORLD, on_root, together
 
 _PASSED_ON = (
@@ -34,16 +40,22 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     """Compress and save. Returns what `info` reports of the file, and the defaults chosen."""
     began = time.monotonic()
     _check_files(options, [])
-    data = lod.read_mesh(options.mesh)
+    data = read_domain(options.mesh, WORLD)
     mesh = mesh_report(data)
     dim = mesh["dimension"]
     longest = max(high - low for low, high in mesh["extent"])
     reader = FieldReader(defaults.lengths(dim, longest))
     with together(WORLD):
+        zones = places_of("cells", options.cells, partial(place_of, reader=reader))
+        places = places_of("group", options.group, Formula)
+    data = with_cells(data, zones)
+    masks = len(reader.maps)
+    with together(WORLD):
         field = _field(options, data, reader)
-        places = places_of(options.group)
-        equation = equation_of(options, [*data.physical_groups, *places])
+        of_field = reader.maps[masks:]
+        equation = equation_of(options, [*data.physical_groups, *places], reader.scalar)
     _check_files(options, reader.files)
+    georeference = _georeference(options, of_field, reader.maps)
 
     refinements = options.refinements
     if refinements is None:
@@ -61,8 +73,9 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
     sharing = WORLD.Split(WORLD.rank // size)  # The ranks that share this rank's samples
     with together(WORLD):
         if size < WORLD.size:
-            data = lod.read_mesh(options.mesh, sharing)
+            data = with_cells(read_domain(options.mesh, sharing), zones)
         hierarchy = _hierarchy(options, data, refinements, places)
+        set_georeference(hierarchy.mesh, georeference)
         field = field.on(hierarchy.sites)
         points = points_of(hierarchy.mesh, options.point, [options.points])
         if options.plot_terms and (options.solve_tolerance is None or field.count):
@@ -129,11 +142,23 @@ def _check_files(options: Namespace, samples: list[Any]) -> None:
         raise ValueError(f"Cannot write {options.output}: an operator's name ends in .npz.")
 
 
+def _georeference(options: Namespace, of_field: list[Path], maps: list[Path]) -> Georeference:
+    """The pixels are those of the grid, or else of the coefficient's first raster."""
+    leading = [options.mesh] if is_map(options.mesh) else of_field[:1]
+    pixels = on_root(WORLD, lambda: read_georeference(leading[0]).pixels) if leading else None
+    return georeference_with(Georeference(None, pixels), [*leading, *maps])
+
+
 def _field(options: Namespace, data: MeshData, reader: FieldReader) -> Any:
     if options.zone:
         zones = by_group("zone", options.zone, data.physical_groups, reader.read)
         return lod.fields.Zones(
             zones, None if options.field is None else reader.read(options.field)
+        )
+    if options.field is None and is_map(options.mesh):
+        warn(
+            f"{options.mesh} gives only the grid. If its values are the coefficient, name it in "
+            f"--field too, as in --field 'lognormal(\"{options.mesh}\", 1)'."
         )
     given = reader.read(defaults.FIELD if options.field is None else options.field)
     return given if isinstance(given, lod.fields.Field) else lod.fields.Ensemble([given])

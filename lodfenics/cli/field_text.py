@@ -10,6 +10,7 @@ from typing import Any
 
 from lodfenics import fields
 from lodfenics.cli.formula import number_or_formula, quoted, syntax_tree
+from lodfenics.cli.rasters import is_map
 
 _KINDS: dict[str, Any] = {
     "uniform": fields.Uniform,
@@ -20,7 +21,6 @@ _KINDS: dict[str, Any] = {
     "ensemble": fields.Ensemble,
     "raster": fields.Raster,
 }
-_MAPS = (".tif", ".tiff", ".asc")  # These know where they lie.
 _FILE = re.compile(r".*\.(npy|npz|tiff?|asc|csv|tsv|txt|dat|inc|grdecl|gz)", re.I | re.DOTALL)
 
 
@@ -31,16 +31,19 @@ class FieldReader:
     Attributes:
         lengths: Values for the required arguments that a text leaves out, by their names.
         files: The files named so far.
+        maps: Those among them that lie where they say.
     """
 
     lengths: Mapping[str, float]
     files: list[Path] = field(default_factory=list)
+    maps: list[Path] = field(default_factory=list)
 
     def read(self, text: str) -> Any:
         """A field, or a fixed coefficient: a number, a tensor or a formula."""
+        if is_map(text):
+            return fields.Raster(self.map_file(text))
         if _FILE.fullmatch(text):
-            is_map = text.lower().removesuffix(".gz").endswith(_MAPS)
-            return (fields.Raster if is_map else fields.Ensemble)(self._file(text))
+            return fields.Ensemble(self._file(text))
         tree = syntax_tree(text)
         try:
             if isinstance(tree, ast.Tuple | ast.List) or _kind(tree):
@@ -52,6 +55,18 @@ class FieldReader:
         except ValueError as error:
             names = ", ".join(f"{name}(...)" for name in _KINDS)
             raise ValueError(f"{error} The random fields are {names}.") from None
+
+    def scalar(self, text: str) -> Any:
+        """A source or a condition's value: a number, a formula, a file or a field."""
+        is_file = is_map(text) or _FILE.fullmatch(text)
+        if is_file or _kind(syntax_tree(text)):
+            return self.read(text)
+        return number_or_formula(text)
+
+    def map_file(self, name: str) -> Path:
+        """The path of a raster that lies where it says."""
+        self.maps.append(self._file(name))
+        return self.maps[-1]
 
     def _file(self, name: str) -> Path:
         self.files.append(Path(name).expanduser() if name.startswith("~/") else Path(name))
@@ -79,6 +94,13 @@ class FieldReader:
         named = {str(keyword.arg): self._value(keyword.value) for keyword in call.keywords}
         if len(named) < len(call.keywords):
             raise ValueError("an argument is given twice.")
+        if kind not in (fields.Raster, fields.Ensemble):
+            given = [self._as_raster(value) for value in given]
+            named = {name: self._as_raster(value) for name, value in named.items()}
+        elif kind is fields.Raster and len(given) < 2 and "extent" not in named:
+            values = given[0] if given else named.get("values")
+            paths = values if isinstance(values, tuple) else [values]
+            self.maps.extend(path for path in paths if isinstance(path, Path) and is_map(path))
         for name, parameter in signature.parameters.items():
             if name in self.lengths and parameter.default is parameter.empty:
                 named.setdefault(name, self.lengths[name])
@@ -91,6 +113,15 @@ class FieldReader:
             )
             raise ValueError(f"{error}. It takes ({usage}).") from None
         return kind(*given, **named)
+
+    def _as_raster(self, value: Any) -> Any:
+        """An argument such as a median, for which a map's name stands for `raster(name)`."""
+        if isinstance(value, tuple):
+            return tuple(map(self._as_raster, value))
+        if isinstance(value, Path) and is_map(value):
+            self.maps.append(value)
+            return fields.Raster(value)
+        return value
 
 
 def _kind(node: ast.expr) -> Any:

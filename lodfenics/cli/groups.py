@@ -4,7 +4,6 @@ import unicodedata
 from collections.abc import Callable, Collection
 from typing import Any
 
-from lodfenics.cli.formula import Formula
 from lodfenics.support.text import as_text
 
 
@@ -45,13 +44,15 @@ def by_group(
     return values
 
 
-def places_of(pairs: list[tuple[str, str | None]]) -> dict[str, Any]:
-    """The formulas of `--group`, by the names that they give."""
-    places = by_group("group", pairs, (), Formula)
+def places_of(
+    flag: str, pairs: list[tuple[str, str | None]], read: Callable[[str], Any]
+) -> dict[str, Any]:
+    """The places of `--group` or `--cells`, by the names that they give."""
+    places = by_group(flag, pairs, (), read)
     for name in places:
         if isinstance(name, int) or name.endswith(("<", ">", "!")):
             raise ValueError(
-                f"--group needs a name before its formula, as in 'left=x <= 0', not {name!r}."
+                f"--{flag} needs a name before its formula, as in 'left=x <= 0', not {name!r}."
             )
     return {str(name): formula for name, formula in places.items()}
 

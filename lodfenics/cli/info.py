@@ -1,4 +1,4 @@
-"""`lodfenics info`: what an operator file or a mesh file holds."""
+"""`lodfenics info`: what an operator file, a mesh file or a raster holds."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 
 from lodfenics.accuracy.errors import Errors
+from lodfenics.cli.rasters import read_domain
 from lodfenics.hierarchy.cell_types import cell_type
-from lodfenics.meshfile import read_mesh
 from lodfenics.storage import operator_file
 from lodfenics.support.parallel import ALONE, WORLD, gather_all, largest, on_root, smallest
 
@@ -25,7 +25,7 @@ def run(options: Namespace, say: Callable[[str], None]) -> dict[str, Any]:
 
 def _describe(path: Path) -> tuple[dict[str, Any], str]:
     if not _is_archive(path):
-        report = mesh_report(read_mesh(path, ALONE))
+        report = mesh_report(read_domain(path, ALONE))
         return report, "\n".join(_mesh_lines(report))
     stored = operator_file.read(path)
     report = operator_report(stored)

@@ -26,24 +26,28 @@ a FIELD is a number, a tensor, a formula, a map (.tif, .asc), a file of values p
   anisotropic(TENSOR, FIELD)
   ensemble("FILE", weights=(W, ...))
   raster("FILE", extent=((X0, X1), (Y0, Y1)), name=KEYWORD, shape=(NY, NX), log=10)
-A length L that is left out follows the size of the domain. MEDIAN and SIGMA may be formulas or
-a raster(...).
+A length L that is left out follows the size of the domain. MEDIAN and SIGMA may be formulas,
+a map's name in quotes, or a raster(...). The VALUE of a condition is a formula or a map.
 
 examples:
   lodfenics build plate.msh -o op.npz
   lodfenics build plate.msh -o op.npz --field 'lognormal(1, 0.5)' --solve-tolerance 0.02
   mpirun -n 4 lodfenics build aquifer.msh -o op.npz --field 'lognormal(1e-4, 1)' \\
-      --zone clay=1e-8 --dirichlet lake=12 --flux hills=1e-7 --checkpoint run.npz"""
+      --zone clay=1e-8 --dirichlet lake=12 --flux hills=1e-7 --checkpoint run.npz
+  lodfenics build k.tif -o op.npz --field 'lognormal("k.tif", 1)' --cells lake=lake.tif \\
+      --dirichlet lake=12 --keep 200"""
 
 _APPLY = """\
 a FORMULA has numbers, x, y, z, pi, + - * / % ^, comparisons, and, or, not, and functions
-such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B).
+such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B). A source may also be a map
+(.tif, .asc), or a raster(...) as for build.
 
 examples:
   lodfenics {command} op.npz --source 'x > 0' -o u.xdmf --plot u.png
   lodfenics {command} op.npz --source 1 --source 'sin(pi*x) * y^2' -o u.vtu
   lodfenics {command} op.npz --well 1500,900,-2e-3 --probe 1200,800 --probe 1400,800 --csv u.csv
-  lodfenics {command} op.npz --wells wells.csv --probes piezometers.csv --csv heads.csv"""
+  lodfenics {command} op.npz --wells wells.csv --probes piezometers.csv --csv heads.csv
+  lodfenics {command} op.npz --source recharge.tif -o head.tif"""
 
 _INFO = """\
 examples:
@@ -122,7 +126,7 @@ def _attach_negatives(arguments: Sequence[str]) -> list[str]:
 
 def _build_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("mesh", type=_path, metavar="MESH", help="a gmsh file, or another that meshio reads")
+    add("mesh", type=_path, metavar="MESH", help="a mesh file, or a map whose pixels are cells")
     add("-o", "--output", type=_path, required=True, metavar="FILE", help="the operator, a .npz")
 
     add = parser.add_argument_group("problem").add_argument
@@ -136,12 +140,18 @@ def _build_flags(parser: argparse.ArgumentParser) -> None:
         help="name the facets where it holds; repeatable",
     )
     add(
+        "--cells",
+        **pairs,
+        metavar="NAME=WHERE",
+        help="name the cells where a FORMULA, a MAP or 'MAP == NUMBER' holds; repeatable",
+    )
+    add(
         "--dirichlet",
         **pairs,
-        metavar="NAME=FORMULA",
-        help="u on a group of facets or points; repeatable (default: 0 on the whole boundary)",
+        metavar="NAME=VALUE",
+        help="u on facets, points or cells; repeatable (default: 0 on the whole boundary)",
     )
-    add("--flux", **pairs, metavar="NAME=FORMULA", help="inflow on a facet group; repeatable")
+    add("--flux", **pairs, metavar="NAME=VALUE", help="inflow on a facet group; repeatable")
     add("--robin", **pairs, metavar="NAME=C,HEAD", help="the inflow C (HEAD - u); repeatable")
     add("--reaction", **_SEVERAL, metavar="[ZONE=]C[,HEAD]", help="the source C (HEAD - u)")
     add("--closed", action="store_true", help="no flow through the boundary but for --flux")
@@ -228,7 +238,15 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--smooth", action="store_true", help="for apply: a reconstruction, not cell means")
     add("--standard-error", action="store_true", help="add the sampling error")
-    add("-o", "--output", **_SEVERAL, type=_path, metavar="FILE", help=".xdmf or .vtu; repeatable")
+    add(
+        "-o",
+        "--output",
+        **_SEVERAL,
+        type=_path,
+        metavar="FILE",
+        help=".xdmf, .vtu or .tif; repeatable",
+    )
+    add("--like", type=_path, metavar="MAP", help="for a .tif: its pixels and coordinate system")
     add("--plot", type=_path, metavar="FILE", help="a picture; numbered for several sources")
     add("--slice", type=_slice, metavar="AXIS[=AT]", help="the plane shown of a 3D mesh")
     add("--probe", **_SEVERAL, type=_numbers, metavar="X,Y", help="a point to evaluate; repeatable")
@@ -261,7 +279,7 @@ def _solve_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _info_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=_path, metavar="FILE", help="an operator or a mesh")
+    parser.add_argument("file", type=_path, metavar="FILE", help="an operator, a mesh or a map")
 
 
 def _path(text: str) -> Path:
