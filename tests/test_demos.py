@@ -2,6 +2,9 @@
 
 import json
 import math
+import re
+import shlex
+import shutil
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +14,11 @@ import numpy as np
 import pytest
 from helpers.jobs import ROOT, run_code, run_here
 from helpers.oracle import Plain, box, example, realisations
+from helpers.rasters import read_map
 from matplotlib.image import imread
 
 import lodfenics as lod
+from lodfenics.cli import main
 
 pytestmark = pytest.mark.early
 
@@ -282,6 +287,39 @@ def test_aquifer_has_plausible_heads(demo):
     # The formula is for uniform gravel. In the random one, the mean of 2,048 plain solves is 2.9%
     # below it, and the demo's standard error there is 1.5%.
     assert wells["drawdown"][0] == pytest.approx(thiem, rel=0.05)
+
+
+def test_two_commands_lead_from_a_geotiff_and_wells_to_a_map_of_risk(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(DEMOS / "well_field", tmp_path / "demo"))
+    (block,) = re.findall(r"```sh\n(.*?)```", Path("README.md").read_text(), re.S)
+    build, solve = (shlex.split(line)[1:] for line in block.replace("\\\n", "").splitlines())
+    assert main([*build, "--keep", "24"]) == main(solve) == 0  # The later flag holds.
+    assert capsys.readouterr().err == ""
+    given = read_map("transmissivity.tif")
+    result = read_map("head.tif")
+    assert (result.transform, result.crs) == (given.transform, given.crs)
+    (median,) = given.bands.values()
+    active = np.isfinite(median)
+    assert (np.isfinite(result.bands["quantile_0.05"]) == active).all()
+
+    # Plain solves of the same samples, on a grid that is made from the array.
+    x = 450_000 + 50 * np.arange(81)
+    y = 5_332_000 - 50 * np.arange(41)
+    hierarchy = lod.Hierarchy(lod.grid_mesh(x, y, active=active))
+    field = lod.fields.LogNormal(median, 0.7, correlation_length=300)
+    table = np.loadtxt("wells.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3), encoding="utf-8")
+    wells = lod.Wells(table[:, :2], table[:, 2], 5e-9)
+    places = np.r_[table[:, :2], result.centres[:, active].T[::50]]
+    heads = [
+        lod.probe(
+            lod.monte_carlo(hierarchy, [k], wells, dirichlet={"xmin": 42, "xmax": 38}), places
+        )
+        for k in realisations(hierarchy, field, 24, scramblings=8)
+    ]
+    columns, rows = ((places - [x[0], y[0]]) // [50, -50]).astype(int).T
+    low = result.bands["quantile_0.05"][rows, columns]
+    np.testing.assert_allclose(low, np.quantile(heads, 0.05, axis=0), atol=1e-6)
+    np.testing.assert_allclose(result.bands["mean"][rows, columns], np.mean(heads, 0), atol=0.05)
 
 
 def leaves(numbers, path=""):

@@ -40,7 +40,7 @@ examples:
 _APPLY = """\
 a FORMULA has numbers, x, y, z, pi, + - * / % ^, comparisons, and, or, not, and functions
 such as sin, exp, log, sqrt, abs, min, max and where(CONDITION, A, B). A source may also be a map
-(.tif, .asc), or a raster(...) as for build.
+(.tif, .asc) or a raster(...) as for build, and for solve a random FIELD.
 
 examples:
   lodfenics {command} op.npz --source 'x > 0' -o u.xdmf --plot u.png
@@ -211,6 +211,7 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     # Only solve has these flags.
     parser.set_defaults(value=[], budget=False, budget_csv=None, capture=[], petsc=[])
     parser.set_defaults(std=False, quantile=[], exceedance=[], histogram=None)
+    parser.set_defaults(mean_flux=False, sample=[], streamlines=False)
     parser.add_argument("operator", type=_path, metavar="OPERATOR", help="a file from build")
 
     add = parser.add_argument_group("right-hand side").add_argument
@@ -238,6 +239,11 @@ def _apply_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--smooth", action="store_true", help="for apply: a reconstruction, not cell means")
     add("--standard-error", action="store_true", help="add the sampling error")
+    add(
+        "--margin",
+        action=argparse.BooleanOptionalAction,
+        help="add the half-width of a 95%% interval (default: for solve, on standard error)",
+    )
     add(
         "-o",
         "--output",
@@ -267,6 +273,9 @@ def _solve_flags(parser: argparse.ArgumentParser) -> None:
     add("--std", action="store_true", help="add a map of the standard deviation")
     add("--quantile", **_SEVERAL, type=_probability, metavar="Q", help="add a map of this quantile")
     add("--exceedance", **_SEVERAL, metavar="FORMULA", help="add a map of P(u > FORMULA)")
+    add("--mean-flux", action="store_true", help="add a map of the mean of -A grad u")
+    add("--sample", **_SEVERAL, type=int, metavar="I", help="add A, u and the flux of this sample")
+    add("--streamlines", action="store_true", help="draw a flux with them, and not with arrows")
     add("--histogram", type=_path, metavar="FILE", help="at the probes, or at build's points")
 
     parser.add_argument_group("running").add_argument(

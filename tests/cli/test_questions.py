@@ -9,6 +9,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers.jobs import ROOT
+from scipy import stats
 
 import lodfenics as lod
 from lodfenics.cli.run import main
@@ -93,6 +94,82 @@ def test_maps_reach_the_files_the_probes_and_the_pictures(built, scripted, capsy
     assert {path.name for path in tmp_path.glob("*.png")} == pictures
 
 
+def test_margins_go_beside_the_tables_unless_they_are_asked_into_them(built, scripted, capsys):
+    flags = ["solve", built, "--well", "830,1130,-2e-3", "--probe", "1200,900", "--budget"]
+    (head,) = lod.probe(scripted.solve(WELL), [[1200, 900]])
+    (margin,) = lod.probe(scripted.margin(WELL), [[1200, 900]])
+    river = scripted.margin(WELL, "inflow")["river"]
+    plain = command(capsys, *flags, "--no-margin")
+    usual = command(capsys, *flags)
+    assert (plain.err, usual.out) == ("", plain.out)
+    assert usual.out.startswith("x,y,mean\n")
+    assert f"mean at 1200,900: {head:.6g} +- {margin:.2g}\n" in usual.err
+    assert f"through river: {scripted.inflow(WELL)['river']:.5g} +- {river:.2g}\n" in usual.err
+
+    asked = command(capsys, *flags, "--margin")
+    (row,) = csv.DictReader(asked.out.splitlines()[:2])
+    assert (float(row["margin"]), asked.err) == (pytest.approx(margin), "")
+    assert f"{river:.5g}" in asked.out
+    report = json.loads(command(capsys, *flags, "--json").out)
+    assert report["results"][0]["margins"] == pytest.approx([margin])
+    rows = {row["group"]: row for row in report["budgets"][0]["rows"]}
+    assert rows["river"]["margin"] == pytest.approx(river)
+
+
+def test_an_operator_without_estimates_has_no_margin_and_says_so_if_asked(capsys, tmp_path):
+    command(capsys, *BUILD, "--samples", 2, "--no-estimates", "-o", tmp_path / "op.npz")
+    flags = ["solve", tmp_path / "op.npz", "--probe", "1200,900"]
+    assert command(capsys, *flags).err == ""
+    assert "no error estimates" in command(capsys, *flags, "--margin", status=1).err
+
+
+def test_fluxes_and_samples_reach_the_outputs(built, scripted, capsys, tmp_path):
+    printed = command(
+        capsys,
+        *("solve", built, "--well", "830,1130,-2e-3", "--probe", "1200,900", "--no-margin"),
+        *("--mean-flux", "--sample", 3, "-o", tmp_path / "u.vtu", "--plot", tmp_path / "u.svg"),
+    )
+    (row,) = csv.DictReader(printed.out.splitlines())
+    spread = scripted.distribution(WELL)
+    sample = spread.sample(3)
+    written = meshio.read(tmp_path / "u.vtu")
+    for name, function, columns in [
+        ("mean_flux", spread.mean_flux, ["_x", "_y"]),
+        ("sample_3_coefficient", sample.coefficient, [""]),
+        ("sample_3_solution", sample.solution, [""]),
+        ("sample_3_flux", sample.flux, ["_x", "_y"]),
+    ]:
+        expected = lod.probe(function, [[1200, 900]]).ravel()
+        assert [float(row[name + end]) for end in columns] == pytest.approx(expected)
+        assert name in written.cell_data | written.point_data
+    # A flux is drawn over its own head.
+    assert "sample_3_solution" in (tmp_path / "u_sample_3_flux.svg").read_text()
+    assert "<!-- mean -->" in (tmp_path / "u_mean_flux.svg").read_text()
+    assert "Sample 3" in (tmp_path / "u_sample_3_coefficient.svg").read_text()
+
+
+def test_a_random_source_gives_the_mean_of_its_own_samples(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    points = np.outer(np.linspace(0, 1, 9), [1, 0, 0])
+    meshio.write("rod.vtu", meshio.Mesh(points, [("line", [[i, i + 1] for i in range(8)])]))
+    flags = ["--field", "ensemble((1, 2, 4))", "--keep", 3, "--refinements", 1, "--level", 2]
+    command(capsys, "build", "rod.vtu", "-o", "op.npz", *flags)
+    source = ["--source", "ensemble((8, 32, 20))", "--well", "0.5,4"]
+    asked = ["--probe", 0.5, "--std", "--standard-error", "--budget", "--json"]
+    report = json.loads(command(capsys, "solve", "op.npz", *source, *asked).out)
+    heads = (np.array([8, 32, 20]) / 8 + 4 / 4) / [1, 2, 4]
+    mean, error, std = report["results"]
+    assert mean["values"] == pytest.approx([heads.mean()])
+    assert std["values"] == pytest.approx([heads.std(ddof=1)])
+    assert error["values"] == pytest.approx([stats.sem(heads)])
+    interval = stats.ttest_1samp(heads, 0).confidence_interval()
+    assert mean["margins"] == pytest.approx([interval.high - heads.mean()])
+    boundary, sources = report["budgets"][0]["rows"]
+    assert (boundary["inflow"], sources["inflow"]) == pytest.approx((-24, 24))
+    assert boundary["standard_error"] == pytest.approx(stats.sem([8, 32, 20]))
+    assert "Use solve" in command(capsys, "apply", "op.npz", *source, status=1).err
+
+
 def test_a_histogram_has_the_samples_and_the_points_names(built, scripted, capsys, tmp_path):
     command(capsys, "solve", built, "--histogram", tmp_path / "h.svg")
     assert "well $A$" in (tmp_path / "h.svg").read_text()
@@ -140,6 +217,8 @@ def test_a_bad_equation_is_one_line(flags, cause, capsys, tmp_path):
         (["--value", "sea=1"], 1, "no group 'sea'"),
         (["--value", "river=x"], 1, "finite number"),
         (["--capture", "hills"], 1, "given flux"),
+        (["--sample", "20"], 1, "20 kept samples"),
+        (["--streamlines"], 1, "no flux to draw"),
         (["--quantile", "95"], 2, "probability from 0 to 1"),
     ],
 )
