@@ -67,11 +67,11 @@ def picture(
     sample: fem.Function,
     head: fem.Function,
     drawdown: fem.Function,
-    error: fem.Function,
+    margin: fem.Function,
     lines: dict[str, np.ndarray],
     wells: dict[str, tuple[float, float]],
 ) -> Figure:
-    """Conductivity, head, drawdown and standard error, on a mesh that one rank holds whole."""
+    """Conductivity, head, drawdown and margin, on a mesh that one rank holds whole."""
     figure = Figure(figsize=(12, 6.8), layout="constrained")
     maps = figure.subplots(2, 2).ravel()
     bar, places = {"shrink": 0.85, "pad": 0.01}, np.array(list(wells.values()))
@@ -82,13 +82,13 @@ def picture(
         maps[0].text(*place, name, ha="center", style="italic", color=color, path_effects=HALO)
     contours(maps[1], head, steps(head, 0.5), "GnBu", places)
     contours(maps[2], drawdown, steps(drawdown, 0.25), "OrRd", places)
-    artist = lod.plot.draw(maps[3], error, cmap="Purples", vmin=0)
+    artist = lod.plot.draw(maps[3], margin, cmap="Purples", vmin=0)
     figure.colorbar(artist, label="m", **bar)
     titles = (
         "One sample of the conductivity",
         "Mean head above the lake, with pumping",
         "Mean drawdown by the three wells",
-        "Standard error of the mean head",
+        "Margin of the mean head, at 95%",
     )
     for axes, title in zip(maps, titles, strict=True):
         landmarks(axes, lines, wells)

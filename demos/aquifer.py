@@ -84,12 +84,12 @@ def main() -> None:
         return
 
     head, at_rest = operator.solve([pumping, rain])
-    error = operator.standard_error(pumping, of="solve")
+    margin = operator.margin(pumping)
     drawdown = difference(at_rest, head, "drawdown")
     plain_drawdown = difference(plain_at_rest, check.reference, "plain_drawdown")
     sample = lod.realisation(hierarchy, CONDUCTIVITY)
     head.name, sample.name = "head", "conductivity"
-    lod.write(options.output / "aquifer.xdmf", head, drawdown, error, sample)
+    lod.write(options.output / "aquifer.xdmf", head, drawdown, margin, sample)
 
     # A point source has no finite drawdown in the well itself, so look 100 m to the east.
     beside = np.add(places, (100.0, 0.0))
@@ -98,14 +98,14 @@ def main() -> None:
         "plain_head": check.reference,
         "drawdown": drawdown,
         "plain_drawdown": plain_drawdown,
-        "standard_error": error,
+        "margin": margin,
     }
     probes = {name: lod.probe(function, beside).tolist() for name, function in columns.items()}
     numbers = {
         "tolerance": tolerance,
         "samples": operator.info["samples"],
         "head_range": [head.x.array.min(), head.x.array.max()],
-        "largest_standard_error": error.x.array.max(),
+        "largest_margin": margin.x.array.max(),
         "head_error": check.solve_error,
         "drawdown_error": norm(drawdown - plain_drawdown) / norm(plain_drawdown),
         "operator_error": operator.solve_errors.total,
@@ -122,7 +122,7 @@ def main() -> None:
         f"  head {check.solve_error:.2%}, drawdown {numbers['drawdown_error']:.2%}"
     )
     lines = {name: segments(hierarchy, name) for name in ("river", "lake", "hills", "bedrock")}
-    figure = picture(sample, head, drawdown, error, lines, WELLS)
+    figure = picture(sample, head, drawdown, margin, lines, WELLS)
     say("Wrote aquifer.xdmf for ParaView.")
     save(options.output, "aquifer", numbers, figure)
 

@@ -45,7 +45,7 @@ class Search:
     operator: lod.ExpectedOperator
     trials: int = 0
 
-    def margins(self, rates: np.ndarray) -> list[float]:
+    def slack(self, rates: np.ndarray) -> list[float]:
         self.trials += 1
         drawdowns = self.operator.distribution(wells(rates)).at_points[:, len(WELLS) :]
         from_river = -self.operator.inflow(wells(rates))["river"] * DAY * THICKNESS / UNIT
@@ -59,7 +59,7 @@ class Search:
             np.full(len(WELLS), 0.5),
             method="COBYLA",
             bounds=[(0, None)] * len(WELLS),
-            constraints={"type": "ineq", "fun": self.margins},
+            constraints={"type": "ineq", "fun": self.slack},
             options={"tol": 1e-3, "catol": 1e-3},  # About a cubic metre a day, or a millimetre.
         )
         if not result.success:

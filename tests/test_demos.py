@@ -269,10 +269,12 @@ def test_aquifer_has_plausible_heads(demo):
     assert high == pytest.approx(6)  # Where the river enters.
     wells = numbers["beside_wells"]
     assert wells["head"] == pytest.approx(wells["plain_head"], rel=0.01)
+    # The plain solves have the same samples, so they differ by a part of what the margin covers.
+    assert (np.abs(np.subtract(wells["head"], wells["plain_head"])) < wells["margin"]).all()
     assert wells["drawdown"] == pytest.approx(wells["plain_drawdown"], rel=0.01)
     written = meshio.read(folder / "aquifer.xdmf")
     assert written.point_data["head"].max() == pytest.approx(high)
-    assert set(written.point_data) == {"head", "drawdown", "standard_error"}
+    assert set(written.point_data) == {"head", "drawdown", "margin"}
     assert set(written.cell_data) == {"conductivity"}
 
     # Thiem's formula with the method of images, for well A at 350 m from a straight river.
@@ -309,17 +311,17 @@ def test_two_commands_lead_from_a_geotiff_and_wells_to_a_map_of_risk(tmp_path, m
     field = lod.fields.LogNormal(median, 0.7, correlation_length=300)
     table = np.loadtxt("wells.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3), encoding="utf-8")
     wells = lod.Wells(table[:, :2], table[:, 2], 5e-9)
-    places = np.r_[table[:, :2], result.centres[:, active].T[::50]]
-    heads = [
-        lod.probe(
-            lod.monte_carlo(hierarchy, [k], wells, dirichlet={"xmin": 42, "xmax": 38}), places
-        )
-        for k in realisations(hierarchy, field, 24, scramblings=8)
-    ]
-    columns, rows = ((places - [x[0], y[0]]) // [50, -50]).astype(int).T
-    low = result.bands["quantile_0.05"][rows, columns]
-    np.testing.assert_allclose(low, np.quantile(heads, 0.05, axis=0), atol=1e-6)
-    np.testing.assert_allclose(result.bands["mean"][rows, columns], np.mean(heads, 0), atol=0.05)
+    heads = []
+    for sample in realisations(hierarchy, field, 24, scramblings=8):
+        head = lod.monte_carlo(hierarchy, [sample], wells, dirichlet={"xmin": 42, "xmax": 38})
+        heads.append(head.x.array.copy())
+    for band, expected, tolerance in [
+        ("quantile_0.05", np.quantile(heads, 0.05, axis=0), 1e-6),
+        ("mean", np.mean(heads, axis=0), 0.05),  # Metres of compression error
+    ]:
+        head.x.array[:] = expected
+        at_centres = lod.probe(head, result.centres[:, active].T)
+        np.testing.assert_allclose(result.bands[band][active], at_centres, atol=tolerance)
 
 
 def leaves(numbers, path=""):
