@@ -304,6 +304,12 @@ def test_two_commands_lead_from_a_geotiff_and_wells_to_a_map_of_risk(tmp_path, m
     active = np.isfinite(median)
     assert (np.isfinite(result.bands["quantile_0.05"]) == active).all()
 
+    # The wells as a German spreadsheet saves them, under a title.
+    table = Path("wells.csv").read_text("utf-8").replace(",", ";").replace(".", ",")
+    Path("saved.csv").write_text(f"Brunnen im Tal;;;\n{table};;;\n", "cp1252", newline="\r\n")
+    assert main(shlex.split("solve valley.npz --source 5e-9 --wells saved.csv -o again.tif")) == 0
+    np.testing.assert_allclose(read_map("again.tif").bands["mean"], result.bands["mean"])
+
     # Plain solves of the same samples, on a grid that is made from the array.
     x = 450_000 + 50 * np.arange(81)
     y = 5_332_000 - 50 * np.arange(41)

@@ -97,7 +97,7 @@ class FieldReader:
         if kind not in (fields.Raster, fields.Ensemble):
             given = [self._as_raster(value) for value in given]
             named = {name: self._as_raster(value) for name, value in named.items()}
-        elif kind is fields.Raster and len(given) < 2 and "extent" not in named:
+        elif kind is fields.Raster and len(given) < 2 and not named.keys() & {"extent", "angle"}:
             values = given[0] if given else named.get("values")
             paths = values if isinstance(values, tuple) else [values]
             self.maps.extend(path for path in paths if isinstance(path, Path) and is_map(path))
