@@ -60,11 +60,24 @@ def _sidecars(path: Path) -> list[Path]:
     return notes + _existing(path, *(path.stem + ending for ending in endings))
 
 
-def _read_pages(path: Path, sidecars: list[Path], nodata: float | None) -> Sheet:
+def read_place(path: Path) -> tuple[tuple[int, int], Any, str | None]:
+    """The rows and columns, rasterio's transform, and the coordinate system as well-known text."""
+    with _apart(path, _sidecars(path)) as name, _opened(name) as source:
+        return source.shape, source.transform, source.crs.to_wkt() if source.crs else None
+
+
+@contextmanager
+def _apart(path: Path, sidecars: list[Path]) -> Iterator[str]:
+    """The file's name in a folder that holds nothing else but these."""
     with TemporaryDirectory() as folder:
         for file in (path, *sidecars):
             Path(folder, file.name).symlink_to(file.absolute())
-        with _opened(str(Path(folder, path.name))) as source:
+        yield str(Path(folder, path.name))
+
+
+def _read_pages(path: Path, sidecars: list[Path], nodata: float | None) -> Sheet:
+    with _apart(path, sidecars) as first:
+        with _opened(first) as source:
             # Overviews and masks are pages too, but GDAL does not list them.
             names = source.subdatasets
             shape = source.count, source.height, source.width
@@ -83,14 +96,20 @@ def _read_pages(path: Path, sidecars: list[Path], nodata: float | None) -> Sheet
     return _placed(np.stack(pages) if len(pages) > 1 else pages[0], transform)
 
 
-@contextmanager
-def _opened(name: str) -> Iterator[Any]:
+def import_rasterio() -> Any:
+    """The module, which is an extra."""
     try:
         import rasterio
     except ImportError:
         raise ValueError(
-            "this format needs rasterio. Install it: pip install rasterio, or the extra [raster]."
+            "GeoTIFF needs rasterio. Install it: pip install rasterio, or the extra [raster]."
         ) from None
+    return rasterio
+
+
+@contextmanager
+def _opened(name: str) -> Iterator[Any]:
+    rasterio = import_rasterio()
     try:
         with warnings.catch_warnings(
             action="ignore", category=rasterio.errors.NotGeoreferencedWarning

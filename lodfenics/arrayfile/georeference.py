@@ -1,13 +1,12 @@
 """Where a map lies: its pixels and its coordinate system."""
 
-import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lodfenics.arrayfile.georaster import TIFF_MARKS
+from lodfenics.arrayfile.georaster import TIFF_MARKS, import_rasterio, read_place
 from lodfenics.arrayfile.reader import read_sheet
 from lodfenics.support import delimited
 from lodfenics.support.files import PathLike, as_path
@@ -78,19 +77,13 @@ def _is_tiff(path: Path) -> bool:
 
 
 def _of_tiff(path: Path) -> Georeference | None:
-    rasterio = import_rasterio()
-    no_extent = rasterio.errors.NotGeoreferencedWarning
     try:
-        with (
-            warnings.catch_warnings(action="ignore", category=no_extent),
-            rasterio.open(path.absolute(), driver="GTiff") as source,
-        ):
-            if source.transform.is_identity or source.transform.is_degenerate:
-                return None
-            pixels = Pixels(source.height, source.width, tuple(source.transform[:6]))
-            return Georeference(source.crs.to_wkt() if source.crs else None, pixels)
-    except rasterio.errors.RasterioError as error:
-        raise ValueError(f"Cannot read {path}: it is truncated or damaged ({error}).") from error
+        shape, transform, crs = read_place(path)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    if transform.is_identity or transform.is_degenerate:
+        return None
+    return Georeference(crs, Pixels(*shape, tuple(transform[:6])))
 
 
 def _of_text(path: Path) -> Georeference | None:
@@ -106,17 +99,6 @@ def _of_text(path: Path) -> Georeference | None:
         if sidecar.is_file():
             crs = delimited.decode(sidecar.read_bytes()).strip() or None
     return Georeference(crs, Pixels(rows, columns, transform))
-
-
-def import_rasterio() -> Any:
-    """The module, which is an extra."""
-    try:
-        import rasterio
-    except ImportError:
-        raise ValueError(
-            "GeoTIFF needs rasterio. Install it: pip install rasterio, or the extra [raster]."
-        ) from None
-    return rasterio
 
 
 def parsed_crs(text: str | None) -> Any:

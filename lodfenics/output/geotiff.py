@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lodfenics.arrayfile.georeference import Georeference, Pixels, import_rasterio, parsed_crs
+from lodfenics.arrayfile.georaster import import_rasterio
+from lodfenics.arrayfile.georeference import Georeference, Pixels, parsed_crs
 from lodfenics.output.scanning import scan
 from lodfenics.output.snapshot import Snapshot
 from lodfenics.support import memory

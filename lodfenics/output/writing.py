@@ -8,12 +8,8 @@ import meshio
 import numpy as np
 from dolfinx import fem
 
-from lodfenics.arrayfile.georeference import (
-    Georeference,
-    georeference_of,
-    import_rasterio,
-    read_georeference,
-)
+from lodfenics.arrayfile.georaster import import_rasterio
+from lodfenics.arrayfile.georeference import Georeference, georeference_of, read_georeference
 from lodfenics.meshfile.distribute import CELL_TYPES
 from lodfenics.output import geotiff, xdmf
 from lodfenics.output.orientation import oriented

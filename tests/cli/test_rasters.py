@@ -13,6 +13,7 @@ import lodfenics as lod
 from lodfenics.cli import main
 
 NORTH_UP = 10, 0, 3e5, 0, -20, 4e6
+TURNED = 8, 12, 3e5, 6, -16, 4e6  # The same pixels of 10 by 20.
 # Strips across a channel, whose banks have no data.
 STRIPS = np.array([1.0, 4, 2, 8, 1, 5])
 CHANNEL = np.array([np.nan * STRIPS, STRIPS, STRIPS, STRIPS, np.nan * STRIPS])
@@ -51,6 +52,20 @@ def test_a_raster_is_the_grid_and_gives_its_pixels_to_the_result(field, command)
         found = read_map(name)
         assert (found.transform, found.crs.to_epsg()) == (NORTH_UP, 32633)
         np.testing.assert_allclose(found.bands["mean"], 0 * CHANNEL + heads_in_series())
+
+
+@pytest.mark.parametrize("field", ["k.tif", "k.npy"])
+def test_a_rotated_raster_gives_a_rotated_grid(field, command):
+    write_map("k.tif", CHANNEL, TURNED)
+    np.save("k.npy", CHANNEL)
+    command(f"build k.tif -o op.npz --field {field} {ENDS} {QUICK}")
+    x, y = read_map("k.tif").centres[:, 2, 1]
+    report = json.loads(command(f"solve op.npz -o u.tif --probe {x},{y} --budget --json").out)
+    found = read_map("u.tif")
+    assert found.transform == TURNED
+    np.testing.assert_allclose(found.bands["mean"], 0 * CHANNEL + heads_in_series())
+    assert report["results"][0]["values"] == pytest.approx([heads_in_series()[1]])
+    assert report["budgets"][0]["rows"][0]["inflow"] == pytest.approx(60 / (10 / STRIPS).sum())
 
 
 def test_rasters_are_sources_and_leakances(command):
