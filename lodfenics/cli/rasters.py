@@ -11,11 +11,11 @@ from lodfenics.arrayfile.georeference import Georeference, parsed_crs, read_geor
 from lodfenics.support.messages import warn
 from lodfenics.support.parallel import WORLD, Comm, on_root, together
 
-_MAPS = (".tif", ".tiff", ".asc")  # These know where they lie.
+_MAPS = (".tif", ".tiff", ".asc", ".grd")  # These know where they lie.
 
 
 def is_map(path: str | Path) -> bool:
-    """Whether this is the name of a GeoTIFF or an ESRI ASCII grid."""
+    """Whether this is the name of a GeoTIFF, or of an ASCII grid of ESRI or Surfer."""
     return str(path).lower().removesuffix(".gz").endswith(_MAPS)
 
 
