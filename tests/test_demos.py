@@ -2,6 +2,9 @@
 
 import json
 import math
+import re
+import shlex
+import shutil
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +14,11 @@ import numpy as np
 import pytest
 from helpers.jobs import ROOT, run_code, run_here
 from helpers.oracle import Plain, box, example, realisations
+from helpers.rasters import read_map
 from matplotlib.image import imread
 
 import lodfenics as lod
+from lodfenics.cli import main
 
 pytestmark = pytest.mark.early
 
@@ -264,10 +269,12 @@ def test_aquifer_has_plausible_heads(demo):
     assert high == pytest.approx(6)  # Where the river enters.
     wells = numbers["beside_wells"]
     assert wells["head"] == pytest.approx(wells["plain_head"], rel=0.01)
+    # The plain solves have the same samples, so they differ by a part of what the margin covers.
+    assert (np.abs(np.subtract(wells["head"], wells["plain_head"])) < wells["margin"]).all()
     assert wells["drawdown"] == pytest.approx(wells["plain_drawdown"], rel=0.01)
     written = meshio.read(folder / "aquifer.xdmf")
     assert written.point_data["head"].max() == pytest.approx(high)
-    assert set(written.point_data) == {"head", "drawdown", "standard_error"}
+    assert set(written.point_data) == {"head", "drawdown", "margin"}
     assert set(written.cell_data) == {"conductivity"}
 
     # Thiem's formula with the method of images, for well A at 350 m from a straight river.
@@ -282,6 +289,45 @@ def test_aquifer_has_plausible_heads(demo):
     # The formula is for uniform gravel. In the random one, the mean of 2,048 plain solves is 2.9%
     # below it, and the demo's standard error there is 1.5%.
     assert wells["drawdown"][0] == pytest.approx(thiem, rel=0.05)
+
+
+def test_two_commands_lead_from_a_geotiff_and_wells_to_a_map_of_risk(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(DEMOS / "well_field", tmp_path / "demo"))
+    (block,) = re.findall(r"```sh\n(.*?)```", Path("README.md").read_text(), re.S)
+    build, solve = (shlex.split(line)[1:] for line in block.replace("\\\n", "").splitlines())
+    assert main([*build, "--keep", "24"]) == main(solve) == 0  # The later flag holds.
+    assert capsys.readouterr().err == ""
+    given = read_map("transmissivity.tif")
+    result = read_map("head.tif")
+    assert (result.transform, result.crs) == (given.transform, given.crs)
+    (median,) = given.bands.values()
+    active = np.isfinite(median)
+    assert (np.isfinite(result.bands["quantile_0.05"]) == active).all()
+
+    # The wells as a German spreadsheet saves them, under a title.
+    table = Path("wells.csv").read_text("utf-8").replace(",", ";").replace(".", ",")
+    Path("saved.csv").write_text(f"Brunnen im Tal;;;\n{table};;;\n", "cp1252", newline="\r\n")
+    assert main(shlex.split("solve valley.npz --source 5e-9 --wells saved.csv -o again.tif")) == 0
+    np.testing.assert_allclose(read_map("again.tif").bands["mean"], result.bands["mean"])
+
+    # Plain solves of the same samples, on a grid that is made from the array.
+    x = 450_000 + 50 * np.arange(81)
+    y = 5_332_000 - 50 * np.arange(41)
+    hierarchy = lod.Hierarchy(lod.grid_mesh(x, y, active=active))
+    field = lod.fields.LogNormal(median, 0.7, correlation_length=300)
+    table = np.loadtxt("wells.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3), encoding="utf-8")
+    wells = lod.Wells(table[:, :2], table[:, 2], 5e-9)
+    heads = []
+    for sample in realisations(hierarchy, field, 24, scramblings=8):
+        head = lod.monte_carlo(hierarchy, [sample], wells, dirichlet={"xmin": 42, "xmax": 38})
+        heads.append(head.x.array.copy())
+    for band, expected, tolerance in [
+        ("quantile_0.05", np.quantile(heads, 0.05, axis=0), 1e-6),
+        ("mean", np.mean(heads, axis=0), 0.05),  # Metres of compression error
+    ]:
+        head.x.array[:] = expected
+        at_centres = lod.probe(head, result.centres[:, active].T)
+        np.testing.assert_allclose(result.bands[band][active], at_centres, atol=tolerance)
 
 
 def leaves(numbers, path=""):
