@@ -93,6 +93,26 @@ def test_cells_make_a_zone(where, command):
     assert lod.load("op.npz").inflow(0.0)["xmin"] == pytest.approx(60 / (40 / 1 + 20 / 0.1))
 
 
+def test_a_lake_holds_its_cells_at_a_head(command):
+    write_map("lake.tif", [[1, 1]], (10, 0, 3e5, 0, -100, 4e6))
+    held = "--cells lake=lake.tif --dirichlet lake=12 --dirichlet xmax=10"
+    command(f"build k.tif -o op.npz --field k.tif {held} {QUICK}")
+    command("solve op.npz -o u.tif")
+    np.testing.assert_allclose(read_map("u.tif").bands["mean"][1:4, :2], 12)
+    flow = 2 * 60 / (10 / STRIPS[2:]).sum()
+    assert lod.load("op.npz").inflow(0.0) == pytest.approx({"lake": flow, "xmax": -flow})
+
+
+def test_rasters_are_heads_and_fluxes(command):
+    write_map("head.tif", 0 * CHANNEL + np.arange(6), NORTH_UP)
+    write_map("flux.tif", CHANNEL * np.arange(5)[:, None], NORTH_UP)
+    conditions = "--dirichlet xmax=head.tif --flux xmin=flux.tif"
+    command(f"build k.tif -o op.npz --field k.tif {conditions} {QUICK}")
+    operator = lod.load("op.npz")
+    assert operator.inflow(0.0)["xmin"] == pytest.approx(20 * (1 + 2 + 3))
+    assert lod.probe(operator.solve(0.0), [[3e5 + 60, 4e6 - 80]]) == pytest.approx([5])
+
+
 def test_a_mesh_file_takes_the_pixels_of_its_coefficient_or_of_another_raster(command):
     plate = ROOT / "meshes" / "plate.msh"
     transform = 0.25, 0, -0.25, 0, -0.25, 1
