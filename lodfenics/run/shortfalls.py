@@ -1,6 +1,7 @@
 """What a user must be told of a finished run. All is local."""
 
 from lodfenics.accuracy import tails
+from lodfenics.accuracy.statistics import student
 from lodfenics.multilevel.estimate import Spreads
 from lodfenics.multilevel.term import Term
 from lodfenics.run import planning
@@ -13,10 +14,14 @@ from lodfenics.support.messages import Argument, Message
 
 _MORE = "Allow more samples; a checkpoint lets the run go on from here."
 
-# The noise at 95% from which a run warns: for a number of samples that the user has chosen, and for
-# the default. That is the paper's, and knows nothing of the field's variance.
-_NOISY = 0.5
+# The default number of samples is the paper's, and knows nothing of the field's variance. It gets a
+# warning from this noise at 95% on.
 _NOISY_BY_DEFAULT = 0.25
+
+# A number that the user has chosen gets one from this standard error on. Nobody takes fewer than
+# the least for a mean.
+_NOISY = 0.3
+_LEAST_CHOSEN = 4
 
 
 def of_run(
@@ -106,17 +111,20 @@ def _heavy(request: Request, terms: list[Term], needed: list[int]) -> list[Messa
 
 def _noisy(request: Request, tally: Tally) -> list[Message]:
     """An ensemble is the user's own, and so may be the whole law."""
-    count = len(tally.done)
-    if request.draws.field.count is not None:
-        return []
     sizes = tally.sizes()
-    if len(sizes) > 1:
-        noise = tails.noise(sizes)
-        if noise < (_NOISY_BY_DEFAULT if request.has_default_count else _NOISY):
+    count = len(sizes)
+    # A checkpoint of an earlier release has no sizes.
+    if request.draws.field.count is not None or count < len(tally.done):
+        return []
+    limit = _NOISY_BY_DEFAULT
+    if not request.has_default_count:
+        if count < _LEAST_CHOSEN:
             return []
-        cause = f"With {count} samples, the mean may be off by {noise:.0%} or more."
-    elif count == 1 and request.has_default_count:
+        limit = _NOISY * student(count - 1)
+    if count == 1:
         cause = "On so small a mesh, the default is a single one of the field's samples."
+    elif (noise := tails.noise(sizes)) > limit:
+        cause = f"With {count} samples, the mean may be off by {noise:.0%} or more."
     else:
         return []
     message = Message(
