@@ -20,7 +20,7 @@ _NOISY_BY_DEFAULT = 0.25
 
 # A number that the user has chosen gets one from this standard error on. Nobody takes fewer than
 # the least for a mean.
-_NOISY = 0.3
+_NOISY = 0.25
 _LEAST_CHOSEN = 4
 
 

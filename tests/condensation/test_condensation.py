@@ -249,18 +249,20 @@ class Dense:
             for t in DIRICHLET
         ]
         self.free = np.setdiff1d(np.arange(x.shape[1]), np.concatenate(sides))
-        # The load cases: a unit and a shape for each group, but for a constant's shape and for the
-        # unit of the implied group. That is the reaction, or else the lower Dirichlet group.
+        # The load cases: a unit and a shape for each group, but for a constant's shape.
         lifts = np.zeros((x.shape[1], 2 * len(sides)))
         for column, (dofs, value) in enumerate(zip(sides, DIRICHLET.values(), strict=True)):
             lifts[dofs, 2 * column] = 1.0
             lifts[dofs, 2 * column + 1] = value(x[:, dofs]) - value(x[:, dofs]).min()
-        self.lifts = lifts if case.reaction else lifts[:, 1:]
+        self.lifts = lifts
         ds = ufl.Measure("ds", fine.domain, subdomain_data=tags)
         varying = fem.Function(case.space.function_space)
         varying.interpolate(FLUX[3])
         inflows = (1, 3), (varying, 3), (1, 4)
         self._fluxes = [fem.form(self._inside * value * v * ds(tag)) for value, tag in inflows]
+        if case.reaction:
+            conductance = on_cells(fine.domain, case.reaction)
+            self._fluxes.append(fem.form(self._inside * conductance * v * ufl.dx))
 
     def on(self, node, coefficient):
         """The stiffness matrix and the fluxes' loads of a node's cells."""
@@ -313,7 +315,7 @@ def test_updates_are_schur_complements(dense):
     case = dense.case
     subdomains = case.subdomains()
     extras = subdomains.extras
-    assert extras == (4 if case.reaction else 3, 3)
+    assert extras == (4, 4 if case.reaction else 3)
     boundaries = case.skeleton.boundaries
     top = case.top("dense", subdomains, kept=set(boundaries))
     for coefficient in case.samples():

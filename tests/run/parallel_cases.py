@@ -196,7 +196,7 @@ def multilevel_runs():
         serial, field = run(SELF, samples=64)
         uneven, _ = run(WORLD.Split(WORLD.rank % 2), comm=WORLD, samples=64)
         assert_same(uneven, serial)
-        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spread", lambda _: 1 / 0)
+        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spreads", lambda _: 1 / 0)
         with failing, pytest.raises(ZeroDivisionError):
             run(SELF, comm=WORLD, checkpoint="multilevel.npz", samples=64)
         shared, _ = run(WORLD, checkpoint="multilevel.npz", samples=64)
@@ -253,7 +253,7 @@ def coarse_models_in_each_layout():
     with mock.patch("lodfenics.multilevel.ladder.PRIVATE_CELLS", 16):
         dealt = on_coarse_models(WORLD.Split(WORLD.rank % 2), field, comm=WORLD)
         assert_same_terms_and_answers(dealt, serial)
-        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spread", lambda _: 1 / 0)
+        failing = mock.patch("lodfenics.multilevel.estimate.Estimator.spreads", lambda _: 1 / 0)
         with failing, pytest.raises(ZeroDivisionError):
             on_coarse_models(SELF, field, comm=WORLD, checkpoint="models.npz")
         shared = on_coarse_models(WORLD, field, checkpoint="models.npz", output="shared.npz")
