@@ -64,6 +64,16 @@ def warn_of_misfit(misfit: float) -> None:
         )
 
 
+def warn_of_tails() -> None:
+    """For `margin`, where the run could not take the samples that its tail asked for."""
+    warn(
+        "The tails were too heavy for this operator's samples, so the mean may be further off ",
+        "than its margin. Build it with more ",
+        Argument("samples"),
+        ".",
+    )
+
+
 def warn_of_gradient(cross: Cross) -> None:
     """For `reconstruct`."""
     if cross.cut < cut_of("relaxed", cross.level):

@@ -82,6 +82,11 @@ class Distribution:
         return self._space.function(result, name)
 
     @cached_property
+    def mean(self) -> fem.Function:
+        """That of these samples in P1/Q1. For a source that is not random, `solve` has more."""
+        return self._map("mean", lambda rows, _: np.average(rows, axis=1, weights=self.weights))
+
+    @cached_property
     def std(self) -> fem.Function:
         """The standard deviation in P1/Q1.
 

@@ -2,20 +2,10 @@
 
 import numpy as np
 from dolfinx import fem
-from scipy import special
 
+from lodfenics.accuracy.statistics import SKEWED, student
 from lodfenics.answers.distribution import Distribution
 from lodfenics.equation.boundary import Name
-
-
-def mean_solution(spread: Distribution) -> fem.Function:
-    """In P1/Q1. Collective."""
-    count = len(spread.at_points)
-    weights = np.full(count, 1 / count) if spread.weights is None else spread.weights
-    mean = fem.Function(spread.std.function_space, name="mean")
-    for index, weight in enumerate(weights):
-        mean.x.array[:] += weight * spread.sample(index).solution.x.array
-    return mean
 
 
 def mean_inflow(spread: Distribution) -> dict[Name, float]:
@@ -37,7 +27,7 @@ def error_of_mean(spread: Distribution, of: str, name: str) -> fem.Function | di
         )
     factor = count**-0.5
     if name == "margin":
-        factor *= special.stdtrit(count - 1, 0.975)
+        factor *= SKEWED * student(count - 1)
     if of == "inflow":
         return {group: float(factor * each.std(ddof=1)) for group, each in spread.inflow.items()}
     error = fem.Function(spread.std.function_space, name=name)

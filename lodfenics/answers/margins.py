@@ -63,17 +63,16 @@ class Margins:
         correction = fine_solver.correction
         factory = fine_solver.factory
         space = self._problem.space
-        if correction.density is None:  # Weighted means are always exact.
-            factory = replace(factory, settings=replace(factory.settings, **self._method))
-        else:
-            factory = replace(factory, settings=replace(factory.settings, method="exact"))
+        method = self._method
+        if correction.density is not None:  # Weighted means are always exact.
+            method = {"method": "exact"}
+        factory = replace(factory, settings=replace(factory.settings, **method))
         result = []
         with fine_solver.working():
             means = correction.means(space, cross.level)
             known = cross.of_reference
-            reference = known.narrowed(
-                factory.exact_vector(known, means, correction.reference), cross
-            )
+            whole = factory.exact_vector(known, means, correction.reference)
+            reference = known.narrowed(whole, cross)
             tolerance = localization(cross, space.mesh.kind.dim, loose=False)
             with closing(factory.sampler(cross, [means], tolerance)) as sampler:
                 for members in self._sets:
@@ -145,13 +144,13 @@ class Margins:
             for position, data in positions.items():
                 row[position] = -load @ fine_solver.solve(no_source, data, correction)[:, 0]
         products = total(problem.space.comm, products)
+        columns = list(positions)
         no_data = Data(0.0, np.zeros(len(problem.cases)))
         with sample_solver(fine_solver) as solver:
             for row, members in zip(products, self._sets, strict=True):
                 for share in self._real(solver, members):
-                    row[[*positions]] += (
-                        share * solver.with_products(load, no_data)[1][[*positions]]
-                    )
+                    _, real = solver.with_products(load, no_data)
+                    row[columns] += share * real[columns]
         return -problem.cases.signs * products
 
     def _margin(

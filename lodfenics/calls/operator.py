@@ -268,6 +268,8 @@ class ExpectedOperator:
         """
         _check_answer(of, values)
         margins = self._margins
+        if self._average.info["heavy_tails"] and self._speaks:
+            caveats.warn_of_tails()
         data = self._data(values)
         load = self._loads([f], data)[:, 0]
         if of == "inflow":

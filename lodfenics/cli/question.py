@@ -42,7 +42,7 @@ class Question:
         if command == "apply":
             return self.operator.reconstruct(self.f) if smooth else self.operator.apply(self.f)
         if self.is_random:
-            return kept_mean.mean_solution(self.spread)
+            return self.spread.mean
         return self.operator.solve(self.f, self.values)
 
     def inflow(self) -> dict[Any, float]:

@@ -75,7 +75,7 @@ def result_of(
         kept=keeping.kept_of(ladder.fine, plan.cross, last),
         pilots=keeping.pilots_of(ladder.fine, len(last.done)) if request.estimates else None,
         merged=plan.merged,
-        info=broadcast(comm, _info(request, ladder, plan, terms, spread)),
+        info=broadcast(comm, _info(request, ladder, plan, terms, spread, needed)),
     )
     found = shortfalls.of_run(request, plan, terms[: len(plan.steps)], average, spreads, needed)
     return Result(average, fine_solver, found)
@@ -115,7 +115,12 @@ def _solve_error(
 
 
 def _info(
-    request: Request, ladder: Ladder, plan: Plan, terms: list[Term], spread: Spread | None
+    request: Request,
+    ladder: Ladder,
+    plan: Plan,
+    terms: list[Term],
+    spread: Spread | None,
+    needed: list[int],
 ) -> dict[str, Any]:
     rows = []
     samples = len(terms[0].tally.done)
@@ -130,6 +135,9 @@ def _info(
         "terms": rows,
         "weighted_means": any(plan.averaging),
         "adapted_means": plan.cross.is_adapted,
+        "heavy_tails": any(
+            count > term.samples for term, count in zip(terms, needed, strict=False)
+        ),
         "localization": None if distance == UNMEASURED else distance,
         **request.conditions,
         "lodfenics": __version__,

@@ -20,6 +20,11 @@ _MOST_LOOKS = 512
 _FEWEST_LOOKS = 128
 _COST = 1e6  # In the unit of `costs`
 
+# Beyond this width, the samples needed change tenfold with its error. A run then takes thousands
+# anyway, so a third look takes so many times the second's.
+_HEAVY = 1.4
+_CLOSER = 8
+
 
 def widths(ladder: Ladder, telescope: Telescope, first: Term) -> np.ndarray:
     """Of the tails of a random field's operator and quantities, on a run's cheapest stage.
@@ -53,8 +58,13 @@ def widths(ladder: Ladder, telescope: Telescope, first: Term) -> np.ndarray:
     if broadcast(team.comm, np.sqrt(2 * np.mean(upper**2, axis=0)).max()) < _SUSPECT:
         return np.zeros(found.shape[1])
     count = costs.affordable(_COST, first.cost / first.per_batch, _MOST_LOOKS)
-    found = np.vstack([found, look(range(tails.FEWEST, max(count, _FEWEST_LOOKS)))])
-    return broadcast(team.comm, np.array([*map(tails.width, found.T)]))
+    count = max(count, _FEWEST_LOOKS)
+    for size in (count, _CLOSER * count):
+        found = np.vstack([found, look(range(len(found), size))])
+        result = broadcast(team.comm, np.array([*map(tails.width, found.T)]))
+        if result.max() < _HEAVY:
+            break
+    return result
 
 
 def needed(

@@ -42,8 +42,11 @@ def test_what_is_unseen_is_the_mean_beyond_the_samples_reach():
 @pytest.mark.parametrize("asked", ["solve_tolerance", "tolerance"])
 def test_a_tail_beyond_the_cap_is_told(asked):
     with pytest.warns(lod.LodWarning) as caught:
-        lod.compress(ROD, constant(3.0), samples=256, method="exact", **{asked: 0.6})
+        operator = lod.compress(ROD, constant(3.0), samples=256, method="exact", **{asked: 0.6})
     assert any("tails are too heavy" in str(each.message) for each in caught)
+    with pytest.warns(lod.LodWarning) as caught:
+        operator.margin(1.0)
+    assert any("further off than its margin" in str(each.message) for each in caught)
 
 
 def test_a_heavy_tail_within_the_cap_is_sampled_until_the_mean_is_right():

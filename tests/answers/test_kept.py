@@ -47,6 +47,7 @@ def solves():
 
 
 def assert_plain(spread, water, solutions, inflows):
+    assert_close(spread.mean.x.array - 300, solutions.mean(axis=0) - 300, 1e-8)
     assert_close(spread.at_points - 300, solutions @ water.at(POINTS).T - 300, 1e-8)
     assert_close(spread.std.x.array, solutions.std(axis=0, ddof=1), 1e-8)
     assert_close(

@@ -85,8 +85,10 @@ def test_the_warning_names_a_corner_of_the_wall():
     ids=["median", "zone", "late sample", "tensor", "fine cells"],
 )
 def test_a_wall_in_any_coefficient_is_named_once(coefficient):
+    cells = unit_cells(WALL.shape, zones={"wall": WALL})
+    samples = None if isinstance(coefficient, list) else 2
     with leaking() as said:
-        exact(unit_cells(WALL.shape, zones={"wall": WALL}), coefficient, dirichlet=ACROSS)
+        exact(cells, coefficient, dirichlet=ACROSS, samples=samples)
     assert len(said) == 1
 
 
