@@ -41,6 +41,7 @@ bench: install
 	python benchmarks/own_resolution.py --ranks
 	python benchmarks/speed.py
 	python benchmarks/questions.py
+	python benchmarks/wells.py
 	python benchmarks/models.py
 	python benchmarks/time_to_tolerance.py
 	python benchmarks/time_to_tolerance.py tight --ranks

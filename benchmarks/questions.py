@@ -56,7 +56,6 @@ def main() -> None:
     for title, work in (
         ("inflow", lambda: operator.inflow(wells)),
         (f"distribution of {KEPT} at the points", lambda: operator.distribution(wells)),
-        ("the same with the map of std", lambda: operator.distribution(wells).std),
     ):
         began = time.perf_counter()
         work()
@@ -64,6 +63,9 @@ def main() -> None:
         print(
             f"{title}: {median_seconds(work) / solve:.3g} solves, and {first / solve:.3g} at first"
         )
+    began = time.perf_counter()
+    operator.distribution(wells).quantile(0.05)
+    print(f"its first map: {(time.perf_counter() - began) / solve / KEPT:.2f} solves a sample")
 
 
 if __name__ == "__main__":
