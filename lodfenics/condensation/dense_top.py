@@ -43,7 +43,7 @@ class DenseTop:
 
     Attributes:
         panels: The factors of the nodes that this rank eliminates.
-        updates: Of this rank's subdomains and `kept` nodes, and of the root.
+        updates: Of this rank's nodes. `factor` fills those of subdomains and `kept` nodes.
     """
 
     def __init__(
@@ -59,8 +59,8 @@ class DenseTop:
             if node.owner == comm.rank:
                 self._prepare_front(node)
         self.updates = {subdomain: subdomains.update(subdomain) for subdomain in skeleton.local}
-        for node in {*kept, skeleton.root} & self.panels.keys():
-            self.updates[node] = self._new_update(node)
+        for nodes in self._places(kept):
+            self._share_room([node for node in nodes if node not in self.updates])
 
     def _schedule(self) -> list[Node]:
         """The nodes that this rank eliminates or sends a child to, children first."""
@@ -82,36 +82,55 @@ class DenseTop:
             dof_slots = np.searchsorted(labels, boundaries[child])
             self._slots[child] = np.append(dof_slots, extra_slots).astype(np.int32)
 
-    def _new_update(self, node: Node) -> np.ndarray:
-        rest = len(self._skeleton.boundaries[node]) + self._extras.size
-        return np.empty((rest, rest))
+    def _places(self, kept: Collection[Node]) -> list[list[Node]]:
+        """The nodes whose updates this rank holds, in lists that can use the same memory.
+
+        In a rank's own subtrees, a parent has used up its children before the next node of their
+        depth and side is eliminated. The children of shared nodes wait longer, and so stay alone.
+        """
+        alone = [self._skeleton.root]
+        passing: dict[tuple[int, int], list[Node]] = {}
+        for node in self._order:
+            if node.owner != self._comm.rank:
+                alone.append(node.children[1])
+                continue
+            for side, child in enumerate(node.children):
+                if node.shared or child in kept:
+                    alone.append(child)
+                else:
+                    passing.setdefault((child.depth, side), []).append(child)
+        return [*([node] for node in alone), *passing.values()]
+
+    def _share_room(self, nodes: list[Node]) -> None:
+        """Give these nodes updates that are views of one array."""
+        boundaries = self._skeleton.boundaries
+        rests = {node: len(boundaries[node]) + self._extras.size for node in nodes}
+        room = np.zeros(max(rests.values(), default=0) ** 2)
+        for node, rest in rests.items():
+            self.updates[node] = room[: rest**2].reshape(rest, rest)
 
     def factor(self, amend: Callable[[Node, np.ndarray], None] | None = None) -> None:
         """Eliminate up to the root, once the subdomains are condensed. Collective.
 
         `amend` may change a node's update, on its owner, before the parent takes it.
         """
-        waiting = dict(self.updates)  # The others are freed once their parent has taken them.
         for node in self._order:
             left, right = node.children
             if node.owner != self._comm.rank:
-                swap(self._comm, outgoing=[(waiting.pop(right), node.owner)], incoming=[])
+                swap(self._comm, outgoing=[(self.updates[right], node.owner)], incoming=[])
                 continue
             if right.owner != node.owner:
-                waiting[right] = self._new_update(right)
-                swap(self._comm, outgoing=[], incoming=[(waiting[right], right.owner)])
-            if node not in waiting:
-                waiting[node] = self._new_update(node)
+                swap(self._comm, outgoing=[], incoming=[(self.updates[right], right.owner)])
             fronts.merge(
                 self.panels[node],
-                waiting[node],
-                waiting.pop(left),
+                self.updates[node],
+                self.updates[left],
                 self._slots[left],
-                waiting.pop(right),
+                self.updates[right],
                 self._slots[right],
             )
             if amend:
-                amend(node, waiting[node])
+                amend(node, self.updates[node])
 
     def outputs(self) -> np.ndarray:
         """`Extras.outputs`, on all ranks. Collective."""

@@ -106,9 +106,7 @@ class Correctors:
             self._first = squares
         # A function whose square is 0 takes steps of length 0.
         squares = np.where(squares > _CONVERGED * self._first, squares, 0.0)
-        direction *= support.by_row(extent, _ratio(squares, self._squares))
-        direction += work
-        work.fill(0.0)
+        supports.turn(support.row_bundles, _ratio(squares, self._squares), direction, work)
         self._squares = squares
 
         # The step along it, from its product with the matrix.
@@ -120,10 +118,7 @@ class Correctors:
             supports.scatter(work, self._regions[cell], bundles, update[:dofs, :dofs] @ block)
         support.add_up(extent, work)
         lengths = _ratio(squares, support.products(direction, work))
-        by_row = support.by_row(extent, lengths)
-        residual -= np.multiply(by_row, work, out=work)
-        solution += np.multiply(by_row, direction, out=work)
-        work.fill(0.0)
+        supports.advance(support.row_bundles, lengths, solution, residual, direction, work)
 
         gain = (lengths * squares)[: self._width]
         self._gains = [*self._gains, gain][-_HISTORY:]

@@ -101,14 +101,23 @@ class PatchSolver:
                 (given, loads), (found, solutions) = self._views[shape]
                 # PETSc has a row for each function. The other array has room for the transpose.
                 supports.gather(residual, region, bundles, found.reshape(shape[::-1]))
-                given[:] = found.reshape(shape[::-1]).T
+                _transpose(found.reshape(shape[::-1]), given)
                 self._solvers.family.solve(self._solvers.ksps[patch], loads, solutions)
-                given.reshape(shape[::-1])[:] = found.T
+                _transpose(found, given.reshape(shape[::-1]))
                 supports.scatter(result, region, bundles, given.reshape(shape[::-1]))
 
     def close(self) -> None:
         """Release the PETSc objects."""
         self._solvers.close()
+
+
+@kernel
+def _transpose(given: np.ndarray, result: np.ndarray) -> None:
+    """In strips as wide as a line of the cache."""
+    for first in range(0, len(given), BUNDLE):
+        for j in range(np.uintp(given.shape[1])):
+            for i in range(np.uintp(first), np.uintp(min(first + BUNDLE, len(given)))):
+                result[j, i] = given[i, j]
 
 
 @kernel

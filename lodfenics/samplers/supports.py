@@ -49,6 +49,7 @@ class Supports:
 
     Attributes:
         width: The number of functions, with those that fill the last bundle and stay 0.
+        row_bundles: The bundle of each row of the longest vector so far.
     """
 
     def __init__(self, comm: Comm, patches: Patches, bubbles: sparse.csr_array) -> None:
@@ -66,7 +67,7 @@ class Supports:
         shape = len(patches.sizes), bundles
         # Filled in place, so that a `Region` stays valid as the supports grow.
         self._starts = np.full(shape, -1)
-        self._row_bundles = np.zeros(0, np.uint32)  # Of the longest vector so far
+        self.row_bundles = np.zeros(0, np.uint32)
         self._row_counted = np.zeros(0, bool)
         none = sparse.csr_array(shape, dtype=np.int64)
         empty = Extent(none, none, none, 0, [np.zeros(0, int)] * comm.size)
@@ -102,7 +103,7 @@ class Supports:
         sizes = self._patches.sizes[face]
         ends = last.length + np.cumsum(sizes)
         self._starts[face, bundle] = ends - sizes
-        self._row_bundles = np.append(self._row_bundles, np.repeat(bundle, sizes).astype(np.uint32))
+        self.row_bundles = np.append(self.row_bundles, np.repeat(bundle, sizes).astype(np.uint32))
         self._row_counted = np.append(self._row_counted, np.repeat(self._counted[face], sizes))
         # All ranks append in the order of (face, bundle), so two list what they share alike.
         shared = list(last.shared)
@@ -110,7 +111,7 @@ class Supports:
             if rank != self._comm.rank:
                 rows = np.flatnonzero(np.repeat(self._holders[rank, face], sizes))
                 shared[rank] = np.append(shared[rank], last.length + rows)
-        return Extent(patches, cells, faces, len(self._row_bundles), shared)
+        return Extent(patches, cells, faces, len(self.row_bundles), shared)
 
     def add_up(self, extent: Extent, vector: np.ndarray) -> None:
         """Give each holder of a face the sum of all ranks' parts. Collective."""
@@ -118,14 +119,10 @@ class Supports:
         for rows, part in zip(extent.shared, parts, strict=True):
             vector[rows] += part
 
-    def by_row(self, extent: Extent, numbers: np.ndarray) -> np.ndarray:
-        """The vector that has one number in all entries of each function."""
-        return numbers.reshape(-1, BUNDLE).take(self._row_bundles[: extent.length], axis=0)
-
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Each function's dot product of two vectors. Collective."""
         result = np.zeros(self.width)
-        _products(self._row_bundles, self._row_counted, first, second, result)
+        _products(self.row_bundles, self._row_counted, first, second, result)
         return total(self._comm, result)
 
     def all_products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -189,6 +186,35 @@ def _add_products(
     for i in range(np.uintp(width)):
         for j in range(i, np.uintp(width)):
             result[functions[i], functions[j]] += products[i, j]
+
+
+@kernel
+def turn(bundles: np.ndarray, keep: np.ndarray, direction: np.ndarray, work: np.ndarray) -> None:
+    """direction = keep * direction + work, with a factor for each function. Clears `work`."""
+    by_bundle = keep.reshape(-1, BUNDLE)
+    for i in range(len(work)):
+        for j in range(BUNDLE):
+            direction[i, j] = by_bundle[bundles[i], j] * direction[i, j] + work[i, j]
+            work[i, j] = 0.0
+
+
+@kernel
+def advance(
+    bundles: np.ndarray,
+    lengths: np.ndarray,
+    solution: np.ndarray,
+    residual: np.ndarray,
+    direction: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """solution += lengths * direction and residual -= lengths * work. Clears `work`."""
+    by_bundle = lengths.reshape(-1, BUNDLE)
+    for i in range(len(work)):
+        for j in range(BUNDLE):
+            length = by_bundle[bundles[i], j]
+            solution[i, j] += length * direction[i, j]
+            residual[i, j] -= length * work[i, j]
+            work[i, j] = 0.0
 
 
 @kernel
