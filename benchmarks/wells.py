@@ -3,8 +3,9 @@
     python benchmarks/wells.py [CASE ...]
 
 Our time runs from the file to the first answer, as a mean of two seeds. The loop's is computed: one
-measured solve, times the samples that put two standard errors within 2% in every well. The drawdown
-in a well is taken while all ten pump alike, so that the loop needs a single right side.
+measured solve, times the samples that put two standard errors within 2% in every well. That is for
+each well's own pumping, as the tolerance has it, although the loop would then need ten right sides.
+A second loop meets 2% only while all ten pump alike.
 """
 
 import argparse
@@ -48,18 +49,21 @@ def compare(name: str) -> str:
         )
         drawdowns.append(lod.probe(operator.solve(wells, NO_HEADS), places))
         times.append(time.perf_counter() - began)
-    margin = np.abs(lod.probe(operator.margin(wells, values=NO_HEADS), places) / drawdowns[1]).max()
     apart = np.abs(drawdowns[0] / drawdowns[1] - 1).max()
     del operator
     plain = lod.compress(hierarchy, FIELD, level=1, method="exact", keep=SAMPLES, **options)
-    each = plain.distribution(wells, NO_HEADS).at_points
-    variance = (each.var(axis=0, ddof=1) / each.mean(axis=0) ** 2).max()
-    loop = one_solve(lod.realisation(hierarchy, FIELD)) * variance / (TOLERANCE / 2) ** 2
+
+    def heads(source: lod.Wells) -> np.ndarray:
+        return plain.distribution(source, NO_HEADS).at_points
+
+    own = [heads(lod.Wells([place], -1e-4))[:, index] for index, place in enumerate(places)]
+    seconds = one_solve(lod.realisation(hierarchy, FIELD))
     ours = np.mean(times)
-    return (
-        f"| `{CASES[name][0]}`, {CASES[name][1]} refinements | {margin:.3f} | {apart:.3f} | "
-        f"{ours:.0f} s | {loop:.0f} s | {loop / ours:.1f} |"
-    )
+    cells = [f"`{CASES[name][0]}`, {CASES[name][1]} refinements", f"{apart:.3f}", f"{ours:.0f} s"]
+    for each in (np.transpose(own), heads(wells)):
+        variance = (each.var(axis=0, ddof=1) / each.mean(axis=0) ** 2).max()
+        cells.append(f"{seconds * variance / (TOLERANCE / 2) ** 2 / ours:.1f}")
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> None:
@@ -69,8 +73,8 @@ def main() -> None:
     # Loads the kernels and compiles the forms.
     small = lod.Hierarchy(lod.read_mesh(MESHES / "aquifer.msh"))
     lod.compress(small, FIELD, equation=EQUATION, solve_tolerance=0.1, progress=False).solve(0.0)
-    print("| Mesh | Greatest margin | Seeds differ by | Our time | The loop's | Speed-up |")
-    print("|---" * 6 + "|")
+    print("| Mesh | Seeds differ by | Our time | Speed-up | Over the second loop |")
+    print("|---" * 5 + "|")
     for name in names:
         print(compare(name), flush=True)
 

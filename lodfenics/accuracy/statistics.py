@@ -7,7 +7,7 @@ from scipy import special
 
 # Times Student's factor, for one number. Its partial means are skewed, and a run has mostly missed
 # the samples that would raise their scatter. Without it, 95% intervals cover 85% of wells.
-SKEWED = 1.45
+SKEWED = 1.25
 
 
 def student(freedom: float) -> float:

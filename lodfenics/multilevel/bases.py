@@ -4,6 +4,7 @@ import numpy as np
 
 from lodfenics.accuracy.plain_mean import over_subteams
 from lodfenics.condensation.direct import TreeCholesky
+from lodfenics.equation.load_cases import LoadCases
 from lodfenics.multilevel.rung import SPLIT_STREAM
 from lodfenics.multilevel.splitting import Splitter
 from lodfenics.samplers.nodal import solutions_for
@@ -14,17 +15,22 @@ from lodfenics.support.parallel import broadcast, largest, together, total
 SNAPSHOTS = 3  # For each function of a trained basis
 _SOURCES = 32  # For each sample that it is trained on
 
-# For up to so many named points, each has so many rings. With more, no model would fit in memory.
+# Up to so many responses have so many rings each. With more, no model would fit in memory.
 _RINGS = {44: 3, 88: 1, np.inf: 0}
 
 
-def rings_for(points: int) -> int:
-    """The further functions of a basis for each of so many named points.
+def rings_of(cases: LoadCases) -> list[tuple[int, float]]:
+    """The further functions of a basis for named points, each as a load case and a height.
 
     The water to a well passes ring after ring, and each takes a share of the head that follows its
-    own coefficient. So a basis has the top of each well's response above some heights.
+    own coefficient. So a basis has the top of the well's response above some heights. The groups'
+    conductances would then be the first to ask for fine samples, and so they get the same.
     """
-    return next(rings for most, rings in _RINGS.items() if points <= most)
+    if cases.point_count == 0:
+        return []
+    positions = [*cases.heads.values(), *range(cases.points.start, cases.points.stop)]
+    count = next(rings for most, rings in _RINGS.items() if len(positions) <= most)
+    return [(each, (ring + 1) / (count + 1)) for each in positions for ring in range(count)]
 
 
 def of_reference(splitter: Splitter, means: Means, count: int) -> np.ndarray:
@@ -75,10 +81,15 @@ def trained(splitter: Splitter, means: Means, count: int) -> np.ndarray:
 
 
 def _with_responses(splitter: Splitter, functions: np.ndarray) -> np.ndarray:
-    """Add the points' rings and the loads' responses to a basis, and then the lifts' responses."""
+    """Add the rings and the loads' responses to a basis, and then the lifts' responses."""
     cases = splitter.rung.factory.problem.cases
-    wells = splitter.responses[:, cases.points]
-    peaks = largest(splitter.rung.mesh.comm, wells.max(axis=0, initial=0.0))
-    heights = np.linspace(0, 1, rings_for(len(peaks)) + 2)[1:-1]
-    rings = [np.maximum(wells - height * peaks, 0.0) for height in heights]
-    return np.hstack([functions, *rings, np.roll(splitter.responses, -cases.lifts, axis=1)])
+    responses = splitter.responses
+    peaks = largest(splitter.rung.mesh.comm, responses.max(axis=0, initial=0.0))
+    peaks[: cases.lifts] = 1.0
+    # Less a part of the response itself, a ring vanishes on the Dirichlet dofs.
+    rings = [
+        np.maximum(responses[:, case] - height * peaks[case], 0.0)
+        - (1 - height) * responses[:, case]
+        for case, height in rings_of(cases)
+    ]
+    return np.column_stack([functions, *rings, np.roll(responses, -cases.lifts, axis=1)])

@@ -40,9 +40,7 @@ def packing_of(rung: Rung, stage: Stage) -> tuple[Packing, int]:
     if rung.mesh.kind.dim == 3:
         pieces = min(2 * pieces, max(MODELS.values()))
     pieces += _PIECES_PER_POINT * points
-    packing = Packing(
-        parts + bases.rings_for(points) * points + len(cases) - cases.lifts, cases.lifts
-    )
+    packing = Packing(parts + len(bases.rings_of(cases)) + len(cases) - cases.lifts, cases.lifts)
     return packing, min(pieces, rung.mesh.levels.cells, MOST_CLUSTERS)
 
 

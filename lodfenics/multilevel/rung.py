@@ -32,7 +32,6 @@ LOOKS = 8  # So many equal draws show that it does.
 _MEAN_STREAM = 0
 SPLIT_STREAM = 1
 FIRST_STREAM = 2
-MARGIN_STREAM = 2**31  # Beyond any count of terms
 
 
 class Rung:

@@ -24,6 +24,10 @@ _FOR_WELLS = (
     4  # Times the pairs. The variance in a well comes from rare ones, which few would miss.
 )
 
+# A run goes on until the greatest of several noisy estimates for wells meets a widened interval. It
+# then has about the samples that so many times their variance would ask for.
+_WELLS_WEIGHT = 4.0
+
 
 def crosses_on(rung: Rung, last: Cross) -> Iterator[Cross]:
     """Those worth trying on a mesh, from the widest down. The odd cuts cost as the even below."""
@@ -55,7 +59,8 @@ class Screening:
         self._offsets: dict[Stage, float] = {}
         cost = cost_of_pair(ladder, last, None)
         pairs = max(allocation.fewest_pairs(cost), costs.affordable(_MOST_COST, cost, _MOST_PAIRS))
-        if ladder.fine.factory.problem.cases.point_count:
+        self._has_points = ladder.fine.factory.problem.cases.point_count > 0
+        if self._has_points:
             pairs = max(pairs, _FOR_WELLS * allocation.fewest_pairs(cost))
         self._pairs = [samples_of(pair, 1) for pair in range(pairs)]
         self._top = np.array([each.vectors for each in ladder.samples(last, stream, self._pairs)])
@@ -99,6 +104,8 @@ class Screening:
 
     def _variance(self, rows: np.ndarray) -> float:
         squares = self._telescope.variances(rows - rows.mean(axis=0), self.last.cross)
+        if self._has_points:
+            squares[self._telescope.of_operator :] *= _WELLS_WEIGHT
         return self._relative(squares / (len(rows) - 1))
 
     def is_useful(self, left: float) -> bool:

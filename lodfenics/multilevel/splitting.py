@@ -36,7 +36,7 @@ _SMOOTH = 8  # Solutions of solutions: mostly the lowest modes, which decide the
 # A cell counts for the pieces by its share in the energy of those. Further shares have a weight:
 _SAND = 0.4  # In the solution for a source that goes with the coefficient.
 _GROUPS = 0.2  # In the responses to the groups.
-_POINTS = 1.0  # In those to wells at the named points.
+_POINTS = 1.0  # In those and the wells', where there are named points.
 _EVERYWHERE = 0.1  # In the measure, which stands for all other modes.
 
 _TIE_BREAK = 1e-2  # The solutions' weight beside the samples, for where the field is constant.
@@ -175,9 +175,8 @@ class Splitter:
             self._energies(smooth) + _SAND * self._energies(in_sand) + _EVERYWHERE * self._shares
         )
         cases = self._problem.cases
-        for position, response in enumerate(self.responses.T):
-            is_point = position >= cases.points.start
-            weight = _POINTS if is_point else _GROUPS
+        for response in self.responses.T:
+            weight = _POINTS if cases.point_count else _GROUPS
             weights += weight / len(cases) * self._energies(response[:, None])
         return self._clustered(values, weights)
 

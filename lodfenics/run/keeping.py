@@ -8,7 +8,7 @@ import numpy as np
 from lodfenics.accuracy.pilots import spread_over
 from lodfenics.equation import logarithms
 from lodfenics.fields import Field
-from lodfenics.multilevel.rung import MARGIN_STREAM, Rung
+from lodfenics.multilevel.rung import FIRST_STREAM, Rung
 from lodfenics.samplers.memory_budget import MemoryBudget
 from lodfenics.sampling.draws import SCRAMBLINGS, Draws
 from lodfenics.sampling.tally import Tally
@@ -26,6 +26,7 @@ _COPIES = 2
 # The pilots of `margin` on a mesh of up to so many cells. Each costs a margin one factorization,
 # and the file 8 bytes a cell.
 _PILOTS = {64: 2**15, 32: 2**17, 16: 2**21, 8: np.inf}
+_FRESH = 2**25  # No run takes a sample with so high an index.
 
 
 def checked_keep(keep: Any, field: Field, samples: Any) -> int:
@@ -81,13 +82,18 @@ def kept_of(fine: Rung, cross: Cross, tally: Tally) -> Kept | None:
     return Kept(_coefficients(fine, fine.own, range(count)), outputs, responses, weights)
 
 
-def pilots_of(fine: Rung, count: int) -> MarginPilots:
-    """Fresh pairs of a random field, or some of an ensemble's first `count`. Collective."""
+def pilots_of(fine: Rung, stream: int | None, count: int) -> MarginPilots:
+    """Pairs of a random field, or some of an ensemble's first `count`. Collective.
+
+    The `stream` is that of a run's last term, whose draws are set up already.
+    """
     number = next(each for each, cells in _PILOTS.items() if fine.mesh.levels.cells <= cells)
     draws = fine.own
     if draws.field.count is None:
         # Mirrored pairs, where the field has them, cancel most of a defect's noise.
-        coefficients = _coefficients(fine, fine.draws(MARGIN_STREAM), range(number))
+        coefficients = _coefficients(
+            fine, fine.draws(stream or FIRST_STREAM), range(_FRESH, _FRESH + number)
+        )
         sets = np.arange(number) // 2 % SCRAMBLINGS
         return MarginPilots(coefficients, np.ones(number), sets, share=0.0)
     indices = spread_over(draws, count, number)

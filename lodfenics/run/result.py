@@ -63,6 +63,9 @@ def result_of(
             rebased = fine_solver.rebased(plan.paper, scatter[:, -1])
         paper_mean, paper_scatter = broadcast(comm, rebased)
     paper_mean = problem.unpinned(plan.paper, paper_mean, Means(problem.space, plan.paper.level))
+    pilots = None
+    if request.estimates:
+        pilots = keeping.pilots_of(ladder.fine, plan.steps[-1].stream, len(last.done))
     average = Average(
         cross=plan.paper,
         matrix=plan.paper.matrix(paper_mean),
@@ -73,7 +76,7 @@ def result_of(
         solve_scatter=scatter[:, -1],
         solve_errors=_errors(plan, for_solve, spread),
         kept=keeping.kept_of(ladder.fine, plan.cross, last),
-        pilots=keeping.pilots_of(ladder.fine, len(last.done)) if request.estimates else None,
+        pilots=pilots,
         merged=plan.merged,
         info=broadcast(comm, _info(request, ladder, plan, terms, spread, needed)),
     )
