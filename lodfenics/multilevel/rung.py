@@ -67,7 +67,7 @@ class Rung:
             stream = replace(self.own.stream, term=term, centred=centred)
             with together(self.team.comm):
                 draws = Draws(self.mesh, self.sites, self.own.field, stream, self.anchors)
-            if self._is_fine:
+            if self.mesh is self.own.mesh:  # A private copy has other cells on each rank.
                 draws.walls = self.own.walls
             self._draws[term, centred] = draws
         return self._draws[term, centred]

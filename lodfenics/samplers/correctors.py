@@ -112,10 +112,7 @@ class Correctors:
         # The step along it, from its product with the matrix.
         for cell, update in self._updates.items():
             bundles = row(extent.cells, cell)
-            dofs = self._dofs[cell]
-            block = np.empty((dofs, BUNDLE * len(bundles)))
-            supports.gather(direction, self._regions[cell], bundles, block)
-            supports.scatter(work, self._regions[cell], bundles, update[:dofs, :dofs] @ block)
+            supports.add_image(work, self._regions[cell], bundles, update, direction)
         support.add_up(extent, work)
         lengths = _ratio(squares, support.products(direction, work))
         supports.advance(support.row_bundles, lengths, solution, residual, direction, work)

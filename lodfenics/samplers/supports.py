@@ -11,11 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lodfenics.condensation import fronts
+from lodfenics.condensation import blas, fronts
+from lodfenics.condensation.blas import N, at
 from lodfenics.samplers.patches import Patches, pattern, row
 from lodfenics.support.kernels import kernel
 from lodfenics.support.parallel import Comm, exchange, total
 
+_CHUNK = 9  # Bundles in one product: three whole tiles, and few enough to stay in the cache.
 BUNDLE = 8  # A dof's values then fill a line of the cache, even on a face of a single dof.
 _DOFS_AT_ONCE = 128  # Dofs per product of all functions with each other.
 
@@ -234,6 +236,25 @@ def gather(vector: np.ndarray, region: Region, bundles: np.ndarray, block: np.nd
                     value = vector[np.uintp(start + dof), j] if is_there else 0.0
                     block[np.uintp(first_row + dof), np.uintp(BUNDLE * index + j)] = value
         first_row += sizes[face]
+
+
+@kernel
+def add_image(
+    result: np.ndarray, region: Region, bundles: np.ndarray, matrix: np.ndarray, vector: np.ndarray
+) -> None:
+    """result += matrix times vector, on a region whose dofs are the matrix's first rows."""
+    faces, sizes, _ = region
+    dofs = sizes[faces].sum()
+    room = np.empty((2, dofs * BUNDLE * _CHUNK))
+    for first in range(0, len(bundles), _CHUNK):
+        some = bundles[first : first + _CHUNK]
+        width = BUNDLE * len(some)
+        block = room[0, : dofs * width].reshape(dofs, width)
+        image = room[1, : dofs * width].reshape(dofs, width)
+        gather(vector, region, some, block)
+        left, right, into = at(block), at(matrix), at(image)
+        blas.gemm(N, N, width, dofs, dofs, 1.0, left, width, right, len(matrix), 0.0, into, width)
+        scatter(result, region, some, image)
 
 
 @kernel
