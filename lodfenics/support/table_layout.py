@@ -12,7 +12,7 @@ from lodfenics.support.headings import AXES, columns_called, is_unit, meaning
 from lodfenics.support.numerals import is_number, is_value
 from lodfenics.support.titles import count_titles, warn_of_titles
 
-_LOOK = 100_000  # Characters that decide on an array's delimiter. A row can be very long.
+_LOOK = 100_000  # Characters that decide on the delimiter. An array's row can be very long.
 _NO_ROW = Row(0, [])
 # What spreadsheets in some languages call the row under a table that sums it up.
 _SUMMARY = re.compile(r"((grand |sub)?totale?s?|sum|summe|gesamt|somme|average|mean):?", re.I)
@@ -166,11 +166,23 @@ def _rows(text: str, wanted: _Wanted) -> tuple[list[Row], str | None]:
         return [row for row in rows if any(row.fields) or row.fields[1:] or row.comment], delimiter
     if not wanted.quantities and (bare := _bare_coordinates(text, wanted.dim)):
         return bare, None
-    delimiter = delimited.delimiter_of(text, wanted.numbers)
+    delimiter = _delimiter_of_heading(text, wanted) or delimited.delimiter_of(text, wanted.numbers)
     # Under a lone "x", perhaps with a unit, a comma is a decimal mark. Any other delimiter will do.
     if wanted.numbers == 1 and re.search(r'(?im)^[ "]*x *(\(\w+\)|\[\w+\])?[ "]*$', text):
         delimiter = "\t"
     return list(delimited.split(text, delimiter)), delimiter
+
+
+def _delimiter_of_heading(text: str, wanted: _Wanted) -> str | None:
+    """One that parts a heading and each row below it alike, whatever marks the names hold."""
+    start = text[: text.find("\n", _LOOK) + 1 or None]
+    for delimiter in (mark for mark in ";\t|," if mark in start):
+        rows = (row for row in delimited.split(start, delimiter) if row.width)
+        heading = next(filter(wanted.are_named, rows), _NO_ROW)
+        shapes = {(row.width, _count_numbers(row) >= wanted.numbers) for row in rows}
+        if heading.width > 1 and shapes == {(heading.width, True)}:
+            return delimiter
+    return None
 
 
 def _without_empty_fields(row: Row) -> Row:

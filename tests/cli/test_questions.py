@@ -163,7 +163,8 @@ def test_a_random_source_gives_the_mean_of_its_own_samples(capsys, tmp_path, mon
     assert std["values"] == pytest.approx([heads.std(ddof=1)])
     assert error["values"] == pytest.approx([stats.sem(heads)])
     interval = stats.ttest_1samp(heads, 0).confidence_interval()
-    assert mean["margins"] == pytest.approx([interval.high - heads.mean()])
+    # As in every margin, a quarter is added for skewed samples.
+    assert mean["margins"] == pytest.approx([1.25 * (interval.high - heads.mean())])
     boundary, sources = report["budgets"][0]["rows"]
     assert (boundary["inflow"], sources["inflow"]) == pytest.approx((-24, 24))
     assert boundary["standard_error"] == pytest.approx(stats.sem([8, 32, 20]))

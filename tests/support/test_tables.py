@@ -92,6 +92,12 @@ def test_the_layout_does_not_matter(read, saved):
     assert table.lines == lines
 
 
+@pytest.mark.parametrize("name", ["=;1", ";1", "7|1"])
+def test_the_heading_settles_the_delimiter_where_names_hold_another(read, name):
+    table = read(f"x,name\n0.25,{name}\n", 1)
+    assert (table.points.tolist(), table.labels) == ([[0.25]], {"name": [name]})
+
+
 @SEEDED
 @given(saved_tables(spoilt=True))
 def test_a_bad_value_is_named_by_its_line(read, saved):
