@@ -7,10 +7,15 @@ import signal
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from lodfenics.meshfile.hdf5 import import_h5py
 
 import_h5py()  # Some tests import it after petsc4py.
+
+# Hypothesis mixes the constants of whatever modules are loaded into its examples. The seeded ones
+# would then depend on which tests a worker has run before.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 def pytest_collection_modifyitems(items):
