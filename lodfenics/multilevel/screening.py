@@ -20,9 +20,9 @@ _RESOLVED = 0.15  # A mesh whose mean is further than this from the fine mesh's 
 
 _MOST_COST = 5e4  # In the unit of `costs`. Cheap pairs are worth some more, for steadier variances.
 _MOST_PAIRS = 8
-_FOR_WELLS = (
-    4  # Times the pairs. The variance in a well comes from rare ones, which few would miss.
-)
+
+# Times the pairs. The variance in a well comes from rare ones, which few would miss.
+_FOR_WELLS = 4
 
 # A run goes on until the greatest of several noisy estimates for wells meets a widened interval. It
 # then has about the samples that so many times their variance would ask for.
